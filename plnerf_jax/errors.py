@@ -1,0 +1,53 @@
+"""How a user's mistake is reported."""
+
+import difflib
+import importlib
+from collections.abc import Iterable, Sequence
+from types import ModuleType
+
+
+class UserError(Exception):
+    """Bad input. The message names the file or setting, and the remedy."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise UserError(message)
+
+
+def require_at_least(settings: object, minimum: float, *names: str) -> None:
+    """Checks numeric settings of a dataclass. `None`, which means automatic, passes."""
+    for name in names:
+        value = getattr(settings, name)
+        require(
+            value is None or value >= minimum,
+            f"{type(settings).__name__}.{name} is {value}. Set it to {minimum} or more.",
+        )
+
+
+def require_positive(settings: object, *names: str) -> None:
+    for name in names:
+        value = getattr(settings, name)
+        require(value is None or value > 0, f"{type(settings).__name__}.{name} is {value}. Set it above 0.")
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence with the valid names closest to `name`, or all of them if none is close."""
+    options = sorted(valid)
+    close = difflib.get_close_matches(name, options, n=3, cutoff=0.6)
+    return f"Did you mean {' or '.join(close)}?" if close else f"Choose from: {', '.join(options)}."
+
+
+def listing(names: Sequence[str], most: int = 20) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise UserError(
+            f"{purpose} needs {module}, which did not import ({error}). "
+            f'Install the "{extra}" extra: pip install ".[{extra}]" in the plnerf_jax folder.'
+        ) from error

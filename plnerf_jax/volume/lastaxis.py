@@ -1,0 +1,62 @@
+"""Array helpers that work along the last axis."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+if TYPE_CHECKING:
+    from jaxtyping import Float, Int
+
+# Denominators below this count as zero, which keeps their reciprocals, and so gradients, within float32.
+NEGLIGIBLE = 1e-25
+
+
+def as_rays(s: Array, tau: Array, queries: Array) -> tuple[Array, Array, Array]:
+    """The arguments as floats with one batch shape."""
+    dtype = jnp.result_type(*map(jnp.asarray, (s, tau, queries)), jnp.float32)
+    s, tau, queries = (jnp.asarray(x, dtype) for x in (s, tau, queries))
+    batch = jnp.broadcast_shapes(s.shape[:-1], tau.shape[:-1], queries.shape[:-1])
+    s, tau, queries = (jnp.broadcast_to(x, batch + x.shape[-1:]) for x in (s, tau, queries))
+    return s, tau, queries
+
+
+def running_total(amounts: Float[Array, "... n"]) -> Float[Array, "... n+1"]:
+    """0, a0, a0 + a1, ..., the sum of all."""
+    return jnp.cumsum(jnp.concatenate([jnp.zeros_like(amounts[..., :1]), amounts], axis=-1), axis=-1)
+
+
+def take(values: Array, index: Int[Array, "... k"]) -> Array:
+    return jnp.take_along_axis(values, index, axis=-1, mode="clip")
+
+
+def rank(table: Float[Array, "... n"], queries: Float[Array, "... k"], side: str) -> Int[Array, "... k"]:
+    """`searchsorted` for a batch of sorted tables."""
+    search = functools.partial(jnp.searchsorted, side=side, method="scan_unrolled")
+    return jnp.vectorize(search, signature="(n),(k)->(k)")(*jax.lax.stop_gradient((table, queries)))
+
+
+def ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:
+    """top / bottom, or `otherwise` where bottom is negligible, with finite gradients at any scale."""
+    usable = bottom > NEGLIGIBLE
+    bottom = jnp.where(usable, bottom, 1.0)
+    # The derivative of a quotient squares its denominator, so bring that to 1 first.
+    scale = jax.lax.stop_gradient(bottom)
+    return jnp.where(usable, (top / scale) / (bottom / scale), otherwise)
+
+
+def merge(a: Float[Array, "... n"], b: Float[Array, "... k"]) -> Float[Array, "... n+k"]:
+    """The sorted union of two sorted arrays. On a CPU this is several times faster than sorting."""
+
+    def one_ray(a: Array, b: Array) -> Array:
+        # Rounding may leave neighbours out of order, and ranks must not collide.
+        a, b = jax.lax.cummax(a), jax.lax.cummax(b)
+        merged = jnp.zeros(len(a) + len(b), a.dtype)
+        merged = merged.at[jnp.arange(len(a)) + rank(b, a, "left")].set(a)
+        return merged.at[jnp.arange(len(b)) + rank(a, b, "right")].set(b)
+
+    return jnp.vectorize(one_ray, signature="(n),(k)->(m)")(a, b)
