@@ -1,0 +1,94 @@
+"""What a reader finds in a data set's files, before any choice of size, split or bounds."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO, Literal, NamedTuple, Self
+
+import numpy as np
+
+from plnerf_jax.errors import UserError, require
+from plnerf_jax.scenes.cameras import Camera
+from plnerf_jax.scenes.space import Box, Kind
+
+MAX_VIEWS = 100_000
+
+DepthAlong = Literal["axis", "ray"]
+
+
+class Source(NamedTuple):
+    """A file that is opened only when it is needed, on disk or in a prepared data set."""
+
+    name: str
+    open: Callable[[], BinaryIO]
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        def open_file() -> BinaryIO:
+            try:
+                return path.open("rb")
+            except OSError as error:
+                raise UserError(f"Cannot read {path}: {error.strerror}. Restore the file.") from error
+
+        return cls(str(path), open_file)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    name: str
+    camera: Camera  # At the size that the data set describes, which the photo may not have.
+    photo: Source
+    split: str | None = None  # None leaves it to the hold-out rule.
+    mask: Source | None = None
+    depth: Source | None = None
+    depth_unit: float | None = None  # The length of one stored unit, if the data set says.
+    depth_along: DepthAlong = "axis"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Capture:
+    format: str
+    frames: list[Frame]
+    notes: list[str] = dataclasses.field(default_factory=list)  # What was skipped, and why.
+    # What the files say of the scene's extent, if anything.
+    kind: Kind | None = None
+    box: Box | None = None
+    depth_range: tuple[float, float] | None = None
+    masks_outline_object: bool = False  # Otherwise a mask marks the pixels to ignore.
+
+
+def check_view_count(count: int, where: object) -> None:
+    require(count <= MAX_VIEWS, f"{where} has {count} views, over the limit of {MAX_VIEWS}. Use a subset of them.")
+
+
+def numbers(value: object, where: str) -> np.ndarray:
+    """Finite numbers from a value that may spell them as strings."""
+    try:
+        array = np.array(value, float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise UserError(f"{where} should hold numbers, not {str(value)[:80]}. Correct it.") from error
+    require(np.isfinite(array).all(), f"{where} holds NaN, infinity or null. Correct it or remove that view.")
+    return array
+
+
+def checked_pose(matrix: object, where: str) -> np.ndarray:
+    """A 3×4 rigid pose from a 3×4 or 4×4 matrix, whose rotation may carry a uniform scale."""
+    pose = numbers(matrix, where)
+    require(pose.shape in ((3, 4), (4, 4)), f"{where} has shape {pose.shape}. Give a 3×4 or 4×4 matrix.")
+    require(
+        len(pose) == 3 or np.allclose(pose[3, :3], 0, atol=1e-4),
+        f"{where} does not end in the row 0 0 0 1. If it is stored by columns, transpose it.",
+    )
+    pose = pose[:3].copy()
+    scales = np.linalg.svd(pose[:, :3], compute_uv=False)
+    require(scales[2] > 0.9 * scales[0], f"{where} is singular or not a rotation. Correct it or remove that view.")
+    require(np.linalg.det(pose[:, :3]) > 0, f"{where} is a mirror image, not a rotation. Negate one of its axes.")
+    if abs(scales[1] - 1) > 1e-4:
+        pose[:, :3] /= scales[1]
+    return pose
+
+
+def checked_camera(camera: Camera, where: str) -> Camera:
+    values = numbers([camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy, *camera.lens], where)
+    require((values[:4] > 0).all(), f"{where} has a size or focal length that is not positive. Correct it.")
+    return camera

@@ -1,0 +1,69 @@
+"""The one Scene type, whatever the format."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float, UInt8
+
+from plnerf_jax.errors import require, suggest
+from plnerf_jax.scenes import depths, images
+from plnerf_jax.scenes.cameras import Camera
+from plnerf_jax.scenes.capture import Frame
+from plnerf_jax.scenes.space import Space
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class View:
+    """A photo at the size it is used, with its camera in the input's frame. Pixels are read when asked for."""
+
+    frame: Frame
+    camera: Camera
+    turn: bool = False  # Whether to apply the photo's EXIF rotation.
+    cut_out: bool = False  # Whether the mask is transparency, not pixels to ignore.
+    scale: int = 1  # Its entry in Data.scales.
+
+    @property
+    def name(self) -> str:
+        return self.frame.name
+
+    @property
+    def size(self) -> images.Size:
+        return self.camera.width, self.camera.height
+
+    def rgba(self) -> UInt8[np.ndarray, "height width 4"]:
+        pixels = images.read_photo(self.frame.photo, self.size, self.turn)
+        if self.cut_out and self.frame.mask:
+            pixels = pixels * images.read_mask(self.frame.mask, self.size)[..., None]
+        return pixels
+
+    def mask(self) -> Bool[np.ndarray, "height width"] | None:
+        """The pixels that count, or None if all do."""
+        return images.read_mask(self.frame.mask, self.size) if self.frame.mask and not self.cut_out else None
+
+    def distances(self) -> Float[np.ndarray, "height width hypotheses"] | None:
+        """True distance along each ray and 0 where unknown, or None without a depth map."""
+        frame = self.frame
+        return frame.depth and depths.read_distances(frame.depth, self.camera, frame.depth_unit, frame.depth_along)
+
+    def reduced(self, scale: int) -> Self:
+        return dataclasses.replace(self, camera=self.camera.reduced(scale), scale=scale)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scene:
+    name: str
+    format: str
+    splits: dict[str, list[View]]
+    space: Space
+    notes: list[str]  # What was skipped or looks wrong, and why.
+
+    def views(self, split: str) -> list[View]:
+        require(split in self.splits, f"{self.name} has no {split!r} views. {suggest(split, self.splits)}")
+        return self.splits[split]
+
+    def describe(self) -> str:
+        counts = ", ".join(f"{len(views)} {split}" for split, views in self.splits.items())
+        sizes = sorted({view.size for views in self.splits.values() for view in views})
+        shown = " to ".join(f"{w}×{h}" for w, h in dict.fromkeys([sizes[0], sizes[-1]]))
+        return f"{self.name}: {self.format} format, {counts} views of {shown}\n{self.space.describe()}"

@@ -1,0 +1,54 @@
+"""The `Data` settings."""
+
+import dataclasses
+from typing import Literal
+
+from plnerf_jax.errors import require, require_at_least, require_positive
+from plnerf_jax.scenes.capture import DepthAlong
+from plnerf_jax.scenes.space import Box, Kind, Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class Data:
+    """Which scene to read, and how. `None` takes the value from the scene. Lengths are in its own units."""
+
+    dir: str | None = None  # A folder, "tfds:NAME" or "builtin[:DISTANCE]". None is the built-in scene.
+    downscale: float | None = None  # Divides the size of the largest images on disk.
+    llff_factor: float = 1.0  # Without `downscale`, divides the size that an LLFF scene's poses describe.
+    scales: tuple[int, ...] = (1,)  # Further reductions, all trained on together and each evaluated.
+    holdout: int = 8  # Where the scene lists no splits, every n-th view is a test view. 0 holds out none.
+    axes: Literal["opengl", "opencv"] = "opengl"  # "opencv" turns every camera half a turn about its x axis.
+    kind: Kind | None = None
+    near: float | None = None
+    far: float | None = None
+    box: Box | None = None
+    background: Vector | None = None
+    cut_out_object: bool = False  # Use a DTU scene's object masks as transparency.
+    depth_unit: float | None = None  # The length of one unit in the depth files.
+    depth_along: DepthAlong | None = None
+    download_url: str = "https://huggingface.co/datasets/nerfbaselines/nerfbaselines-data/resolve/main"
+
+    def __post_init__(self) -> None:
+        require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
+        require_at_least(self, 1, "downscale", "llff_factor")
+        require_at_least(self, 0, "near", "holdout")
+        require_positive(self, "far", "depth_unit")
+        require(self.holdout != 1, "Data.holdout = 1 leaves no view to train on. Use 0, or 2 or more.")
+        require(
+            self.scales and min(self.scales) >= 1 and len(set(self.scales)) == len(self.scales),
+            f"Data.scales is {self.scales}. Give distinct factors of 1 or more, such as (1, 2, 4, 8).",
+        )
+        if self.near is not None and self.far is not None:
+            check_range(self.near, self.far)
+        require(
+            self.box is None or all(low < high for low, high in zip(*self.box, strict=True)),
+            f"Data.box is {self.box}. Give its lowest corner first and its highest second.",
+        )
+        require(
+            self.background is None or all(0 <= value <= 1 for value in self.background),
+            f"Data.background is {self.background}. Give red, green and blue from 0 to 1.",
+        )
+
+
+def check_range(near: float, far: float) -> None:
+    require(near < far, f"Data.near ({near:g}) is not less than Data.far ({far:g}). Lower near or raise far.")

@@ -1,0 +1,177 @@
+"""The space that fields live in, and rays through it.
+
+There are three frames. The *input's* is the user's own. The *normal* frame is that one moved and scaled, so
+that cameras stand about 4 from the subject as in the Blender scenes. The *field's* is the normal frame for a
+bounded scene, its normalised device coordinates (NDC) for a forward-facing one, and its contraction for an
+unbounded one. Opacity is per unit of `s`, a ray's parameter, which is distance in the bounded case.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from plnerf_jax.scenes.cameras import Camera, CameraTable
+
+Kind = Literal["bounded", "forward", "unbounded"]
+Vector = tuple[float, float, float]
+Box = tuple[Vector, Vector]
+
+
+class Rays(NamedTuple):
+    origins: Float[Array, "... 3"]
+    directions: Float[Array, "... 3"]  # Of unit length.
+    views: Float[Array, "... 3"]  # The direction that colour depends on; differs from the above in NDC.
+    radii: Float[Array, "..."]  # Of the pixel's cone at distance 1, or of its cylinder in NDC.
+    near: Float[Array, "..."]  # The range of s.
+    far: Float[Array, "..."]
+    lead: Float[Array, "..."]  # The distance from the camera to the origin: 0, except in NDC.
+
+
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """`near`, `far`, `box` and `centre` are in the input's frame and units."""
+
+    kind: Kind = "bounded"
+    near: float = 2.0  # Along each ray; for a forward-facing scene, along the mean camera's axis.
+    far: float = 6.0
+    box: Box = ((-1.5, -1.5, -1.5), (1.5, 1.5, 1.5))
+    background: Vector = (1.0, 1.0, 1.0)
+    isolated: bool = False  # Whether everything outside the box is known to be empty.
+    centre: Vector = (0.0, 0.0, 0.0)
+    scale: float = 1.0
+    axes: tuple[Vector, Vector, Vector] = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+    ndc_zoom: tuple[float, float] = (1.0, 1.0)  # Focal length over half the image's width, and height.
+    ndc_reach: tuple[float, float] = (1.0, 1.0)  # The largest |x| and |y| that training rays meet in NDC.
+    knee: float = 6.0  # The normal distance past which an unbounded ray's samples thin out.
+
+    @property
+    def field_box(self) -> Box:
+        """The part of the field's frame that a grid has to cover."""
+        if self.kind == "forward":
+            x, y = self.ndc_reach
+            return (-x, -y, -1.0), (x, y, 1.0)
+        middle, half = self._inner_box()
+        half = half * (2 if self.kind == "unbounded" else 1)
+        return as_box(middle - half, middle + half)
+
+    def normalise(self, points: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 3"]:
+        """From the input's frame to the normal one, in float64, since inputs may lie far from the origin."""
+        return (np.asarray(points, float) - self.centre) @ np.array(self.axes).T * self.scale
+
+    def camera_table(self, cameras: Sequence[Camera]) -> CameraTable:
+        def normal_pose(camera: Camera) -> np.ndarray:
+            return np.column_stack([np.array(self.axes) @ camera.camera_to_world[:, :3], self.normalise(camera.centre)])
+
+        return CameraTable.of([camera.moved(normal_pose(camera)) for camera in cameras])
+
+    def rays(self, cameras: CameraTable, view: Int[Array, "..."], column: Array, row: Array) -> Rays:
+        """The rays of pixels. `cameras` comes from `camera_table`."""
+        origins = cameras.origins(view)
+        views, beside, below = (cameras.directions(view, column + i, row + j) for i, j in ((0, 0), (1, 0), (0, 1)))
+        zero = jnp.zeros(origins.shape[:-1])
+
+        def radii(here: Array, *neighbours: Array) -> Array:
+            # A disc of radius 2 / sqrt(12) times a square pixel's side has that pixel's variance (Mip-NeRF).
+            return sum((jnp.linalg.norm(other - here, axis=-1) for other in neighbours), zero) / np.sqrt(12)
+
+        if self.kind != "forward":
+            near, far = (self._parameter(zero + distance * self.scale) for distance in (self.near, self.far))
+            return Rays(origins, views, views, radii(views, beside, below), near, far, zero)
+
+        def to_plane(directions: Array, depth: float) -> Array:
+            return (origins[..., 2] + depth * self.scale) / jnp.maximum(-directions[..., 2], 1e-3)
+
+        def on_plane(directions: Array, depth: float) -> Array:
+            return self.to_field(origins + to_plane(directions, depth)[..., None] * directions)
+
+        start, end = on_plane(views, self.near), on_plane(views, self.far)
+        length = jnp.linalg.norm(end - start, axis=-1)
+        radius = radii(end, on_plane(beside, self.far), on_plane(below, self.far))
+        return Rays(start, (end - start) / length[..., None], views, radius, zero, length, to_plane(views, self.near))
+
+    def to_field(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+        """From the normal frame to the field's."""
+        if self.kind == "forward":
+            depth = jnp.maximum(-points[..., 2:], 1e-6)
+            return jnp.concatenate([points[..., :2] * np.array(self.ndc_zoom) / depth, 1 - 2 / depth], axis=-1)
+        return self.contract(points)
+
+    def contract(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+        """For an unbounded scene, draws all that is outside the box into a box of twice the size.
+
+        This is Mip-NeRF 360's contraction under the maximum norm, so that it fills a grid.
+        """
+        if self.kind != "unbounded":
+            return points
+        middle, half = self._inner_box()
+        x, y, z = (jnp.abs(points[..., i] - middle[i]) / half[i] for i in range(3))
+        norm = jnp.maximum(jnp.maximum(x, y), jnp.maximum(z, 1.0))[..., None]
+        return middle + (points - middle) * (2 - 1 / norm) / norm
+
+    def stretch(self, s: Array) -> Array:
+        """The length along a ray's direction that the parameter `s` stands for."""
+        if self.kind != "unbounded":
+            return s
+        beyond = self.knee / jnp.sqrt(jnp.clip(3 - 2 * s / self.knee, 1e-7, 1.0))
+        return jnp.where(s < self.knee, s, beyond)
+
+    def points(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n 3"]:
+        """The points of the field's frame at `s`."""
+        along = self.stretch(s)[..., None]
+        return self.contract(rays.origins[..., None, :] + along * rays.directions[..., None, :])
+
+    def distances(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """The distance from the camera to `s`, in the input's units."""
+        if self.kind != "forward":
+            return self.stretch(s) / self.scale
+        depth = 2 / jnp.maximum(1 - rays.origins[..., 2:] - s * rays.directions[..., 2:], 1e-6)
+        return (rays.lead[..., None] + (depth - self.near * self.scale) / -rays.views[..., 2:]) / self.scale
+
+    def parameters(self, rays: Rays, distances: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """The inverse of `distances`."""
+        if self.kind != "forward":
+            return self._parameter(distances * self.scale)
+        depth = self.near * self.scale - (distances * self.scale - rays.lead[..., None]) * rays.views[..., 2:]
+        return (1 - rays.origins[..., 2:] - 2 / jnp.maximum(depth, 1e-3)) / rays.directions[..., 2:]
+
+    def _parameter(self, length: Array) -> Array:
+        if self.kind != "unbounded":
+            return length
+        beyond = 0.5 * self.knee * (3 - (self.knee / jnp.maximum(length, self.knee)) ** 2)
+        return jnp.where(length < self.knee, length, beyond)
+
+    def _inner_box(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self.normalise(np.array(self.box))
+        return (low + high) / 2, (high - low) / 2
+
+    def describe(self) -> str:
+        kind = {"forward": "forward-facing (NDC)", "unbounded": "unbounded (contracted)"}.get(self.kind, self.kind)
+        low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in self.box)
+        return f"{kind}, near {self.near:.4g}, far {self.far:.4g}, box ({low}) to ({high})"
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        return cls(**{name: as_tuples(value) for name, value in stored.items()})
+
+
+def as_tuples(value: Any) -> Any:
+    """Nested lists or arrays as nested tuples, which can be hashed."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def as_box(low: np.ndarray, high: np.ndarray) -> Box:
+    return as_tuples(np.array([low, high], float))
+
+
+def clip_to_box(rays: Rays, box: Box) -> Rays:
+    """The part of straight rays inside a box. A ray that misses it gets far equal to near."""
+    low, high = np.array(box)
+    step = jnp.where(jnp.abs(rays.directions) < 1e-12, 1e-12, rays.directions)
+    a, b = (low - rays.origins) / step, (high - rays.origins) / step
+    near = jnp.clip(jnp.minimum(a, b).max(axis=-1), rays.near, rays.far)
+    return rays._replace(near=near, far=jnp.clip(jnp.maximum(a, b).min(axis=-1), near, rays.far))
