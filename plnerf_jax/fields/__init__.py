@@ -1,0 +1,19 @@
+"""Flax modules that turn places into opacity and colour. They know no quadrature rule."""
+
+from plnerf_jax.fields.base import ConeField, Field, Places, PointField, SplitField, VoxelField
+from plnerf_jax.fields.diver import DIVeR
+from plnerf_jax.fields.grid import Grid
+from plnerf_jax.fields.nerf import MipNeRF, NeRF
+
+__all__ = [
+    "ConeField",
+    "DIVeR",
+    "Field",
+    "Grid",
+    "MipNeRF",
+    "NeRF",
+    "Places",
+    "PointField",
+    "SplitField",
+    "VoxelField",
+]

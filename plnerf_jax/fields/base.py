@@ -1,0 +1,135 @@
+"""What a field is, and the four ways in which one can be sampled."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from plnerf_jax.fields.lattice import Lattice
+from plnerf_jax.scenes.space import Box
+
+Params = Any
+Activation = Callable[[Array], Array]
+
+
+def relu(raw: Array) -> Array:
+    return jax.nn.relu(raw)
+
+
+def softplus(raw: Array) -> Array:
+    """Mip-NeRF's: softplus with a bias of -1."""
+    return jax.nn.softplus(raw - 1)
+
+
+def sharp_softplus(raw: Array) -> Array:
+    """Softplus with β = 10: within 0.07 of ReLU, but its gradient is never zero."""
+    return jax.nn.softplus(10 * raw) / 10
+
+
+def exp(raw: Array) -> Array:
+    """exp(raw - 1), which reaches solid opacity in few steps. Past 400 it goes on as a straight line."""
+    capped = jnp.minimum(raw - 1, 6.0)
+    return jnp.exp(capped) * (raw - capped)
+
+
+class Places(NamedTuple):
+    """Where a field is asked, in the field's frame."""
+
+    points: Float[Array, "... 3"]
+    variances: Float[Array, "... 3"] | None = None  # Of a Gaussian around each point, for a ConeField.
+    spans: Float[Array, "... 3"] | None = None  # Of a segment centred on each point, for a VoxelField.
+
+
+class Field(nn.Module):
+    """Subclass one of the four kinds below, and define `geometry` and `colour`."""
+
+    activation: Activation = sharp_softplus
+    # These three are set by the model, not by gin.
+    box: Box = ((-1.5, -1.5, -1.5), (1.5, 1.5, 1.5))
+    dtype: Any = jnp.float32  # Of matrix products. Parameters and results stay float32.
+    stage: int = 0
+
+    # The settings that mean nothing for this kind of field, each with the reason.
+    unused_settings: ClassVar[dict[str, str]] = {}
+
+    def geometry(self, places: Places) -> tuple[Float[Array, "..."], Float[Array, "... features"]]:
+        """Opacity before its activation, and whatever `colour` needs to know of each place."""
+        raise NotImplementedError
+
+    def colour(self, features: Float[Array, "... features"], views: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
+        """Colour in [0, 1]. `views` are unit directions that broadcast against `features`."""
+        raise NotImplementedError
+
+    def __call__(self, places: Places, views: Float[Array, "... 3"]) -> tuple[Array, Array]:
+        raw, features = self.geometry(places)
+        return self.activation(raw), self.colour(features, views)
+
+    @nn.nowrap
+    def check(self) -> None:
+        """Raises `UserError` for impossible settings."""
+
+    @nn.nowrap
+    def lattice(self) -> Lattice | None:
+        """The cells that opacity is stored on, if any."""
+        return None
+
+    @nn.nowrap
+    def stage_starts(self) -> tuple[float, ...]:
+        """The fractions of the run at which each stage after the first begins."""
+        return ()
+
+    @nn.nowrap
+    def inherit(self, fresh: Params, previous: Self, trained: Params) -> Params:
+        """The parameters that this stage starts from, given newly drawn ones and the previous stage's."""
+        return trained
+
+    @nn.nowrap
+    def rate_factor(self, name: str) -> float:
+        """What multiplies the learning rate of the top-level parameter or submodule called `name`."""
+        return 1.0
+
+    @nn.nowrap
+    def baked(self, params: Params, places: Places, alive: Bool[Array, "..."] | None) -> tuple[Self, Params]:
+        """An equal field that is cheaper to ask at these places."""
+        return self, params
+
+
+class PointField(Field):
+    """Sampled at points: a coarse pass, then a fine one at the coarse and the resampled points together."""
+
+
+class ConeField(Field):
+    """Sampled over stretches of a pixel's cone, each given as a Gaussian."""
+
+
+class SplitField(Field):
+    """Opacity is cheap and colour is dear, so opacity is read at the coarse points and colour at the fine."""
+
+    unused_settings: ClassVar[dict[str, str]] = {
+        "Renderer.shared_network": "it has one network, and no coarse image",
+        "Renderer.centre_bins": "its colour samples follow the final weights themselves",
+        "Renderer.occupancy_resolution": "its occupancy follows its own grid",
+        "Training.coarse_weight": "it has one network, and no coarse image",
+    }
+
+
+class VoxelField(Field):
+    """Sampled once in each voxel of `lattice()` that a ray crosses. It gives that segment's optical depth.
+
+    From the second stage on, voxels that the first left empty are no part of the model.
+    """
+
+    unused_settings: ClassVar[dict[str, str]] = {
+        f"Renderer.{name}": "it integrates every voxel that a ray crosses, and draws no samples"
+        for name in (
+            *("num_coarse", "num_fine", "sampler", "shared_network", "tighten"),
+            *("centre_bins", "resample_blur", "resample_padding"),
+        )
+    } | {
+        "Renderer.opaque_far": "it ends at the edge of its grid",
+        "Renderer.occupancy_resolution": "its occupancy follows its own grid",
+        "Training.coarse_weight": "it has one network, and no coarse image",
+    }

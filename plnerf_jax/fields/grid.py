@@ -1,0 +1,107 @@
+"""The fast field: opacity on a dense grid, and colour from factorised features through a small decoder."""
+
+import math
+from typing import Self
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from plnerf_jax.errors import require, require_at_least, require_positive
+from plnerf_jax.fields.base import Activation, Params, Places, SplitField, exp
+from plnerf_jax.fields.encoding import encode
+from plnerf_jax.fields.lattice import Lattice, interpolate, resample
+from plnerf_jax.fields.layers import Linear
+
+# Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
+_FACTORS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
+
+
+class Grid(SplitField):
+    """The grids start coarse and are refined at each fraction of the run in `grow_at`."""
+
+    activation: Activation = exp
+    resolution: int = 128  # The opacity grid ends with about this many cells, cubed.
+    start_resolution: int = 40
+    grow_at: tuple[float, ...] = (0.1, 0.3)
+    colour_detail: float = 1.5  # The colour planes' resolution over the opacity grid's.
+    features: int = 8  # In each of the three factors.
+    width: int = 32
+    view_octaves: int = 2
+    opacity_rate_factor: float = 60.0  # These multiply the learning rate, which is the decoder's.
+    colour_rate_factor: float = 5.0
+    start_opacity: float = -2.0
+
+    def setup(self) -> None:
+        start = nn.initializers.constant(self.start_opacity)
+        self.opacity = self.param("opacity", start, (math.prod(self.lattice().vertices),))
+        self.tables = self.colour_tables()
+        self.hidden = Linear(3 * self.features + 3 + 6 * self.view_octaves, self.width, self.dtype)
+        self.rgb = Linear(self.width, 3, self.dtype)
+
+    def colour_tables(self) -> dict[str, Array]:
+        return {
+            name: self.param(name, nn.initializers.normal(0.3), (math.prod(shape), self.features))
+            for name, shape in self.table_shapes().items()
+        }
+
+    def colour_features(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3*features"]:
+        cells, fractions = self.colour_lattice().locate(points)
+        shapes = self.table_shapes()
+
+        def read(name: str, *axes: int) -> Array:
+            return interpolate(self.tables[name], shapes[name], [cells[i] for i in axes], [fractions[i] for i in axes])
+
+        return jnp.concatenate([read(f"plane_{c}", a, b) * read(f"line_{c}", c) for a, b, c in _FACTORS], axis=-1)
+
+    def geometry(self, places: Places) -> tuple[Array, Array]:
+        lattice = self.lattice()
+        raw = interpolate(self.opacity, lattice.vertices, *lattice.locate(places.points))
+        return raw, self.colour_features(places.points)
+
+    def colour(self, features: Array, views: Array) -> Array:
+        return nn.sigmoid(self.rgb(nn.relu(self.hidden(features, encode(views, self.view_octaves)))))
+
+    @nn.nowrap
+    def lattice(self) -> Lattice:
+        return Lattice.over(self.box, self._resolution())
+
+    @nn.nowrap
+    def colour_lattice(self) -> Lattice:
+        return Lattice.over(self.box, self.colour_detail * self._resolution())
+
+    @nn.nowrap
+    def table_shapes(self) -> dict[str, tuple[int, ...]]:
+        n = self.colour_lattice().vertices
+        planes = {f"plane_{c}": (n[a], n[b]) for a, b, c in _FACTORS}
+        return {**planes, **{f"line_{c}": (n[c],) for c in range(3)}}
+
+    @nn.nowrap
+    def stage_starts(self) -> tuple[float, ...]:
+        return self.grow_at
+
+    @nn.nowrap
+    def inherit(self, fresh: Params, previous: Self, trained: Params) -> Params:
+        old, new = (grid.table_shapes() | {"opacity": grid.lattice().vertices} for grid in (previous, self))
+        return trained | {name: resample(trained[name], old[name], new[name]) for name in new}
+
+    @nn.nowrap
+    def rate_factor(self, name: str) -> float:
+        return {"opacity": self.opacity_rate_factor, "hidden": 1.0, "rgb": 1.0}.get(name, self.colour_rate_factor)
+
+    @nn.nowrap
+    def check(self) -> None:
+        require_at_least(self, 2, "resolution", "start_resolution")
+        require_at_least(self, 1, "features", "width")
+        require_at_least(self, 0, "view_octaves")
+        require_positive(self, "colour_detail", "opacity_rate_factor", "colour_rate_factor")
+        require(
+            (np.diff([0, *self.grow_at, 1]) > 0).all(),
+            f"Grid.grow_at is {self.grow_at}. Give rising fractions of the run, between 0 and 1.",
+        )
+
+    @nn.nowrap
+    def _resolution(self) -> float:
+        done = self.stage / len(self.grow_at) if self.grow_at else 1.0
+        return min(self.start_resolution, self.resolution) ** (1 - done) * self.resolution**done

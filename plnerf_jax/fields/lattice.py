@@ -1,0 +1,96 @@
+"""A regular grid of cells over a box, and interpolation on it."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from plnerf_jax.scenes.space import Box
+
+
+@dataclasses.dataclass(frozen=True)
+class Lattice:
+    box: Box
+    cells: tuple[int, ...]
+
+    @classmethod
+    def over(cls, box: Box, resolution: float) -> Self:
+        """About `resolution`³ cells, as nearly cubes as they can be."""
+        sides = np.diff(box, axis=0)[0]
+        return cls(box, tuple(max(2, round(n)) for n in (sides * resolution / sides.prod() ** (1 / 3)).tolist()))
+
+    @property
+    def vertices(self) -> tuple[int, ...]:
+        return tuple(n + 1 for n in self.cells)
+
+    @property
+    def cell_size(self) -> Float[np.ndarray, "3"]:
+        return np.diff(self.box, axis=0)[0] / self.cells
+
+    @property
+    def spacing(self) -> float:
+        return float(self.cell_size.mean())
+
+    def coordinates(self, points: Float[Array, "... 3"]) -> list[Float[Array, "..."]]:
+        """Each axis's coordinate, counted in cells from the box's low corner."""
+        return [(points[..., i] - self.box[0][i]) * float(1 / self.cell_size[i]) for i in range(3)]
+
+    def contains(self, points: Float[Array, "... 3"]) -> Bool[Array, "..."]:
+        x, y, z = ((c >= 0) & (c <= n) for c, n in zip(self.coordinates(points), self.cells, strict=True))
+        return x & y & z
+
+    def locate(self, points: Float[Array, "... 3"]) -> tuple[list[Int[Array, "..."]], list[Float[Array, "..."]]]:
+        """For each axis, the cell and the fraction across it. Points outside go to the nearest face."""
+        clipped = [jnp.clip(c, 0, n) for c, n in zip(self.coordinates(points), self.cells, strict=True)]
+        cells = [jnp.clip(c.astype(jnp.int32), 0, n - 1) for c, n in zip(clipped, self.cells, strict=True)]
+        return cells, [c - cell for c, cell in zip(clipped, cells, strict=True)]
+
+    def vertex_points(self, index: Int[Array, "..."]) -> Float[Array, "... 3"]:
+        steps = jnp.stack(jnp.unravel_index(index, self.vertices), axis=-1)
+        return np.array(self.box[0], np.float32) + steps * self.cell_size.astype(np.float32)
+
+
+def flat_index(indices: Sequence[Array], shape: Sequence[int]) -> Array:
+    return sum((index * math.prod(shape[axis + 1 :]) for axis, index in enumerate(indices[:-1])), indices[-1])
+
+
+def rows(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, without the cost of checking."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def corners(cells: Sequence[Array], shape: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Array]]:
+    """Each corner of the cells, as its offset of 0 or 1 along each axis and its flat index in `shape`."""
+    first = flat_index(cells, shape)
+    for offset in itertools.product((0, 1), repeat=len(cells)):
+        yield offset, first + int(np.ravel_multi_index(offset, shape))
+
+
+def interpolate(
+    table: Float[Array, "vertices *channels"],
+    shape: Sequence[int],
+    cells: Sequence[Array],
+    fractions: Sequence[Array],
+) -> Array:
+    """Multilinear interpolation in a table whose rows are the vertices of a grid of any dimension."""
+    total = jnp.zeros(())
+    for offset, index in corners(cells, shape):
+        share = jnp.asarray(math.prod(f if high else 1 - f for f, high in zip(fractions, offset, strict=True)))
+        total += rows(table, index) * (share if table.ndim == 1 else share[..., None])
+    return total
+
+
+def resample(table: Float[Array, "vertices *channels"], old: Sequence[int], new: Sequence[int]) -> Array:
+    """The same function at the vertices of another grid over the same box."""
+    grid = jnp.reshape(table, (*old, *table.shape[1:]))
+    for axis, (before, after) in enumerate(zip(old, new, strict=True)):
+        at = np.linspace(0, before - 1, after)
+        cell = np.minimum(at.astype(int), before - 2)
+        share = (at - cell).astype(np.float32).reshape(-1, *[1] * (grid.ndim - axis - 1))
+        grid = jnp.take(grid, cell, axis) * (1 - share) + jnp.take(grid, cell + 1, axis) * share
+    return grid.reshape(-1, *table.shape[1:])

@@ -1,0 +1,51 @@
+"""The layers that the fields share."""
+
+from typing import Any
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Linear(nn.Module):
+    """A dense layer on the concatenation of its inputs, which is never formed.
+
+    The inputs may broadcast, so a view direction is multiplied once for a ray and not once for each sample.
+    """
+
+    inputs: int
+    outputs: int
+    dtype: Any = jnp.float32
+
+    def setup(self) -> None:
+        self.kernel = self.param("kernel", nn.initializers.glorot_uniform(), (self.inputs, self.outputs))
+        self.bias = self.param("bias", nn.initializers.zeros, (self.outputs,))
+
+    def __call__(self, *parts: Array) -> Array:
+        total, start = self.bias, 0
+        for part in parts:
+            total = total + product(part, self.kernel[start : start + part.shape[-1]], self.dtype)
+            start += part.shape[-1]
+        return total
+
+
+def product(x: Array, kernel: Array, dtype: Any) -> Array:
+    flat = x.reshape(-1, x.shape[-1]).astype(dtype)
+    return jnp.dot(flat, kernel.astype(dtype), preferred_element_type=jnp.float32).reshape(*x.shape[:-1], -1)
+
+
+class Trunk(nn.Module):
+    """NeRF's stack of ReLU layers, which sees its input again after the fifth."""
+
+    depth: int
+    width: int
+    dtype: Any = jnp.float32
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "... inputs"]) -> Float[Array, "... width"]:
+        hidden = x
+        for i in range(self.depth):
+            parts = (x, hidden) if i == 5 else (hidden,)
+            layer = Linear(sum(part.shape[-1] for part in parts), self.width, self.dtype, name=f"layer_{i}")
+            hidden = nn.relu(layer(*parts))
+        return hidden

@@ -1,0 +1,64 @@
+"""The networks of NeRF and Mip-NeRF, which differ only in how a place is encoded."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from plnerf_jax.errors import require_at_least
+from plnerf_jax.fields.base import Activation, ConeField, Field, Places, PointField, softplus
+from plnerf_jax.fields.encoding import encode, encode_gaussian
+from plnerf_jax.fields.layers import Linear, Trunk, product
+
+
+class _Network(Field):
+    depth: int = 8
+    width: int = 256
+    octaves: int = 10
+    view_octaves: int = 4
+    colour_padding: float = 0.0  # How far the sigmoid is stretched past 0 and 1, so that both are in reach.
+
+    def setup(self) -> None:
+        self.trunk = Trunk(self.depth, self.width, self.dtype)
+        self.opacity = Linear(self.width, 1, self.dtype)
+        self.bottleneck = Linear(self.width, self.width)
+        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width // 2)
+        self.rgb = Linear(self.width // 2, 3, self.dtype)
+
+    def encoded(self, places: Places) -> Array:
+        raise NotImplementedError
+
+    def geometry(self, places: Places) -> tuple[Array, Array]:
+        hidden = self.trunk(self.encoded(places))
+        return self.opacity(hidden)[..., 0], hidden
+
+    def colour(self, features: Array, views: Array) -> Array:
+        # The bottleneck has no activation, so it is multiplied into the next layer's weights, not into each sample.
+        kernel = jnp.dot(self.bottleneck.kernel, self.view.kernel[: self.width], precision="highest")
+        for_ray = self.view(self.bottleneck.bias, encode(views, self.view_octaves))
+        hidden = nn.relu(product(features, kernel, self.dtype) + for_ray)
+        return nn.sigmoid(self.rgb(hidden)) * (1 + 2 * self.colour_padding) - self.colour_padding
+
+    @nn.nowrap
+    def check(self) -> None:
+        require_at_least(self, 1, "depth", "octaves")
+        require_at_least(self, 2, "width")
+        require_at_least(self, 0, "view_octaves", "colour_padding")
+
+
+class NeRF(_Network, PointField):
+    """Mildenhall et al., 2020."""
+
+    def encoded(self, places: Places) -> Array:
+        return encode(places.points, self.octaves)
+
+
+class MipNeRF(_Network, ConeField):
+    """Barron et al., 2021."""
+
+    activation: Activation = softplus
+    octaves: int = 16
+    colour_padding: float = 0.001
+
+    def encoded(self, places: Places) -> Array:
+        variances = jnp.zeros_like(places.points) if places.variances is None else places.variances
+        return encode_gaussian(places.points, variances, self.octaves)

@@ -1,0 +1,69 @@
+"""Which cells hold matter, and where along a ray it can be seen."""
+
+import itertools
+from typing import Self
+
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Bool, Float
+
+from plnerf_jax.fields.lattice import Lattice, flat_index, rows
+from plnerf_jax.scenes.space import Box, Rays, Space, clip_to_box
+
+_EMPTY = -1.0
+_SPENT = 9.0  # The optical depth past which a ray is ended: about 1e-4 of its light is left.
+
+
+@struct.dataclass
+class Occupancy:
+    """For each cell, the least opacity at its corners, or a negative number if the cell is empty."""
+
+    floor: Float[Array, "x y z"]
+
+    @classmethod
+    def full(cls, lattice: Lattice) -> Self:
+        return cls(jnp.zeros(lattice.cells))
+
+    @classmethod
+    def of(cls, opacity: Float[Array, "x+1 y+1 z+1"], threshold: float, margin: int) -> Self:
+        """From opacity at the vertices. Cells within `margin` of an occupied one are kept too."""
+        highest = lowest = opacity
+        for axis in range(3):
+            highest = jnp.maximum(*_neighbours(highest, axis))
+            lowest = jnp.minimum(*_neighbours(lowest, axis))
+        # A field that is still faint everywhere keeps its denser part, or it could never recover.
+        occupied = highest >= jnp.minimum(threshold, opacity.max() / 100)
+        for axis, _ in itertools.product(range(3), range(margin)):
+            padded = jnp.pad(occupied, [(int(axis == i),) * 2 for i in range(3)])
+            occupied = jnp.logical_or(*_neighbours(jnp.logical_or(*_neighbours(padded, axis)), axis))
+        return cls(jnp.where(occupied, lowest, _EMPTY))
+
+    def at(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Float[Array, "..."]:
+        lattice = Lattice(box, self.floor.shape)
+        floor = rows(self.floor.ravel(), flat_index(lattice.locate(points)[0], lattice.cells))
+        return jnp.where(lattice.contains(points), floor, _EMPTY if empty_outside else 0.0)
+
+    def occupied(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Bool[Array, "..."]:
+        return self.at(points, box, empty_outside) >= 0
+
+    def visible_range(self, rays: Rays, space: Space) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+        """From the first matter on each ray to the last that light can reach. Equal where there is none."""
+        rays = clip_to_box(rays, space.field_box) if space.isolated else rays
+        # With its margin, matter is at least 4 cells thick, and these probes are less than that apart.
+        count = max(8, round(sum(n * n for n in self.floor.shape) ** 0.5 / (2 if space.isolated else 1.5)))
+        step = (rays.far - rays.near) / count
+        index = jnp.arange(count)
+        probes = rays.near[..., None] + (index + 0.5) * step[..., None]
+        floor = self.at(space.points(rays, probes), space.field_box, space.isolated)
+        # Count only what two probes in a row agree on, since one may have clipped the corner of a cell.
+        certain = jnp.maximum(jnp.minimum(floor[..., :-1], floor[..., 1:]), 0) * step[..., None]
+        spent_at = (jnp.cumsum(certain, axis=-1) < _SPENT).sum(axis=-1) + 1
+        first = jnp.where(floor >= 0, index, count).min(axis=-1)
+        last = jnp.minimum(jnp.where(floor >= 0, index, -1).max(axis=-1), spent_at)
+        near = jnp.clip(rays.near + (first - 0.5) * step, rays.near, rays.far)
+        return near, jnp.where(first <= last, jnp.minimum(rays.near + (last + 1.5) * step, rays.far), near)
+
+
+def _neighbours(grid: Array, axis: int) -> tuple[Array, Array]:
+    before = (slice(None),) * axis
+    return grid[(*before, slice(None, -1))], grid[(*before, slice(1, None))]

@@ -1,0 +1,36 @@
+"""The `Renderer` settings."""
+
+import dataclasses
+
+from plnerf_jax.errors import require, require_at_least
+from plnerf_jax.volume.rules import Rule, linear
+from plnerf_jax.volume.sampling import Sampler, precise
+
+
+@dataclasses.dataclass(frozen=True)
+class Renderer:
+    quadrature: Rule = linear
+    sampler: Sampler = precise
+    num_coarse: int = 128
+    num_fine: int = 64
+    shared_network: bool = False  # Whether one network serves the coarse and the fine pass.
+    opaque_far: bool | None = None  # None: yes for forward-facing and unbounded scenes.
+    noise: float = 0.0  # The deviation of noise on raw opacity in training.
+
+    centre_bins: bool = True  # Resample from bins centred where the rule reads each interval, as NeRF does.
+    resample_blur: bool = False  # Widen the coarse weights by a neighbour, as Mip-NeRF does.
+    resample_padding: float = 1e-5  # Added to each coarse weight before resampling.
+
+    skip: bool = False  # Ask the field nothing in empty or hidden space.
+    tighten: bool = False  # With `skip`, also spend all of a ray's samples between its first and last matter.
+    empty_below: float = 1e-3  # A cell is empty if light crossing it loses less than this share.
+    occupancy_resolution: int = 128
+
+    block_size: int | None = None  # Rays that a device takes at once. None chooses by platform.
+
+    def __post_init__(self) -> None:
+        require_at_least(self, 2, "num_coarse", "occupancy_resolution")
+        require_at_least(self, 1, "block_size")
+        require_at_least(self, 0, "num_fine", "noise", "resample_padding")
+        require(0 < self.empty_below < 1, f"Renderer.empty_below is {self.empty_below}. Set it between 0 and 1.")
+        require(self.skip or not self.tighten, "Renderer.tighten needs Renderer.skip = True. Set both or neither.")
