@@ -1,0 +1,94 @@
+"""What the commands share: flags, messages and exit statuses."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import jax
+from tqdm.auto import tqdm
+
+from plnerf_jax import devices
+from plnerf_jax.errors import UserError, suggest
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(f"python -m plnerf_jax.{command}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See {self.prog} --help.")
+
+    def parse(self, argv: Sequence[str] | None) -> argparse.Namespace:
+        flags, unknown = self.parse_known_args(argv)
+        if unknown:
+            name = unknown[0].partition("=")[0]
+            raise UserError(f"There is no flag {name}. {suggest(name, self._option_string_actions)}")
+        return flags
+
+    def add_gin_flags(self) -> None:
+        self.add_argument(
+            "--gin_configs",
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="a path or a packaged name; repeats, and later ones win",
+        )
+        self.add_argument(
+            "--gin_bindings",
+            action="append",
+            default=[],
+            metavar="BINDING",
+            help="such as 'Renderer.num_fine=32'; repeats, and wins over files",
+        )
+        self.add_argument("--data_dir", help="a scene's folder, tfds:NAME or builtin[:DISTANCE]")
+        self.add_argument("--downscale", type=float, metavar="K", help="divides the size of the largest images on disk")
+
+    def add_host_flags(self) -> None:
+        hosts = self.add_argument_group("many hosts (found without these under Slurm and on TPU pods)")
+        hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+        hosts.add_argument("--num_processes", type=int)
+        hosts.add_argument("--process_id", type=int)
+
+
+def bindings(flags: argparse.Namespace) -> list[str]:
+    """`--gin_bindings`, then the bindings that other flags stand for."""
+    settings = {"data_dir": "Data.dir", "downscale": "Data.downscale", "steps": "Training.steps"}
+    given = {setting: getattr(flags, flag, None) for flag, setting in settings.items()}
+    return flags.gin_bindings + [f"{setting} = {value!r}" for setting, value in given.items() if value is not None]
+
+
+class _Console(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if not jax.distributed.is_initialized() or devices.is_leader():
+            prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+            tqdm.write(prefix + record.getMessage(), file=sys.stderr if prefix else sys.stdout)
+            sys.stdout.flush()
+
+
+def run(main: Callable[[], int | None]) -> NoReturn:
+    """Runs a command. A user's mistake is one message and exit status 2."""
+    log = logging.getLogger("plnerf_jax")
+    log.setLevel(logging.INFO)
+    log.addHandler(_Console())
+    log.propagate = False
+    try:
+        status = main() or 0
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        status = 2
+    except OSError as error:
+        print(
+            f"Error: {error}. Check the path, its permissions and the free space, then run again.",
+            file=sys.stderr,
+        )
+        status = 2
+    except KeyboardInterrupt as stop:
+        print(str(stop) or "Interrupted.", file=sys.stderr)
+        status = 128 + getattr(stop, "number", signal.SIGINT)
+    if status == 2 and jax.distributed.is_initialized():
+        os._exit(status)  # An orderly exit would wait for hosts that may be waiting for this one.
+    sys.exit(status)

@@ -1,0 +1,44 @@
+"""Scores a run, and writes its colour, depth and error pictures."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from plnerf_jax import cli, devices, runs
+from plnerf_jax.evaluation import lpips, metrics
+from plnerf_jax.runs.evaluating import summary
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("eval", __doc__)
+    parser.add_argument("--run", required=True)
+    parser.add_argument("--split", default="test")
+    parser.add_argument("--max_views", type=int, help="score only this many, evenly spaced")
+    parser.add_argument("--data_dir", help="another folder of the same scene, in the same frame")
+    parser.add_argument("--near", type=float, help="another near plane, in the scene's units")
+    parser.add_argument("--scales", type=int, nargs="+", metavar="K", help="score at these further reductions")
+    parser.add_argument("--skip", action="store_true", help="skip empty and hidden space")
+    parser.add_argument("--ssim", choices=metrics.SSIM_VARIANTS, help="uniform is the PL-NeRF paper's")
+    parser.add_argument("--lpips", choices=lpips.LAYERS, help="also report LPIPS; alex is the PL-NeRF paper's")
+    parser.add_argument("--lpips_weights", metavar="SOURCE", help=f"a folder, or {lpips.HUB_WEIGHTS}")
+    parser.add_argument("--out_dir", help="by default RUN/eval/SPLIT")
+    parser.add_host_flags()
+    flags = parser.parse(argv)
+    devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
+    run = runs.Run.open(flags.run)
+    chosen = {name: value for name in ("ssim", "lpips", "lpips_weights") if (value := getattr(flags, name))}
+    result = runs.evaluate(
+        run.skipping() if flags.skip else run,
+        flags.split,
+        max_views=flags.max_views,
+        data_dir=flags.data_dir,
+        near=flags.near,
+        scales=flags.scales,
+        settings=dataclasses.replace(run.config.evaluation, **chosen),
+        out_dir=flags.out_dir,
+    )
+    for scale, scores in result.get("scales", {}).items():
+        print(f"At 1/{scale} of the size: {summary(scores)}")
+
+
+if __name__ == "__main__":
+    cli.run(main)

@@ -1,0 +1,45 @@
+"""Colour, depth and error as pictures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+from jaxtyping import Float, UInt8
+from PIL import Image
+
+from plnerf_jax.files import replacing
+from plnerf_jax.rendering.images import Picture
+
+Pixels = UInt8[np.ndarray, "height width 3"]
+
+_LARGE_ERROR = 0.25
+
+
+def to_bytes(rgb: Float[np.ndarray, "height width 3"]) -> Pixels:
+    return np.rint(255 * np.clip(np.nan_to_num(rgb), 0, 1)).astype(np.uint8)
+
+
+def depth_range(pictures: Sequence[Picture]) -> tuple[float, float]:
+    """The distances between which nearly all solid pixels lie."""
+    solid = np.concatenate([picture.distance[picture.opacity > 0.95] for picture in pictures])
+    low, high = np.percentile(solid if solid.size else pictures[0].distance, [1, 99])
+    return float(max(low, 1e-9)), float(max(high, 1.001 * low, 2e-9))
+
+
+def depth_picture(picture: Picture, limits: tuple[float, float] | None = None) -> Pixels:
+    """Near is red and far is blue, on a logarithmic scale. Empty rays are white."""
+    low, high = limits or depth_range([picture])
+    nearness = np.log(high / np.clip(picture.distance, low, high)) / np.log(high / low)
+    opacity = picture.opacity[..., None]
+    return to_bytes(matplotlib.colormaps["turbo"](nearness)[..., :3] * opacity + 1 - opacity)
+
+
+def error_picture(rgb: np.ndarray, truth: np.ndarray) -> Pixels:
+    """Black for no error, and brightest from a mean absolute error of 0.25."""
+    return to_bytes(matplotlib.colormaps["magma"](np.abs(rgb - truth).mean(axis=-1) / _LARGE_ERROR)[..., :3])
+
+
+def save(path: Path, pixels: Pixels) -> None:
+    with replacing(path) as temporary:
+        Image.fromarray(pixels).save(temporary)

@@ -1,0 +1,159 @@
+"""Scoring a run on a split."""
+
+import dataclasses
+import logging
+import re
+from collections.abc import Sequence
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from plnerf_jax import devices
+from plnerf_jax.errors import UserError, require
+from plnerf_jax.evaluation import lpips, metrics, pictures
+from plnerf_jax.evaluation.settings import Evaluation
+from plnerf_jax.files import write_json
+from plnerf_jax.rendering.images import Picture
+from plnerf_jax.runs.memory import explaining_memory
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import images, loading
+from plnerf_jax.scenes.scene import View
+
+SCORES = ("psnr", "ssim", "lpips", "depth_rmse")
+
+_log = logging.getLogger(__name__)
+
+
+def evaluate(
+    run: Run,
+    split: str = "test",
+    *,
+    max_views: int | None = None,
+    data_dir: str | Path | None = None,
+    near: float | None = None,
+    scales: Sequence[int] | None = None,
+    settings: Evaluation | None = None,
+    out_dir: str | Path | None = None,
+) -> dict[str, Any]:
+    """Renders and scores a split, writes `metrics.json` with the pictures beside it, and returns the metrics.
+
+    `data_dir` is another folder of the same scene, in the same frame. `max_views` takes evenly spaced views.
+    """
+    require(max_views is None or max_views > 0, f"--max_views is {max_views}. Give 1 or more.")
+    settings = settings or run.config.evaluation
+    data = dataclasses.replace(run.config.data, scales=tuple(scales or run.config.data.scales))
+    if data_dir is not None:
+        data = dataclasses.replace(data, dir=str(data_dir))
+    views = loading.load_scene(data).views(split)
+    if max_views and max_views < len(views):
+        views = [views[i * len(views) // max_views] for i in range(max_views)]
+    folder = Path(out_dir) if out_dir else run.folder / "eval" / _folder_name(run, split, data_dir, near, scales)
+    run = run.seen_from([view.camera for view in views], near)
+
+    scorer = _Scorer(settings, run.model.space.background)
+    rows = []
+    work = [(index, view.reduced(scale)) for scale in data.scales for index, view in enumerate(views)]
+    with explaining_memory(run.config):
+        for index, view in tqdm(work, desc=f"Rendering {split}", disable=None if devices.is_leader() else True):
+            picture = run.render(view.camera)
+            stem = f"{index:03d}_{PurePosixPath(view.name).stem}" + (f"_scale{view.scale}" if view.scale > 1 else "")
+            rows.append({"name": view.name, "scale": view.scale, "image": f"{stem}.png"} | scorer.score(view, picture))
+            if devices.is_leader():
+                scorer.save(folder, stem, view, picture)
+
+    result = _means(rows) | {
+        "split": split,
+        "step": run.step,
+        "near": run.model.space.near,
+        "skip": run.model.renderer.skip,
+    }
+    result["variants"] = scorer.variants()
+    if len(data.scales) > 1:
+        result["scales"] = {str(scale): _means([row for row in rows if row["scale"] == scale]) for scale in data.scales}
+    result["views"] = rows
+    if devices.is_leader():
+        write_json(folder / "metrics.json", result)
+        _log.info("%s, over %d views. Wrote %s", summary(result), len(rows), folder / "metrics.json")
+    return result
+
+
+def summary(scores: dict[str, Any]) -> str:
+    formats = {
+        "psnr": "PSNR {:.2f} dB",
+        "ssim": "SSIM {:.4f}",
+        "lpips": "LPIPS {:.4f}",
+        "depth_rmse": "depth RMSE {:.4g}",
+    }
+    return ", ".join(text.format(scores[name]) for name, text in formats.items() if scores.get(name) is not None)
+
+
+def _folder_name(
+    run: Run, split: str, data_dir: str | Path | None, near: float | None, scales: Sequence[int] | None
+) -> str:
+    """`eval/test` is kept for the run as it was trained. Any other evaluation says how it differs."""
+    parts = [split]
+    if data_dir is not None:
+        parts.append(re.sub(r"[^\w.]+", "_", Path(str(loading.absolute(str(data_dir)))).name))
+    if near is not None:
+        parts.append(f"near{near:g}")
+    if scales:
+        parts.append("scale" + "_".join(map(str, scales)))
+    if run.model.renderer.skip != run.config.renderer.skip:
+        parts.append("skip")
+    return "-".join(parts)
+
+
+def _means(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    known = {name: [row[name] for row in rows if row.get(name) is not None] for name in SCORES}
+    return {"ssim": None} | {name: float(np.mean(values)) for name, values in known.items() if values}
+
+
+class _Scorer:
+    """A metric that cannot be had is left out, with one warning that says how to get it."""
+
+    def __init__(self, settings: Evaluation, background: tuple[float, ...]) -> None:
+        self._settings, self._background = settings, background
+        self._depth_failed = False
+        self._lpips = None
+        if settings.lpips:
+            try:
+                self._lpips = lpips.load(settings.lpips, settings.lpips_weights)
+            except UserError as error:
+                _log.warning("LPIPS is left out. %s", error)
+
+    def variants(self) -> dict[str, str]:
+        found = {
+            "psnr": "mean of each view's, on colours in [0, 1]",
+            "ssim": metrics.SSIM_VARIANTS[self._settings.ssim],
+        }
+        found["depth_rmse"] = "mean of each view's, along the ray, in the input's units, where true depth is known"
+        return found | ({"lpips": f"{self._settings.lpips}, version 0.1"} if self._lpips else {})
+
+    def score(self, view: View, picture: Picture) -> dict[str, Any]:
+        photo, mask = images.over(view.rgba(), self._background), view.mask()
+        if mask is not None and not mask.any():
+            return {}
+        row = {
+            "psnr": metrics.psnr(picture.rgb, photo, mask),
+            "ssim": metrics.ssim(picture.rgb, photo, self._settings.ssim, mask),
+        }
+        if self._lpips:
+            row["lpips"] = self._lpips(
+                picture.rgb if mask is None else np.where(mask[..., None], picture.rgb, photo), photo
+            )
+        if view.frame.depth and not self._depth_failed:
+            try:
+                row["depth_rmse"] = metrics.depth_rmse(picture.distance, np.asarray(view.distances()))
+            except UserError as error:
+                self._depth_failed = True
+                _log.warning("Depth RMSE is left out. %s", error)
+        return row
+
+    def save(self, folder: Path, stem: str, view: View, picture: Picture) -> None:
+        photo = images.over(view.rgba(), self._background)
+        pictures.save(folder / f"{stem}.png", pictures.to_bytes(picture.rgb))
+        pictures.save(folder / f"{stem}_photo.png", pictures.to_bytes(photo))
+        pictures.save(folder / f"{stem}_depth.png", pictures.depth_picture(picture))
+        pictures.save(folder / f"{stem}_error.png", pictures.error_picture(picture.rgb, photo))

@@ -1,0 +1,123 @@
+"""A run's folder: its format, its lock, and the refusal to mix two experiments in it."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import filelock
+import jax
+
+import plnerf_jax
+from plnerf_jax.config import Config, load
+from plnerf_jax.errors import UserError, require
+from plnerf_jax.files import read_json, write_json, write_text
+from plnerf_jax.scenes.cameras import Camera
+from plnerf_jax.scenes.space import Space
+
+FORMAT = 1
+
+# Settings that a resumed run may change, since the model that it trains stays the same.
+_FREE = (
+    *("Training.steps", "Training.log_every", "Training.checkpoint_every", "Training.preview_every"),
+    *("Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
+    *("Data.dir", "Data.download_url", "Evaluation."),
+)
+_LOCK = ".lock"
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """`run.json`: what a run needs to know of its scene, so that it opens without it."""
+
+    fingerprint: str
+    space: Space
+    cameras: Sequence[Camera]  # The training views'.
+
+    def write(self, folder: Path) -> None:
+        versions = {name: importlib.metadata.version(name) for name in ("flax", "optax", "orbax-checkpoint")}
+        stored = {
+            "format": FORMAT,
+            "versions": {"plnerf_jax": plnerf_jax.__version__, "jax": jax.__version__} | versions,
+            "fingerprint": self.fingerprint,
+            "space": dataclasses.asdict(self.space),
+            "cameras": [camera.to_json() for camera in self.cameras],
+        }
+        write_json(folder / "run.json", stored)
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        path = folder / "run.json"
+        require(path.is_file(), f"{folder} is not a run: it has no run.json. Name a folder that training wrote.")
+        stored: Any = read_json(path)
+        try:
+            require(
+                stored["format"] <= FORMAT,
+                f"{folder} has run format {stored['format']}, and this version reads up to {FORMAT}. Upgrade plnerf_jax.",
+            )
+            cameras = [Camera.from_json(camera) for camera in stored["cameras"]]
+            return cls(stored["fingerprint"], Space.from_json(stored["space"]), cameras)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise UserError(f"{path} is damaged, or not this program's ({error!r}). Name another folder.") from error
+
+
+def check_usable(folder: Path) -> None:
+    """Refuses a folder that holds anything but a run."""
+    require(not folder.is_file(), f"{folder} is a file. Give --out_dir a new folder.")
+    if (folder / "run.json").exists():
+        Record.read(folder)
+    else:
+        foreign = [path for path in folder.glob("*") if not path.name.startswith((_LOCK, ".run.", ".DS_Store"))]
+        require(
+            not foreign,
+            f"{folder} is not empty and is not a run, so it was left alone. Give --out_dir a new folder.",
+        )
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Holds the folder for one trainer. The system frees the lock when that trainer dies, however it does."""
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise UserError(f"Another process is training {folder}. Stop it first, or use another --out_dir.") from None
+    with lock:
+        yield
+
+
+def check_same_settings(folder: Path, config: Config) -> None:
+    if not (folder / "config.gin").exists():
+        return
+    old, new = load(folder / "config.gin").settings(), config.settings()
+    changed = [
+        f"{name} was {old[name]} and is now {new[name]}"
+        for name in old
+        if name in new and old[name] != new[name] and not name.startswith(_FREE)
+    ]
+    require(
+        not changed,
+        f"{folder} holds a run with other settings: {'; '.join(changed)}. Use another --out_dir, "
+        f"or resume it with --gin_configs={folder / 'config.gin'}.",
+    )
+
+
+def adopt(folder: Path, config: Config, record: Record) -> Record:
+    """The run's record if it has one, after checking that the scene is the same; otherwise `record`."""
+    if not (folder / "config.gin").exists():
+        return record
+    stored = Record.read(folder)
+    require(
+        stored.fingerprint == record.fingerprint,
+        f"{folder} was trained on other photos or cameras: Data.dir was {load(folder / 'config.gin').data.dir!r} "
+        f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene.",
+    )
+    return stored
+
+
+def write(folder: Path, config: Config, record: Record) -> None:
+    if not (folder / "config.gin").exists():
+        record.write(folder)
+    write_text(folder / "config.gin", config.to_gin())

@@ -1,0 +1,128 @@
+"""Training into a run's folder, or resuming what is there."""
+
+import contextlib
+import dataclasses
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+
+from plnerf_jax import devices
+from plnerf_jax.config import Config
+from plnerf_jax.errors import require
+from plnerf_jax.fields import VoxelField
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.runs.folder import Record
+from plnerf_jax.runs.interrupts import Stopped, noting_signals
+from plnerf_jax.runs.memory import explaining_memory
+from plnerf_jax.runs.reporter import Progress, Reporter
+from plnerf_jax.runs.run import Run, restore
+from plnerf_jax.scenes import bounds, loading
+from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.training import checkpoints
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.trainer import Trainer, check_batch
+from plnerf_jax.training.watchdog import Watchdog
+
+_log = logging.getLogger(__name__)
+
+
+def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress], None] | None = None) -> Run:
+    """Trains to `Training.steps`, from the folder's newest checkpoint if it has one.
+
+    `on_progress` is called at each logged or previewed step. SIGTERM and Ctrl-C save, then raise
+    `KeyboardInterrupt`. With many hosts, all call this with the same arguments.
+    """
+    folder = Path(out_dir).expanduser()
+    config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
+    training = config.training
+    devices.prepare(training.batch_size)
+    check_batch(training)
+    run_folder.check_usable(folder)
+    run_folder.check_same_settings(folder, config)
+
+    with explaining_memory(config), contextlib.ExitStack() as stack:
+        scene = _load(config)
+        pixels = Pixels(scene.views("train"), config.data.scales, with_depth=training.depth_weight > 0)
+        record = Record(pixels.fingerprint(), scene.space, [view.camera for view in scene.views("train")])
+        if devices.is_leader():
+            stack.enter_context(run_folder.locked(folder))
+        run_folder.check_same_settings(folder, config)  # Another trainer may have come and gone meanwhile.
+        record = run_folder.adopt(folder, config, record)
+        start = restore(folder, config, record)
+        step = start.step if start else 0
+        require(step <= training.steps, f"{folder} is already at step {step}. Give --steps={step} or more.")
+        require(
+            (devices.from_all_hosts(step) == step).all(),
+            f"The hosts see different checkpoints in {folder}. Put --out_dir on a disk that they all share.",
+        )
+        if devices.is_leader():
+            run_folder.write(folder, config, record)
+            checkpoints.set_aside_after(folder / "checkpoints", step)
+
+        trainer = Trainer(Model(config.field, config.renderer, record.space), training, pixels, start)
+        if step == training.steps:
+            _log.info("%s has already taken its %d steps. Raise --steps to train on.", folder, step)
+        else:
+            verb = f"Resuming {folder} at step {step}" if start else f"Training into {folder}"
+            _log.info("%s on %d %s device(s).", verb, jax.device_count(), jax.default_backend().upper())
+            # Never a test view, so that watching a run cannot tune it to them.
+            reporter = Reporter(folder, training, step, scene.splits.get("val", scene.views("train"))[0])
+            with contextlib.closing(reporter):
+                _go(
+                    trainer,
+                    reporter,
+                    lambda: Run.of(folder, config, record, trainer.snapshot()),
+                    folder,
+                    on_progress,
+                )
+        return Run.of(folder, config, record, trainer.snapshot())
+
+
+def _load(config: Config) -> Scene:
+    if config.data.dir is None:
+        _log.info("No --data_dir was given, so this is the built-in scene. For a real one, add --data_dir=FOLDER.")
+    scene = loading.load_scene(config.data)
+    if isinstance(config.field, VoxelField) and scene.space.kind == "unbounded":
+        note = "A voxel field needs straight rays, so space is not contracted. It models only what is in the box."
+        space = bounds.uncontracted(scene.space, config.data)
+        scene = dataclasses.replace(scene, space=space, notes=[*scene.notes, note])
+    _log.info(scene.describe())
+    for note in scene.notes:
+        _log.warning(note)
+    return scene
+
+
+def _go(
+    trainer: Trainer,
+    reporter: Reporter,
+    current: Callable[[], Run],
+    folder: Path,
+    on_progress: Callable[[Progress], None] | None,
+) -> None:
+    training = trainer.training
+    watchdog = Watchdog(trainer.model, training)
+    periods = [every for every in (training.log_every, training.checkpoint_every, training.preview_every) if every]
+
+    def due(every: int) -> bool:
+        return every > 0 and (trainer.step % every == 0 or trainer.step == training.steps)
+
+    with noting_signals() as signals:
+        while trainer.step < training.steps:
+            before = trainer.step
+            stats = trainer.advance(min(training.steps, *((before // every + 1) * every for every in periods)))
+            progress = reporter.advanced(trainer.step, trainer.seconds, stats)
+            watchdog.observe(before + 1, stats)
+            if due(training.log_every):
+                reporter.log(progress)
+            stop = int(devices.from_all_hosts(max(signals, default=0)).max())
+            if stop or due(training.checkpoint_every):
+                checkpoints.save(folder / "checkpoints", trainer.snapshot())
+            if stop:
+                raise Stopped(f"Stopped and saved at step {trainer.step}. Run the same command to resume.", stop)
+            if due(training.preview_every):
+                progress = progress._replace(preview=reporter.preview(current()))
+            if on_progress and (due(training.log_every) or due(training.preview_every)):
+                on_progress(progress)

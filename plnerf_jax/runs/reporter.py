@@ -1,0 +1,97 @@
+"""What a training run shows while it goes: the progress bar, the logs and the previews."""
+
+import logging
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from plnerf_jax import devices
+from plnerf_jax.evaluation import metrics, pictures
+from plnerf_jax.runs.logs import Logs
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import images
+from plnerf_jax.scenes.scene import View
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.step import Stats
+
+_LONG_SECONDS = 3600
+_PREVIEW_SIDE = 400
+_log = logging.getLogger(__name__)
+
+
+class Progress(NamedTuple):
+    step: int
+    loss: float
+    psnr: float  # Of that step's batch.
+    seconds: float
+    preview: pictures.Pixels | None = None  # Photo, render and depth side by side, at steps that draw one.
+
+
+class Reporter:
+    """Every host has one, and only the leader's writes anything."""
+
+    def __init__(self, folder: Path, training: Training, step: int, preview_view: View) -> None:
+        self._folder, self._training = folder, training
+        self._view = preview_view.reduced(-(-max(preview_view.size) // _PREVIEW_SIDE))
+        self._logs = Logs(folder, step) if devices.is_leader() else None
+        self._bar = tqdm(
+            total=training.steps,
+            initial=step,
+            disable=not devices.is_leader(),
+            smoothing=0.05,
+            mininterval=0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30,
+            bar_format="{percentage:3.0f}%|{bar}| step {n_fmt}/{total_fmt}{postfix}, {remaining} left",
+        )
+        self._paces: list[float] = []
+        self._last = time.perf_counter()
+
+    def advanced(self, step: int, seconds: float, stats: Stats) -> Progress:
+        count, now = len(stats.loss), time.perf_counter()
+        pace, self._last = (now - self._last) / count, now
+        progress = Progress(step, float(stats.loss[-1]), metrics.mse_to_psnr(float(stats.mse[-1])), seconds)
+        self._bar.set_postfix_str(f"PSNR {progress.psnr:.2f}, {self._training.batch_size / pace:,.0f} rays/s", False)
+        self._bar.update(count)
+        if len(self._paces) < 2:  # The first includes compiling.
+            self._paces.append(pace)
+            if len(self._paces) == 2:
+                self._warn_if_long(pace * (self._training.steps - step))
+        return progress
+
+    def log(self, progress: Progress) -> None:
+        if self._logs:
+            self._logs.scalars(
+                progress.step, loss=progress.loss, psnr=progress.psnr, seconds=round(progress.seconds, 3)
+            )
+
+    def preview(self, run: Run) -> pictures.Pixels | None:
+        try:
+            picture = run.render(self._view.camera)
+            photo = images.over(self._view.rgba(), run.model.space.background)
+            strip = np.hstack(
+                [pictures.to_bytes(photo), pictures.to_bytes(picture.rgb), pictures.depth_picture(picture)]
+            )
+            if self._logs:
+                pictures.save(self._folder / "previews" / f"{run.step:07d}.png", strip)
+                self._logs.preview(run.step, strip, metrics.psnr(picture.rgb, photo, self._view.mask()))
+        except Exception as error:  # No picture is worth a run.
+            _log.warning("The preview at step %d failed, and training goes on: %s", run.step, error)
+            return None
+        return strip
+
+    def close(self) -> None:
+        self._bar.close()
+        if self._logs:
+            self._logs.close()
+
+    def _warn_if_long(self, seconds: float) -> None:
+        if devices.on_cpu() and seconds > _LONG_SECONDS:
+            length = f"{seconds / 86400:.1f} days" if seconds > 2 * 86400 else f"{seconds / 3600:.1f} hours"
+            _log.warning(
+                "On this CPU the run will take about %s. Add --gin_configs=small.gin for a run of minutes, "
+                "or use fast.gin, or a GPU.",
+                length,
+            )

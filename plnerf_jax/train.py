@@ -1,0 +1,37 @@
+"""Trains a model, or resumes the run in --out_dir."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from plnerf_jax import cli, config, devices, runs
+from plnerf_jax.errors import require
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("train", __doc__)
+    parser.add_gin_flags()
+    parser.add_argument("--out_dir", metavar="RUN", help="the run's folder; by default runs/SCENE-CONFIGS")
+    parser.add_argument("--steps", type=int, help="the run's length; schedules stretch to it")
+    parser.add_host_flags()
+    flags = parser.parse(argv)
+    require(
+        flags.gin_configs,
+        "Name a config, such as --gin_configs=fast.gin or --gin_configs=blender_linear.gin.",
+    )
+    settings = config.load(flags.gin_configs, cli.bindings(flags))
+    devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
+    run = runs.train(settings, flags.out_dir or _default_folder(flags.gin_configs, settings.data.dir))
+    if devices.is_leader():
+        print(f"Trained {run.step} steps in {run.seconds:.0f} s. Next: python -m plnerf_jax.eval --run={run.folder}")
+
+
+def _default_folder(files: Sequence[str], data_dir: str | None) -> Path:
+    if (Path(files[0]).parent / "run.json").exists():  # A run's own config.gin resumes that run.
+        return Path(files[0]).parent
+    parts = [Path(data_dir or "builtin").resolve().name, *(Path(file).stem for file in files)]
+    return Path("runs", re.sub(r"[^\w.-]+", "_", "-".join(parts)))
+
+
+if __name__ == "__main__":
+    cli.run(main)

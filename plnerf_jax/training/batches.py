@@ -1,0 +1,116 @@
+"""The training pixels, kept as uint8 on the host, and the batches drawn from them."""
+
+import hashlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int, UInt8
+
+from plnerf_jax.errors import require
+from plnerf_jax.scenes.scene import View
+from plnerf_jax.training.settings import Training
+
+_OUTLINE = 3  # Pixels within this distance of the object count as near it.
+_REDRAWS = 6
+
+
+class Batch(NamedTuple):
+    view: Int[np.ndarray, "... rays"]
+    column: Int[np.ndarray, "... rays"]
+    row: Int[np.ndarray, "... rays"]
+    rgba: UInt8[np.ndarray, "... rays 4"]
+    weight: Float[np.ndarray, "... rays"]  # The pixel's area, or 0 where it is masked.
+    distances: Float[np.ndarray, "... rays hypotheses"] | None  # 0 where unknown.
+
+
+class Pixels:
+    """Every training view at every scale, end to end in flat arrays."""
+
+    def __init__(self, views: Sequence[View], scales: Sequence[int] = (1,), with_depth: bool = False) -> None:
+        self.views = [view.reduced(scale) for scale in scales for view in views]
+        self._sizes = np.array([view.size for view in self.views])
+        self._starts = np.concatenate([[0], np.cumsum(self._sizes.prod(axis=1))])
+        self._areas = np.array([view.scale**2 for view in self.views], np.float32)
+        count = int(self._starts[-1])
+        self._rgba = np.empty((count, 4), np.uint8)
+        self._mask = np.ones(count, bool) if any(view.frame.mask for view in views) else None
+        self._distances = None
+        if with_depth:
+            first = next((view.distances() for view in views if view.frame.depth), None)
+            require(
+                first is not None,
+                'Training.depth_weight is above 0, but no training view has a depth map. Give frames a "depth_file_path", '
+                "try --data_dir=builtin:random, or set the weight to 0.",
+            )
+            self._distances = np.zeros((count, np.shape(first)[-1]), np.float32)
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(self._load, range(len(self.views))))
+        require(
+            self._mask is None or self._mask.any(),
+            "The masks hide every pixel. White must mark what to keep.",
+        )
+
+    def _load(self, index: int) -> None:
+        view, part = self.views[index], slice(*self._starts[index : index + 2])
+        self._rgba[part] = view.rgba().reshape(-1, 4)
+        if self._mask is not None and (mask := view.mask()) is not None:
+            self._mask[part] = mask.ravel()
+        if self._distances is not None and (distances := view.distances()) is not None:
+            require(
+                distances.shape[-1] == self._distances.shape[-1],
+                f"The depth map of {view.name} has {distances.shape[-1]} hypotheses, and others have "
+                f"{self._distances.shape[-1]}. Pad with zeros to one number.",
+            )
+            self._distances[part] = distances.reshape(-1, distances.shape[-1])
+
+    def fingerprint(self) -> str:
+        """A digest of all that training sees of the scene, wherever its files lie."""
+        cameras = [
+            [*c.camera_to_world.ravel(), c.fx, c.fy, c.cx, c.cy, *c.lens] for c in (v.camera for v in self.views)
+        ]
+        # Rounded, since the last bits of a camera depend on the machine's linear algebra.
+        digest = hashlib.sha256(np.array(cameras).round(5).astype(np.float32) + np.float32(0))  # type: ignore[arg-type]
+        for array in (self._sizes.astype(np.int64), self._rgba, self._mask):
+            digest.update(b"" if array is None else array.data)
+        if self._distances is not None:
+            digest.update((self._distances > 0).data)
+        return digest.hexdigest()
+
+    def draw(self, step: int, training: Training, share: slice = slice(None)) -> Batch:
+        """A share of this step's batch, which depends on the seed and the step alone."""
+        random = np.random.default_rng([training.seed, step])
+        extent = training.crop_fraction if step < training.opening(training.crop_steps) else 1.0
+        view, column, row = chosen = self._choose(random, training.batch_size, extent)
+        pending = np.arange(training.batch_size)
+        for _ in range(_REDRAWS if training.background_rate < 1 else 0):
+            unlucky = random.random(len(pending)) >= training.background_rate
+            pending = pending[unlucky & self._clear_of_object(random, *chosen[:, pending])]
+            chosen[:, pending] = self._choose(random, len(pending), extent)
+        view, column, row = chosen[:, share]
+        index = self._index(view, column, row)
+        return Batch(
+            *chosen[:, share].astype(np.int32),
+            self._rgba.take(index, axis=0),
+            self._areas[view] if self._mask is None else self._areas[view] * self._mask[index],
+            None if self._distances is None else self._distances[index],
+        )
+
+    def _choose(self, random: np.random.Generator, count: int, extent: float) -> Int[np.ndarray, "3 count"]:
+        """The view, column and row of pixels drawn evenly from the central `extent` of all the photos."""
+        view = np.searchsorted(self._starts, random.integers(self._starts[-1], size=count), side="right") - 1
+        column, row = (self._sizes[view] * (0.5 + extent * (random.random((count, 2)) - 0.5))).astype(int).T
+        return np.stack([view, column, row])
+
+    def _clear_of_object(
+        self, random: np.random.Generator, view: np.ndarray, column: np.ndarray, row: np.ndarray
+    ) -> np.ndarray:
+        """Whether a pixel and a random neighbour are both transparent."""
+        shift = random.integers(-_OUTLINE, _OUTLINE + 1, size=(len(view), 2))
+        neighbour = np.clip(np.column_stack([column, row]) + shift, 0, self._sizes[view] - 1).T
+        alpha = self._rgba[:, 3]
+        return (alpha[self._index(view, column, row)] == 0) & (alpha[self._index(view, *neighbour)] == 0)
+
+    def _index(self, view: np.ndarray, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return self._starts[view] + row * self._sizes[view, 0] + column

@@ -1,0 +1,119 @@
+"""Orbax checkpoints, one folder for each step, with a checksum so that damage is noticed."""
+
+import logging
+import shutil
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+from flax import serialization, traverse_util
+
+from plnerf_jax import devices
+from plnerf_jax.errors import UserError
+from plnerf_jax.training.step import State
+from plnerf_jax.training.trainer import Snapshot
+
+_KEPT = 2
+_log = logging.getLogger(__name__)
+
+
+def saved_steps(folder: Path) -> list[int]:
+    """Newest first. Orbax renames a checkpoint to its step only once it is whole."""
+    return sorted((int(path.name) for path in folder.glob("*") if path.name.isdecimal()), reverse=True)
+
+
+def save(folder: Path, snapshot: Snapshot) -> None:
+    """With many hosts, all call this together. Older checkpoints go only once the new one is whole."""
+    arrays = _flatten(snapshot.state) | {
+        "step": np.array(snapshot.step),
+        "stage": np.array(snapshot.stage),
+        "seconds": np.array(snapshot.seconds),
+    }
+    try:
+        _checkpointer().save(folder.resolve() / str(snapshot.step), arrays | {"checksum": _checksum(arrays)})
+    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+        if devices.is_leader():
+            _remove_unfinished(folder)
+        kept = "".join(f" The one of step {step} is kept." for step in saved_steps(folder)[:1])
+        raise UserError(
+            f"Could not write the checkpoint of step {snapshot.step} in {folder}: {str(error)[:200]}.{kept} "
+            "If the disk is full, free some space, then run the same command to resume."
+        ) from error
+    if devices.is_leader():
+        for step in saved_steps(folder)[_KEPT:]:
+            # Renamed first, so that being killed here leaves nothing that looks like a checkpoint.
+            (folder / str(step)).rename(folder / f"{step}.removed-tmp")
+        _remove_unfinished(folder)
+
+
+def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
+    """The newest checkpoint that is whole, or None if none was ever saved. Changes nothing on disk.
+
+    `template` gives the shapes of a stage's state.
+    """
+    tried: set[int] = set()
+    # Listed anew each time, since a trainer may be replacing them.
+    while untried := [step for step in saved_steps(folder) if step not in tried]:
+        path = folder.resolve() / str(untried[0])
+        tried.add(untried[0])
+        try:
+            arrays = dict(_checkpointer(alone=True).restore(path))
+            if arrays.pop("checksum") != _checksum(arrays):
+                raise ValueError("its checksum does not match")
+        except Exception as error:  # Damage comes out of Orbax as almost any kind of error.
+            _log.warning("The checkpoint %s is damaged (%s). Trying the one before.", path, str(error)[:120])
+            continue
+        stage = int(arrays["stage"])
+        return Snapshot(_fill(template(stage), arrays, path), int(arrays["step"]), stage, float(arrays["seconds"]))
+    if tried:
+        raise UserError(f"Every checkpoint in {folder} is damaged. Restore a copy, or train into another --out_dir.")
+    return None
+
+
+def set_aside_after(folder: Path, step: int) -> None:
+    """Moves the checkpoints that `restore` passed over out of the way, without deleting them."""
+    for later in (later for later in saved_steps(folder) if later > step):
+        shutil.rmtree(folder / f"{later}.damaged", ignore_errors=True)
+        (folder / str(later)).rename(folder / f"{later}.damaged")
+    _remove_unfinished(folder)
+
+
+def _checkpointer(alone: bool = False) -> ocp.Checkpointer:
+    """`alone` involves no other host, so that hosts need not meet the same errors in the same order."""
+    options = ocp.options.MultiprocessingOptions()
+    if alone:
+        me = jax.process_index()
+        options = ocp.options.MultiprocessingOptions(me, {me}, f"host{me}")
+    return ocp.Checkpointer(
+        ocp.PyTreeCheckpointHandler(multiprocessing_options=options), multiprocessing_options=options
+    )
+
+
+def _remove_unfinished(folder: Path) -> None:
+    for path in folder.glob("*-tmp*"):
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def _flatten(state: State) -> dict[str, Any]:
+    flat = traverse_util.flatten_dict(serialization.to_state_dict(state), sep=".")
+    return {name: value for name, value in flat.items() if value is not None}
+
+
+def _fill(template: State, arrays: dict[str, np.ndarray], path: Path) -> State:
+    for name, wanted in _flatten(template).items():
+        if name not in arrays or arrays[name].shape != wanted.shape:
+            raise UserError(f"{path} does not fit the run's config.gin at {name}. If that file was edited, restore it.")
+    flat = traverse_util.flatten_dict(serialization.to_state_dict(template), keep_empty_nodes=True, sep=".")
+    filled = {name: arrays.get(name, value) for name, value in flat.items()}
+    return serialization.from_state_dict(template, traverse_util.unflatten_dict(filled, sep="."))
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    total = 0
+    for name in sorted(arrays):
+        total = zlib.crc32(np.ascontiguousarray(arrays[name]).data, total)
+    return np.array(total, np.int64)

@@ -1,0 +1,49 @@
+"""Losses, each with one value for each ray."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.passes import Pass
+from plnerf_jax.scenes.space import Rays
+from plnerf_jax.volume.lastaxis import running_total
+
+
+def photometric(rendered: Pass, target: Float[Array, "rays 3"]) -> Float[Array, "rays"]:
+    return ((rendered.rgb - target) ** 2).mean(axis=-1)
+
+
+def depth(
+    model: Model,
+    final: Pass,
+    rays: Rays,
+    distances: Float[Array, "rays hypotheses"],
+    u: Float[Array, "rays k"],
+) -> Float[Array, "rays"]:
+    """The mean distance from samples of where a ray ends to its nearest true depth, and 0 without one.
+
+    Gradients reach opacity through the sampler. The distance is in the ray's parameter, so that the loss's
+    weight holds for scenes of any scale.
+    """
+    truth = model.space.parameters(rays, distances)
+    valid = (distances > 0) & (truth >= rays.near[:, None]) & (truth <= rays.far[:, None])
+    samples = model.renderer.sampler(final.s, final.tau, u, model.renderer.quadrature)
+    if model.counts_voxels:
+        samples = jax.vmap(jnp.interp)(samples, final.s, final.positions)
+    misses = jnp.where(valid[:, None], jnp.abs(samples[..., None] - truth[:, None]), 1e9).min(axis=-1)
+    return jnp.where(valid.any(axis=-1), misses.mean(axis=-1), 0.0)
+
+
+def sparsity(model: Model, final: Pass) -> Float[Array, "rays"]:
+    """DIVeR's Cauchy penalty, log(1 + 2 τ²), averaged over the samples that were not skipped."""
+    tau = final.tau[:, 1 : -2 if model.opaque_far else -1]
+    return jnp.log1p(2 * tau**2).sum(axis=-1) / jnp.maximum((tau > 0).sum(axis=-1), 1)
+
+
+def distortion(final: Pass, rays: Rays) -> Float[Array, "rays"]:
+    """Mip-NeRF 360's penalty: the expected gap between two places where a ray ends, as a share of its length."""
+    s = (final.positions - rays.near[:, None]) / (rays.far - rays.near)[:, None]
+    w, middle = final.weights, 0.5 * (s[:, :-1] + s[:, 1:])
+    before = middle * running_total(w)[:, :-1] - running_total(w * middle)[:, :-1]
+    return (2 * w * before + w**2 * jnp.diff(s) / 3).sum(axis=-1)

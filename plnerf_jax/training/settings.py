@@ -1,0 +1,64 @@
+"""The `Training` settings, and the schedules that follow from them."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from plnerf_jax.errors import require, require_at_least, require_positive
+
+
+@dataclasses.dataclass(frozen=True)
+class Training:
+    steps: int = 500_000
+    batch_size: int = 1024  # Rays over all devices.
+    seed: int = 0
+
+    learning_rate: float = 5e-4
+    decay: float = 0.1  # The last step's learning rate over the first's.
+    adam_beta2: float = 0.999
+    adam_epsilon: float = 1e-8
+    clip_gradients: float | None = None  # The largest absolute value of any one derivative.
+
+    # Each of these opening phases is cut to a tenth of a run that is too short for it.
+    warmup_steps: int = 0  # The learning rate rises from a hundredth of its value.
+    crop_steps: int = 0  # Rays come from the middle of each photo.
+    constant_steps: int = 0  # The constant rule stands in for Renderer.quadrature.
+    dense_steps: int = 200  # With Renderer.skip, nothing is skipped yet.
+
+    crop_fraction: float = 0.5
+    background_rate: float = 1.0  # How often a pixel well clear of a cut-out object is drawn, relative to others.
+    occupancy_every: int = 100
+
+    coarse_weight: float = 1.0
+    depth_weight: float = 0.0
+    sparsity_weight: float = 0.0
+    distortion_weight: float = 0.0
+
+    log_every: int = 100
+    checkpoint_every: int = 5000
+    preview_every: int = 5000  # 0 draws no validation pictures.
+    steps_per_dispatch: int = 32  # The most; fewer are sent if they would take over half a second.
+    collapse_patience: int = 1000  # Steps that a network may stay empty before the run stops. 0 never stops.
+
+    def __post_init__(self) -> None:
+        require_at_least(self, 1, "steps", "batch_size", "occupancy_every")
+        require_at_least(self, 1, "log_every", "checkpoint_every", "steps_per_dispatch")
+        require_at_least(self, 0, "seed", "warmup_steps", "crop_steps", "constant_steps", "dense_steps")
+        require_at_least(self, 0, "coarse_weight", "depth_weight", "sparsity_weight", "distortion_weight")
+        require_at_least(self, 0, "preview_every", "collapse_patience", "adam_beta2")
+        require_positive(self, "learning_rate", "decay", "adam_epsilon", "clip_gradients")
+        for name in ("crop_fraction", "background_rate"):
+            require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
+        require(self.adam_beta2 < 1, f"Training.adam_beta2 is {self.adam_beta2}. Set it below 1.")
+        require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")
+
+    def opening(self, steps: int) -> int:
+        """The step at which an opening phase of this nominal length ends."""
+        return min(steps, self.steps // 10)
+
+    def rate(self, step: Array) -> Array:
+        rate = self.learning_rate * self.decay ** (step / self.steps)
+        if warmup := self.opening(self.warmup_steps):
+            rate *= 0.01 + 0.99 * jnp.sin(jnp.pi / 2 * jnp.minimum(step / warmup, 1))  # Mip-NeRF's ramp.
+        return jnp.asarray(rate)

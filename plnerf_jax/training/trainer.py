@@ -1,0 +1,152 @@
+"""Advancing a model through its schedule: stages, opening phases and occupancy. Knows no files."""
+
+import dataclasses
+import functools
+import math
+import time
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from plnerf_jax import devices
+from plnerf_jax.errors import require
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.occupancy import Occupancy
+from plnerf_jax.training.batches import Batch, Pixels
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
+from plnerf_jax.volume.rules import constant
+
+_DISPATCH_SECONDS = 0.5
+
+
+class Snapshot(NamedTuple):
+    """All that changes in training. Batches and random draws follow from the seed and the step."""
+
+    state: State
+    step: int = 0
+    stage: int = 0
+    seconds: float = 0.0
+
+
+def check_batch(training: Training) -> None:
+    count = jax.device_count()
+    require(
+        training.batch_size % count == 0,
+        f"Training.batch_size is {training.batch_size}, which {count} devices cannot share equally. "
+        f"Use a multiple of {count}, such as {math.ceil(training.batch_size / count) * count}.",
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def initial_state(model: Model, training: Training) -> State:
+    """A new state for the model's stage."""
+    params = model.init(jax.random.fold_in(jax.random.key(training.seed), 2**31 + model.field.stage))
+    occupancy = None
+    if model.masked:  # The mask stays on the cells of the stage that found it.
+        occupancy = Occupancy.full(model.at_stage(0).occupancy_lattice)
+    elif model.renderer.skip:
+        occupancy = Occupancy.full(model.occupancy_lattice)
+    return State(params, optimiser(training).init(params), occupancy)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _next_stage(model: Model, training: Training, state: State) -> State:
+    following = model.at_stage(model.field.stage + 1)
+    fresh = initial_state(following, training)
+    params = {
+        name: following.field.inherit(fresh.params[name], model.field, state.params[name]) for name in fresh.params
+    }
+    if following.masked:
+        # The next stage's field is new, so the old one's opacity says nothing of where its rays end.
+        occupancy = state.occupancy if model.masked else Occupancy(jnp.minimum(model.survey(state.params).floor, 0))
+    else:
+        occupancy = following.survey(params) if following.renderer.skip else None
+    return State(params, fresh.optimiser, occupancy)
+
+
+@functools.lru_cache(maxsize=4)
+def _compiled_survey(model: Model) -> "jax.stages.Wrapped":
+    return jax.pmap(model.survey)
+
+
+class Trainer:
+    def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
+        check_batch(training)
+        state, self.step, stage, self.seconds = start or Snapshot(initial_state(model, training))
+        self.model, self.training = model.at_stage(stage), training
+        self._pixels = pixels
+        self._state = devices.replicate(state)
+        self._cameras = devices.replicate(model.space.camera_table([view.camera for view in pixels.views]))
+        self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
+        self._drawn: dict[int, Batch] = {}
+        self._pace = 1  # Steps for each dispatch.
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(devices.unreplicate(self._state), self.step, self.model.field.stage, self.seconds)
+
+    def advance(self, limit: int) -> Stats:
+        """Takes about half a second's steps, at least one and not past step `limit`. Returns each one's stats."""
+        started = time.perf_counter()
+        self._keep_up()
+        training, local = self.training, jax.local_device_count()
+        constant_until = training.opening(training.constant_steps)
+        events = [limit, constant_until, *self._stage_starts, self._next_survey(self.step + 1)]
+        count = min(self._pace, *(event - self.step for event in events if event > self.step))
+        model = self.model.with_renderer(quadrature=constant) if self.step < constant_until else self.model
+
+        batches = self._batches(count)
+        dispatched = time.perf_counter()
+        self._state, stats = compiled_steps(model, _as_compiled(training))(
+            self._state, self._cameras, batches, np.full(local, self.step), np.full(local, count)
+        )
+        self.step += count
+        for step in range(self.step, min(self.step + self._pace, training.steps)):  # While the devices work.
+            self._batch(step)
+        stats = jax.tree.map(lambda x: x[:count], devices.unreplicate(stats))
+
+        finished = time.perf_counter()
+        pace = np.clip(_DISPATCH_SECONDS * count / (finished - dispatched), 1, training.steps_per_dispatch)
+        self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
+        self.seconds += finished - started
+        return stats
+
+    def _keep_up(self) -> None:
+        """Does what is due before the next step."""
+        while self.model.field.stage < sum(start <= self.step for start in self._stage_starts):
+            self._state = devices.replicate(_next_stage(self.model, self.training, devices.unreplicate(self._state)))
+            self.model = self.model.at_stage(self.model.field.stage + 1)
+        if self._next_survey(self.step) == self.step:
+            self._state = self._state._replace(occupancy=_compiled_survey(self.model)(self._state.params))
+
+    def _next_survey(self, step: int) -> int:
+        """The first step, from `step` on, before which occupancy is measured. -1 if it never is."""
+        if not self.model.renderer.skip or self.model.masked:
+            return -1
+        every = self.training.occupancy_every
+        return math.ceil(max(step, self.training.opening(self.training.dense_steps), 1) / every) * every
+
+    def _batch(self, step: int) -> Batch:
+        if step not in self._drawn:
+            share = self.training.batch_size // jax.process_count()
+            first = jax.process_index() * share
+            self._drawn[step] = self._pixels.draw(step, self.training, slice(first, first + share))
+        return self._drawn[step]
+
+    def _batches(self, count: int) -> Batch:
+        """The next batches as [local devices, steps_per_dispatch, rays, ...]."""
+        batches = [self._batch(step) for step in range(self.step, self.step + count)]
+        self._drawn = {step: batch for step, batch in self._drawn.items() if step >= self.step + count}
+
+        def arrange(*arrays: np.ndarray) -> np.ndarray:
+            shared = [array.reshape(jax.local_device_count(), -1, *array.shape[1:]) for array in arrays]
+            return np.stack(shared + shared[-1:] * (self.training.steps_per_dispatch - count), axis=1)
+
+        return jax.tree.map(arrange, *batches)
+
+
+def _as_compiled(training: Training) -> Training:
+    """Without the settings that the step ignores, so that changing them compiles nothing."""
+    return dataclasses.replace(training, log_every=1, checkpoint_every=1, preview_every=0, collapse_patience=0)
