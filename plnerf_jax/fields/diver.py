@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.errors import require, require_at_least, require_positive
 from plnerf_jax.fields.base import Params, Places, VoxelField
 from plnerf_jax.fields.encoding import encode
-from plnerf_jax.fields.lattice import Lattice, corners, rows
+from plnerf_jax.fields.lattice import Lattice, corners, flat_index
 from plnerf_jax.fields.layers import Linear, Trunk
 from plnerf_jax.fields.sparse import sparse_map
+from plnerf_jax.fields.tables import blend, settled
 
 COARSE, GENERATED, EXPLICIT = range(3)
 
@@ -27,15 +28,13 @@ def segment_mean(table: Float[Array, "vertices features"], lattice: Lattice, pla
     A corner's weight is a product of three linear functions of t in [-1/2, 1/2]. Odd powers of t integrate
     to 0 and t² to 1/12, which leaves the weight at the centre and three cross terms.
     """
-    cells, fractions = lattice.locate(places.points)
+    cells, fractions = settled(lattice.locate(places.points))
     spans = jnp.zeros_like(places.points) if places.spans is None else places.spans
     slopes = [spans[..., i] / float(lattice.cell_size[i]) for i in range(3)]
-    total = jnp.zeros(())
-    for offset, index in corners(cells, lattice.vertices):
-        x, y, z = (f if high else 1 - f for f, high in zip(fractions, offset, strict=True))
-        dx, dy, dz = (slope if high else -slope for slope, high in zip(slopes, offset, strict=True))
-        total += rows(table, index) * (x * y * z + (dx * dy * z + dx * y * dz + x * dy * dz) / 12)[..., None]
-    return total
+    high, index = corners(cells, lattice.vertices)
+    x, y, z = (jnp.where(h, f, 1 - f) for h, f in zip(high, fractions, strict=True))
+    dx, dy, dz = (jnp.where(h, slope, -slope) for h, slope in zip(high, slopes, strict=True))
+    return blend(table, index, settled(x * y * z + (dx * dy * z + dx * y * dz + x * dy * dz) / 12))
 
 
 class _Generator(nn.Module):
@@ -118,10 +117,12 @@ class DIVeR(VoxelField):
             return self, params
         lattice = self.lattice()
         count = math.prod(lattice.vertices)
-        touched = jnp.zeros(count, bool)
-        for _, index in corners(lattice.locate(places.points)[0], lattice.vertices):
-            touched = touched.at[index if alive is None else jnp.where(alive, index, count)].set(True, mode="drop")
-        return self.clone(stage=EXPLICIT), self._with_grid(params, touched)
+        first = flat_index(lattice.locate(places.points)[0], lattice.vertices)
+        first = settled(first if alive is None else jnp.where(alive, first, count))
+        touched = jnp.zeros(count, bool).at[first].set(True, mode="drop").reshape(lattice.vertices)
+        for axis in range(3):  # From each voxel's first corner to all eight.
+            touched |= jnp.roll(touched, 1, axis)
+        return self.clone(stage=EXPLICIT), self._with_grid(params, touched.ravel())
 
     @nn.nowrap
     def check(self) -> None:

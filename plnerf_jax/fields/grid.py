@@ -13,6 +13,7 @@ from plnerf_jax.fields.base import Activation, Params, Places, SplitField, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.lattice import Lattice, interpolate, resample
 from plnerf_jax.fields.layers import Linear
+from plnerf_jax.fields.tables import settled
 
 # Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
 _FACTORS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
@@ -47,7 +48,7 @@ class Grid(SplitField):
         }
 
     def colour_features(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3*features"]:
-        cells, fractions = self.colour_lattice().locate(points)
+        cells, fractions = settled(self.colour_lattice().locate(points))
         shapes = self.table_shapes()
 
         def read(name: str, *axes: int) -> Array:
@@ -57,7 +58,7 @@ class Grid(SplitField):
 
     def geometry(self, places: Places) -> tuple[Array, Array]:
         lattice = self.lattice()
-        raw = interpolate(self.opacity, lattice.vertices, *lattice.locate(places.points))
+        raw = interpolate(self.opacity, lattice.vertices, *settled(lattice.locate(places.points)))
         return raw, self.colour_features(places.points)
 
     def colour(self, features: Array, views: Array) -> Array:

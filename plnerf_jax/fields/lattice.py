@@ -1,15 +1,15 @@
 """A regular grid of cells over a box, and interpolation on it."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from plnerf_jax.fields.tables import blend, settled
 from plnerf_jax.scenes.space import Box
 
 
@@ -59,30 +59,20 @@ def flat_index(indices: Sequence[Array], shape: Sequence[int]) -> Array:
     return sum((index * math.prod(shape[axis + 1 :]) for axis, index in enumerate(indices[:-1])), indices[-1])
 
 
-def rows(table: Array, index: Array) -> Array:
-    """`table[index]` for indices known to be in range, without the cost of checking."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def corners(cells: Sequence[Array], shape: Sequence[int]) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """Each corner of the cells, as its offset of 0 or 1 along each axis and its flat index in `shape`."""
+def corners(cells: Sequence[Array], shape: Sequence[int]) -> tuple[list[np.ndarray], Int[Array, "corners ..."]]:
+    """For each axis, whether each corner of a cell is at its high end; and the corners' flat indices in `shape`."""
     first = flat_index(cells, shape)
-    for offset in itertools.product((0, 1), repeat=len(cells)):
-        yield offset, first + int(np.ravel_multi_index(offset, shape))
+    high = np.indices((2,) * len(shape)).reshape(len(shape), -1, *[1] * first.ndim)
+    return list(high > 0), first + np.ravel_multi_index(tuple(high), shape)
 
 
 def interpolate(
-    table: Float[Array, "vertices *channels"],
-    shape: Sequence[int],
-    cells: Sequence[Array],
-    fractions: Sequence[Array],
+    table: Float[Array, "vertices *channels"], shape: Sequence[int], cells: Sequence[Array], fractions: Sequence[Array]
 ) -> Array:
     """Multilinear interpolation in a table whose rows are the vertices of a grid of any dimension."""
-    total = jnp.zeros(())
-    for offset, index in corners(cells, shape):
-        share = jnp.asarray(math.prod(f if high else 1 - f for f, high in zip(fractions, offset, strict=True)))
-        total += rows(table, index) * (share if table.ndim == 1 else share[..., None])
-    return total
+    high, index = corners(cells, shape)
+    shares = math.prod(jnp.where(h, f, 1 - f) for h, f in zip(high, fractions, strict=True))
+    return blend(table, index, shares)
 
 
 def resample(table: Float[Array, "vertices *channels"], old: Sequence[int], new: Sequence[int]) -> Array:

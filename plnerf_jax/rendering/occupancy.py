@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.fields.lattice import Lattice, flat_index, rows
+from plnerf_jax.fields.lattice import Lattice, flat_index
+from plnerf_jax.fields.tables import rows, settled
 from plnerf_jax.scenes.space import Box, Rays, Space, clip_to_box
 
 _EMPTY = -1.0
@@ -40,8 +41,8 @@ class Occupancy:
 
     def at(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Float[Array, "..."]:
         lattice = Lattice(box, self.floor.shape)
-        floor = rows(self.floor.ravel(), flat_index(lattice.locate(points)[0], lattice.cells))
-        return jnp.where(lattice.contains(points), floor, _EMPTY if empty_outside else 0.0)
+        index = settled(jnp.where(lattice.contains(points), flat_index(lattice.locate(points)[0], lattice.cells), -1))
+        return jnp.where(index >= 0, rows(self.floor.ravel(), jnp.maximum(index, 0)), _EMPTY if empty_outside else 0.0)
 
     def occupied(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Bool[Array, "..."]:
         return self.at(points, box, empty_outside) >= 0

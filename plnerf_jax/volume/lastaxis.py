@@ -43,10 +43,19 @@ def rank(table: Float[Array, "... n"], queries: Float[Array, "... k"], side: str
 def ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:
     """top / bottom, or `otherwise` where bottom is negligible, with finite gradients at any scale."""
     usable = bottom > NEGLIGIBLE
-    bottom = jnp.where(usable, bottom, 1.0)
-    # The derivative of a quotient squares its denominator, so bring that to 1 first.
-    scale = jax.lax.stop_gradient(bottom)
-    return jnp.where(usable, (top / scale) / (bottom / scale), otherwise)
+    return jnp.where(usable, _divide(top, jnp.where(usable, bottom, 1.0)), otherwise)
+
+
+@jax.custom_jvp
+def _divide(top: Array, bottom: Array) -> Array:
+    return top / bottom
+
+
+@_divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """JAX's own rule squares the denominator, which leaves float32's range for faint opacity."""
+    quotient = _divide(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 
 
 def merge(a: Float[Array, "... n"], b: Float[Array, "... k"]) -> Float[Array, "... n+k"]:
