@@ -16,8 +16,8 @@ from plnerf_jax.errors import UserError, suggest
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, command: str, description: str | None) -> None:
-        super().__init__(f"python -m plnerf_jax.{command}", description=description, allow_abbrev=False)
+    def __init__(self, module: str, description: str | None) -> None:
+        super().__init__(f"python -m {module}", description=description, allow_abbrev=False)
 
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message}. See {self.prog} --help.")

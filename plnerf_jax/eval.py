@@ -9,7 +9,7 @@ from plnerf_jax.runs.evaluating import summary
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("eval", __doc__)
+    parser = cli.Parser("plnerf_jax.eval", __doc__)
     parser.add_argument("--run", required=True)
     parser.add_argument("--split", default="test")
     parser.add_argument("--max_views", type=int, help="score only this many, evenly spaced")

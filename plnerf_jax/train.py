@@ -9,7 +9,7 @@ from plnerf_jax.errors import require
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.Parser("train", __doc__)
+    parser = cli.Parser("plnerf_jax.train", __doc__)
     parser.add_gin_flags()
     parser.add_argument("--out_dir", metavar="RUN", help="the run's folder; by default runs/SCENE-CONFIGS")
     parser.add_argument("--steps", type=int, help="the run's length; schedules stretch to it")

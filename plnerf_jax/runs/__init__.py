@@ -1,7 +1,10 @@
 """Runs: what the commands do, as functions that a notebook can call."""
 
 from plnerf_jax.runs.evaluating import evaluate
-from plnerf_jax.runs.loop import Progress, train
+from plnerf_jax.runs.filming import camera_path, film
+from plnerf_jax.runs.loop import train
+from plnerf_jax.runs.meshing import extract_mesh
+from plnerf_jax.runs.reporter import Progress
 from plnerf_jax.runs.run import Run
 
-__all__ = ["Progress", "Run", "evaluate", "train"]
+__all__ = ["Progress", "Run", "camera_path", "evaluate", "extract_mesh", "film", "train"]

@@ -1,0 +1,1 @@
+"""Benchmarks and the paper's studies. Run them from the project's root, as `python -m experiments.NAME`."""

@@ -1,0 +1,38 @@
+"""Reads a scene as training would, says what it found and skipped, and draws its cameras and bounds."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from plnerf_jax import cli, config
+from plnerf_jax.devices import cache_dir
+from plnerf_jax.evaluation.layout import draw_cameras
+from plnerf_jax.scenes import report
+from plnerf_jax.scenes.loading import load_scene
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("plnerf_jax.check", __doc__)
+    parser.add_gin_flags()
+    parser.add_argument("--json", action="store_true", help="print JSON, and draw only if --out is given")
+    parser.add_argument("--out", type=Path, metavar="FILE.png", help="the drawing; by default in the cache folder")
+    flags = parser.parse(argv)
+    if flags.out and flags.out.suffix.lower() not in (".png", ".pdf", ".svg"):
+        parser.error("--out must end in .png, .pdf or .svg")
+    with contextlib.redirect_stdout(sys.stderr):  # Libraries print while they prepare a data set.
+        scene = report.verified(load_scene(config.load(flags.gin_configs, cli.bindings(flags)).data))
+    print(json.dumps(report.as_json(scene), indent=2) if flags.json else scene.describe())
+    messages = sys.stderr if flags.json else sys.stdout
+    for note in scene.notes:
+        print(f"Warning: {note}", file=messages)
+    if flags.out or not flags.json:
+        # Not the working directory, which may be the data set's own.
+        out = flags.out or cache_dir() / "check" / f"{Path(scene.name).resolve().name.replace(':', '_')}.png"
+        draw_cameras(scene, out)
+        print(f"Drew the cameras and bounds in {out}", file=messages)
+
+
+if __name__ == "__main__":
+    cli.run(main)

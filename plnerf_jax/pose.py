@@ -1,0 +1,25 @@
+"""Turns a folder of photos into a scene that can be trained on. Needs the "colmap" extra."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from plnerf_jax import cli
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.scenes.posing import pose_photos
+from plnerf_jax.scenes.settings import Data
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("plnerf_jax.pose", __doc__)
+    parser.add_argument("--photos", required=True, type=Path, metavar="DIR")
+    parser.add_argument("--out_dir", required=True, type=Path, metavar="SCENE")
+    parser.add_argument("--sequential", action="store_true", default=None, help="for the frames of a video; faster")
+    flags = parser.parse(argv)
+    pose_photos(flags.photos, flags.out_dir, flags.sequential)
+    scene = load_scene(Data(str(flags.out_dir)))
+    print(scene.describe(), *scene.notes, sep="\n")
+    print(f"Next: python -m plnerf_jax.train --gin_configs=fast.gin --data_dir={flags.out_dir}")
+
+
+if __name__ == "__main__":
+    cli.run(main)

@@ -1,0 +1,104 @@
+"""A video of one run, or of several side by side."""
+
+import hashlib
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from plnerf_jax.errors import require, suggest
+from plnerf_jax.evaluation import pictures, video
+from plnerf_jax.files import read_json, replacing, write_json
+from plnerf_jax.runs.memory import explaining_memory
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import paths
+from plnerf_jax.scenes.cameras import Camera
+
+_log = logging.getLogger(__name__)
+
+
+def default_path(run: Run) -> str:
+    return "spiral" if run.model.space.kind == "forward" else "orbit"
+
+
+def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, width: int | None = None) -> list[Camera]:
+    """Cameras along "orbit", "spiral" or "dolly", or at the poses in a file."""
+    require(frames > 0, f"--frames is {frames}. Give 1 or more.")
+    require(width is None or width > 0, f"--width is {width}. Give 1 or more.")
+    path = path or default_path(run)
+    if path in paths.PATHS:
+        poses = paths.PATHS[str(path)](run.cameras, run.model.space, frames)
+    else:
+        require(
+            Path(path).is_file(), f"--path={path} is neither a file nor a known path. {suggest(str(path), paths.PATHS)}"
+        )
+        poses = paths.read_poses(Path(path))
+    camera = paths.typical_camera(run.cameras)
+    camera = camera.reduced(camera.width / width) if width else camera
+    return [camera.moved(pose) for pose in poses]
+
+
+def film(
+    runs: Sequence[Run], cameras: Sequence[Camera], out: str | Path, fps: float = 30, save_depth: bool = False
+) -> Path:
+    """Writes `out` (.mp4 or .gif) and a depth video beside it, or only frames if `out` has no suffix.
+
+    Frames are written first, and those of an interrupted call are reused. Returns their folder. `save_depth`
+    adds each frame's distances along the rays, as floats in the input's units.
+    """
+    out = Path(out)
+    require(
+        out.suffix.lower() in ("", *video.SUFFIXES),
+        f"Cannot write a video as {out}. End --out with {' or '.join(video.SUFFIXES)}, or name a folder for frames.",
+    )
+    require(fps > 0, f"--fps is {fps}. Give a rate above 0.")
+    runs = [run.seen_from(cameras) for run in runs]
+    folder = out.with_name(f"{out.stem}_frames") if out.suffix else out
+    with explaining_memory(runs[0].config):
+        limits = _open_frames(folder, runs, cameras)
+        for index, camera in enumerate(tqdm(cameras, "Rendering", disable=None)):
+            colour, depth, floats = (folder / name.format(index) for name in _NAMES)
+            if colour.exists() and depth.exists() and (floats.exists() or not save_depth):
+                continue
+            rendered = [run.render(camera) for run in runs]
+            pictures.save(colour, np.hstack([pictures.to_bytes(picture.rgb) for picture in rendered]))
+            pictures.save(depth, np.hstack([pictures.depth_picture(picture, limits) for picture in rendered]))
+            if save_depth:
+                with replacing(floats) as temporary:
+                    np.save(temporary, np.hstack([picture.distance for picture in rendered]))
+    _log.info("Wrote %d frames to %s", len(cameras), folder)
+    if out.suffix:
+        for name, target in zip(_NAMES, (out, out.with_stem(f"{out.stem}_depth")), strict=False):
+            video.encode([folder / name.format(index) for index in range(len(cameras))], target, fps)
+            _log.info("Wrote %s", target)
+    return folder
+
+
+_NAMES = ("colour_{:05d}.png", "depth_{:05d}.png", "distance_{:05d}.npy")
+
+
+def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -> tuple[float, float]:
+    """Clears the folder of any other film's frames, and returns the depth range that all frames share."""
+    digest = hashlib.sha256(repr([camera.to_json() for camera in cameras]).encode())
+    for run in runs:
+        digest.update(repr((run.config.settings(), run.model.space, run.model.renderer.skip)).encode())
+        for array in jax.tree.leaves(run.params):
+            digest.update(np.ascontiguousarray(array).data)
+    marker = folder / "frames.json"
+    if marker.exists():
+        stored = read_json(marker)
+        if stored.get("film") == digest.hexdigest():
+            return tuple(stored["depth_range"])
+        for path in (path for name in _NAMES for path in folder.glob(name.replace("{:05d}", "[0-9]" * 5))):
+            path.unlink()
+    else:
+        require(
+            not any(folder.glob("[!.]*")), f"{folder} holds other files, so it was left alone. Choose another --out."
+        )
+    glimpses = [camera.reduced(max(1, camera.width / 48)) for camera in cameras[:: max(1, len(cameras) // 6)]]
+    limits = pictures.depth_range([run.render(camera) for run in runs for camera in glimpses])
+    write_json(marker, {"film": digest.hexdigest(), "depth_range": limits})
+    return limits

@@ -1,0 +1,60 @@
+"""A run's mesh."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import trimesh
+
+from plnerf_jax.errors import UserError, require
+from plnerf_jax.evaluation import meshes
+from plnerf_jax.files import replacing
+from plnerf_jax.runs.memory import explaining_memory
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes.space import Box
+
+SUFFIXES = (".ply", ".obj", ".glb")
+
+_log = logging.getLogger(__name__)
+
+
+def extract_mesh(
+    run: Run,
+    resolution: int = 512,
+    threshold: float = meshes.THRESHOLD,
+    box: Box | None = None,
+    smallest_piece: float = meshes.SMALLEST_PIECE,
+) -> trimesh.Trimesh:
+    """The surface at an opacity of `threshold`, with vertex colours, in the input's frame and units."""
+    require(2 <= resolution <= 4096, f"--resolution is {resolution}. Give from 2 to 4096.")
+    require(threshold > 0, f"--threshold is {threshold}. Give an opacity above 0.")
+    require(0 <= smallest_piece <= 1, f"--smallest_piece is {smallest_piece}. Give a share from 0 to 1.")
+    require(box is None or (np.diff(box, axis=0) > 0).all(), "--box takes the lowest corner first, then the highest.")
+    with explaining_memory(run.config):
+        if resolution > run.model.renderer.occupancy_resolution and threshold >= 1:  # Then skipping pays, and is safe.
+            run = run.skipping()
+        probe = meshes.Probe(run.model, run.params, run.occupancy)
+        box = box or meshes.fitted_box(probe.opacity, run.model.space.box, threshold)
+        _log.info("Meshing from %s to %s.", *(np.round(corner, 4).tolist() for corner in box))
+        mesh = meshes.without_small_pieces(meshes.extract(probe.opacity, box, resolution, threshold), smallest_piece)
+        return meshes.coloured(mesh, probe.colour)
+
+
+def check_suffix(path: Path) -> None:
+    require(path.suffix.lower() in SUFFIXES, f"Cannot write a mesh as {path}. End --out with {' or '.join(SUFFIXES)}.")
+
+
+def save_mesh(mesh: trimesh.Trimesh, path: Path) -> None:
+    check_suffix(path)
+    with replacing(path) as temporary:
+        mesh.export(temporary)
+
+
+def read_mesh(path: Path) -> trimesh.Trimesh:
+    require(path.is_file(), f"The reference mesh {path} does not exist. Check --reference.")
+    try:
+        mesh = trimesh.load_mesh(path, process=False)
+    except Exception as error:  # Each of trimesh's readers fails in its own way.
+        raise UserError(f"Cannot read the mesh {path} ({error}). Save it as PLY, OBJ or GLB.") from error
+    require(len(mesh.faces), f"{path} has no triangles. Give a mesh, not a point cloud.")
+    return mesh

@@ -1,0 +1,42 @@
+"""What `plnerf_jax.check` finds."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from plnerf_jax.errors import UserError
+from plnerf_jax.scenes.scene import Scene, View
+
+
+def verified(scene: Scene) -> Scene:
+    """Decodes every file. A bad photo or mask is an error; a bad depth map, which few runs need, is a note."""
+
+    def read(view: View) -> str | None:
+        view.rgba()
+        view.mask()
+        try:
+            view.distances()
+        except UserError as error:
+            return f"Depth cannot be used: {error}"
+        return None
+
+    with ThreadPoolExecutor(4) as pool:
+        problems = list(filter(None, pool.map(read, (view for views in scene.splits.values() for view in views))))
+    return dataclasses.replace(scene, notes=scene.notes + problems[:1])
+
+
+def as_json(scene: Scene) -> dict[str, Any]:
+    space = scene.space
+    return {
+        "format": scene.format,
+        "kind": space.kind,
+        "near": space.near,
+        "far": space.far,
+        "box": space.box,
+        "background": space.background,
+        "notes": scene.notes,
+        "splits": {
+            split: [{"name": view.name} | view.camera.to_json() for view in views]
+            for split, views in scene.splits.items()
+        },
+    }
