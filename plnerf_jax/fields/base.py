@@ -53,7 +53,7 @@ class Field(nn.Module):
     stage: int = 0
 
     # The settings that mean nothing for this kind of field, each with the reason.
-    unused_settings: ClassVar[dict[str, str]] = {}
+    unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no smoothness prior"}
 
     def geometry(self, places: Places) -> tuple[Float[Array, "..."], Float[Array, "... features"]]:
         """Opacity before its activation, and whatever `colour` needs to know of each place."""
@@ -92,6 +92,11 @@ class Field(nn.Module):
         return 1.0
 
     @nn.nowrap
+    def roughness(self, params: Params) -> Array:
+        """What `Training.smoothness_weight` penalises."""
+        return jnp.zeros(())
+
+    @nn.nowrap
     def baked(self, params: Params, places: Places, alive: Bool[Array, "..."] | None) -> tuple[Self, Params]:
         """An equal field that is cheaper to ask at these places."""
         return self, params
@@ -103,6 +108,10 @@ class PointField(Field):
 
 class ConeField(Field):
     """Sampled over stretches of a pixel's cone, each given as a Gaussian."""
+
+    unused_settings: ClassVar[dict[str, str]] = Field.unused_settings | {
+        "Renderer.centre_bins": "its bins are its intervals"
+    }
 
 
 class SplitField(Field):
@@ -129,6 +138,7 @@ class VoxelField(Field):
             *("centre_bins", "resample_blur", "resample_padding"),
         )
     } | {
+        **Field.unused_settings,
         "Renderer.opaque_far": "it ends at the edge of its grid",
         "Renderer.occupancy_resolution": "its occupancy follows its own grid",
         "Training.coarse_weight": "it has one network, and no coarse image",

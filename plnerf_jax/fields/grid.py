@@ -32,7 +32,8 @@ class Grid(SplitField):
     view_octaves: int = 2
     opacity_rate_factor: float = 60.0  # These multiply the learning rate, which is the decoder's.
     colour_rate_factor: float = 5.0
-    start_opacity: float = -2.0
+    colour_smoothness: float = 10.0  # The colour tables' share of the roughness, relative to opacity's.
+    start_opacity: float = -2.0  # Before the activation.
 
     def setup(self) -> None:
         start = nn.initializers.constant(self.start_opacity)
@@ -92,10 +93,20 @@ class Grid(SplitField):
         return {"opacity": self.opacity_rate_factor, "hidden": 1.0, "rgb": 1.0}.get(name, self.colour_rate_factor)
 
     @nn.nowrap
+    def roughness(self, params: Params) -> Array:
+        """Differences between neighbours: squared for colour, and for opacity gentler where large, as at a surface."""
+        opacity = params["opacity"].reshape(self.lattice().vertices)
+        total = sum(jnp.sqrt(1 + jnp.diff(opacity, axis=axis) ** 2).sum() for axis in range(3))
+        for name, shape in self.table_shapes().items():
+            table = params[name].reshape(*shape, -1)
+            total += self.colour_smoothness * sum((jnp.diff(table, axis=axis) ** 2).sum() for axis in range(len(shape)))
+        return total
+
+    @nn.nowrap
     def check(self) -> None:
         require_at_least(self, 2, "resolution", "start_resolution")
         require_at_least(self, 1, "features", "width")
-        require_at_least(self, 0, "view_octaves")
+        require_at_least(self, 0, "view_octaves", "colour_smoothness")
         require_positive(self, "colour_detail", "opacity_rate_factor", "colour_rate_factor")
         require(
             (np.diff([0, *self.grow_at, 1]) > 0).all(),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from plnerf_jax.fields.tables import blend, settled
+from plnerf_jax.fields.tables import blend
 from plnerf_jax.scenes.space import Box
 
 

@@ -19,6 +19,11 @@ _WALL = 1e10
 _FAINT = 1e-4  # With skipping, a node that adds less than this to its pixel is not asked for its colour.
 
 
+def uniform(keys: Array, stream: int, count: int) -> Float[Array, "rays count"]:
+    """Numbers in [0, 1) for each ray. Each use of a ray's key has its own `stream`."""
+    return jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, stream), (count,)))(keys)
+
+
 class Pass(NamedTuple):
     """One pass along rays. The rule was applied to `s` and `tau`."""
 
@@ -46,7 +51,7 @@ class Job:
     def uniform(self, stream: int, count: int) -> Float[Array, "rays count"]:
         if self.keys is None:
             return jnp.full((len(self.rays.near), count), 0.5)
-        return jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, stream), (count,)))(self.keys)
+        return uniform(self.keys, stream, count)
 
     def strata(self, stream: int, count: int) -> Float[Array, "rays count"]:
         """A number in each of `count` equal parts of [0, 1]."""

@@ -55,7 +55,7 @@ class Record:
         try:
             require(
                 stored["format"] <= FORMAT,
-                f"{folder} has run format {stored['format']}, and this version reads up to {FORMAT}. Upgrade plnerf_jax.",
+                f"{folder} has run format {stored['format']}, newer than this version's {FORMAT}. Upgrade plnerf_jax.",
             )
             cameras = [Camera.from_json(camera) for camera in stored["cameras"]]
             return cls(stored["fingerprint"], Space.from_json(stored["space"]), cameras)

@@ -75,10 +75,8 @@ class Run:
             near = min(space.near, bounds.near_for(space, cameras)) if movable else space.near
         if near == space.near:
             return self
-        require(
-            0 <= near < space.far and (space.kind != "forward" or near > space.near),
-            f"--near is {near:g}. Give a distance from {space.near if space.kind == 'forward' else 0:g} to {space.far:g}.",
-        )
+        least = space.near if space.kind == "forward" else 0  # NDC starts at the trained near plane.
+        require(least <= near < space.far, f"--near is {near:g}. Give a distance from {least:g} to {space.far:g}.")
         return dataclasses.replace(
             self, model=dataclasses.replace(self.model, space=dataclasses.replace(space, near=near))
         )

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -101,7 +102,7 @@ def _area_average(channel: Float[np.ndarray, "h w"], size: Size) -> Float[np.nda
     return np.asarray(image.resize(size, Image.Resampling.BOX if whole else Image.Resampling.HAMMING))
 
 
-def over(rgba: UInt8[np.ndarray, "... 4"], background: tuple[float, ...]) -> Float[np.ndarray, "... 3"]:
-    """Colours in [0, 1] over a background. Also takes JAX arrays."""
+def over(rgba: Any, background: Any) -> Any:
+    """Straight-alpha bytes as colours in [0, 1] over a background, in NumPy or JAX."""
     values = rgba.astype(np.float32) / 255
-    return values[..., :3] * values[..., 3:] + np.array(background, np.float32) * (1 - values[..., 3:])
+    return values[..., :3] * values[..., 3:] + background * (1 - values[..., 3:])

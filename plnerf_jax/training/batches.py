@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int, UInt8
 
 from plnerf_jax.errors import require
+from plnerf_jax.scenes.cameras import CameraTable
 from plnerf_jax.scenes.scene import View
+from plnerf_jax.scenes.space import Space
 from plnerf_jax.training.settings import Training
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
@@ -23,6 +25,13 @@ class Batch(NamedTuple):
     rgba: UInt8[np.ndarray, "... rays 4"]
     weight: Float[np.ndarray, "... rays"]  # The pixel's area, or 0 where it is masked.
     distances: Float[np.ndarray, "... rays hypotheses"] | None  # 0 where unknown.
+
+
+class Overview(NamedTuple):
+    """What the step needs to know of all the training views."""
+
+    cameras: CameraTable
+    pixel_count: np.float32
 
 
 class Pixels:
@@ -41,8 +50,8 @@ class Pixels:
             first = next((view.distances() for view in views if view.frame.depth), None)
             require(
                 first is not None,
-                'Training.depth_weight is above 0, but no training view has a depth map. Give frames a "depth_file_path", '
-                "try --data_dir=builtin:random, or set the weight to 0.",
+                "Training.depth_weight is above 0, but no training view has a depth map. Give frames a "
+                '"depth_file_path", try --data_dir=builtin:random, or set the weight to 0.',
             )
             self._distances = np.zeros((count, np.shape(first)[-1]), np.float32)
         with ThreadPoolExecutor(4) as pool:
@@ -64,6 +73,9 @@ class Pixels:
                 f"{self._distances.shape[-1]}. Pad with zeros to one number.",
             )
             self._distances[part] = distances.reshape(-1, distances.shape[-1])
+
+    def overview(self, space: Space) -> Overview:
+        return Overview(space.camera_table([view.camera for view in self.views]), np.float32(self._starts[-1]))
 
     def fingerprint(self) -> str:
         """A digest of all that training sees of the scene, wherever its files lie."""

@@ -2,16 +2,19 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt8
 
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.passes import Pass
+from plnerf_jax.scenes import images
 from plnerf_jax.scenes.space import Rays
 from plnerf_jax.volume.lastaxis import running_total
 
 
-def photometric(rendered: Pass, target: Float[Array, "rays 3"]) -> Float[Array, "rays"]:
-    return ((rendered.rgb - target) ** 2).mean(axis=-1)
+def photometric(rendered: Pass, rgba: UInt8[Array, "rays 4"], usual: Array, behind: Array) -> Float[Array, "rays"]:
+    """The squared error with both pixels put over `behind`, in place of the `usual` background."""
+    rgb = rendered.rgb + (1 - rendered.opacity[:, None]) * (behind - usual)
+    return ((rgb - images.over(rgba, behind)) ** 2).mean(axis=-1)
 
 
 def depth(

@@ -28,12 +28,14 @@ class Training:
 
     crop_fraction: float = 0.5
     background_rate: float = 1.0  # How often a pixel well clear of a cut-out object is drawn, relative to others.
+    random_background: bool = False  # A random colour behind each ray, so that no fog can pass for the background.
     occupancy_every: int = 100
 
     coarse_weight: float = 1.0
     depth_weight: float = 0.0
     sparsity_weight: float = 0.0
     distortion_weight: float = 0.0
+    smoothness_weight: float = 0.0  # Of a grid's roughness, against the squared error summed over all pixels.
 
     log_every: int = 100
     checkpoint_every: int = 5000
@@ -46,7 +48,7 @@ class Training:
         require_at_least(self, 1, "log_every", "checkpoint_every", "steps_per_dispatch")
         require_at_least(self, 0, "seed", "warmup_steps", "crop_steps", "constant_steps", "dense_steps")
         require_at_least(self, 0, "coarse_weight", "depth_weight", "sparsity_weight", "distortion_weight")
-        require_at_least(self, 0, "preview_every", "collapse_patience", "adam_beta2")
+        require_at_least(self, 0, "preview_every", "collapse_patience", "adam_beta2", "smoothness_weight")
         require_positive(self, "learning_rate", "decay", "adam_epsilon", "clip_gradients")
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")

@@ -12,10 +12,9 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.scenes import images
-from plnerf_jax.scenes.cameras import CameraTable
+from plnerf_jax.rendering.passes import uniform
 from plnerf_jax.training import losses
-from plnerf_jax.training.batches import Batch
+from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
 AXIS = "devices"
@@ -41,7 +40,7 @@ def optimiser(training: Training) -> optax.GradientTransformation:
 
 
 def gradients(
-    model: Model, training: Training, state: State, cameras: CameraTable, batch: Batch, step: Array
+    model: Model, training: Training, state: State, overview: Overview, batch: Batch, step: Array
 ) -> tuple[Params, tuple[Array, Array, Array]]:
     """The whole batch's gradient, and its loss, error and matter, from this device's share. Runs under `pmap`."""
     count = len(batch.view)
@@ -51,15 +50,22 @@ def gradients(
     weight = batch.weight / jnp.maximum(jax.lax.psum(batch.weight.sum(), AXIS), 1e-9)
     with_depth = jnp.zeros(count) if batch.distances is None else batch.weight * (batch.distances > 0).any(axis=-1)
     depth_weight = with_depth / jnp.maximum(jax.lax.psum(with_depth.sum(), AXIS), 1e-9)
-    rays = model.space.rays(cameras, jnp.asarray(batch.view), jnp.asarray(batch.column), jnp.asarray(batch.row))
-    inputs = rays, images.over(batch.rgba, model.space.background), batch.distances, index
+    rays = model.space.rays(
+        overview.cameras, jnp.asarray(batch.view), jnp.asarray(batch.column), jnp.asarray(batch.row)
+    )
+    inputs = rays, batch.rgba, batch.distances, index
 
     def block_loss(params: Params, block: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        (rays, target, distances, index), weight, depth_weight = block
+        (rays, rgba, distances, index), weight, depth_weight = block
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(index)
-        *earlier, final = passes = model.render(params, rays, keys, state.occupancy)
-        error = losses.photometric(final, target)
-        per_ray = error + training.coarse_weight * sum(losses.photometric(coarse, target) for coarse in earlier)
+        passes = model.render(params, rays, keys, state.occupancy)
+        usual = behind = jnp.array(model.space.background)
+        if training.random_background and not model.opaque_far:
+            behind = uniform(keys, 51, 3)
+        *coarse, per_ray = (losses.photometric(p, rgba, usual, behind) for p in passes)
+        per_ray += training.coarse_weight * sum(coarse)
+        final = passes[-1]
+        error = losses.photometric(final, rgba, usual, usual)
         if training.sparsity_weight:
             per_ray += training.sparsity_weight * losses.sparsity(model, final)
         if training.distortion_weight:
@@ -67,8 +73,7 @@ def gradients(
         loss = (weight * per_ray).sum()
         if training.depth_weight:
             k = model.renderer.num_fine or model.renderer.num_coarse
-            jitter = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 50), (k,)))(keys)
-            misses = losses.depth(model, final, rays, distances, (jnp.arange(k) + jitter) / k)
+            misses = losses.depth(model, final, rays, distances, (jnp.arange(k) + uniform(keys, 50, k)) / k)
             loss += training.depth_weight * (depth_weight * misses).sum()
         stopped = [(p.weights[:, :-1] if model.opaque_far else p.weights).sum(axis=-1) for p in passes]
         return loss, (loss, (weight * error).sum(), (weight * jnp.stack(stopped)).sum(axis=-1))
@@ -95,10 +100,15 @@ def gradients(
 
 
 def update(
-    model: Model, training: Training, state: State, cameras: CameraTable, batch: Batch, step: Array
+    model: Model, training: Training, state: State, overview: Overview, batch: Batch, step: Array
 ) -> tuple[State, Stats]:
     """One step. If anything in it is not finite, the state is returned unchanged."""
-    grads, (loss, mse, matter) = gradients(model, training, state, cameras, batch, step)
+    grads, (loss, mse, matter) = gradients(model, training, state, overview, batch, step)
+    if training.smoothness_weight:
+        # A prior counts for less the more pixels there are to overrule it.
+        strength = training.smoothness_weight / overview.pixel_count
+        prior = jax.grad(lambda params: strength * sum(map(model.field.roughness, params.values())))(state.params)
+        grads = jax.tree.map(jnp.add, grads, prior)
     # Squares, because Adam's second moment must not overflow either.
     squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(grads[name])) for name in model.networks]
     finite = jnp.isfinite(loss + jnp.stack(squares))
@@ -115,15 +125,15 @@ def update(
 
 @functools.lru_cache(maxsize=4)
 def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[State, Stats]]:
-    """A `pmap` of (state, cameras, batches, first step, count) that takes `count` steps in one dispatch.
+    """A `pmap` of (state, overview, batches, first step, count) that takes `count` steps in one dispatch.
 
     `batches` always has `steps_per_dispatch` entries, so one program serves any count, and how steps are
     grouped does not change their results.
     """
 
-    def steps(state: State, cameras: CameraTable, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
+    def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
         def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
-            state, stats = update(model, training, carry[0], cameras, jax.tree.map(lambda x: x[i], batches), first + i)
+            state, stats = update(model, training, carry[0], overview, jax.tree.map(lambda x: x[i], batches), first + i)
             return state, jax.tree.map(lambda history, value: history.at[i].set(value), carry[1], stats)
 
         n = len(batches.view)

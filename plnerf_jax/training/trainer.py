@@ -79,7 +79,7 @@ class Trainer:
         self.model, self.training = model.at_stage(stage), training
         self._pixels = pixels
         self._state = devices.replicate(state)
-        self._cameras = devices.replicate(model.space.camera_table([view.camera for view in pixels.views]))
+        self._overview = devices.replicate(pixels.overview(model.space))
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._drawn: dict[int, Batch] = {}
         self._pace = 1  # Steps for each dispatch.
@@ -100,7 +100,7 @@ class Trainer:
         batches = self._batches(count)
         dispatched = time.perf_counter()
         self._state, stats = compiled_steps(model, _as_compiled(training))(
-            self._state, self._cameras, batches, np.full(local, self.step), np.full(local, count)
+            self._state, self._overview, batches, np.full(local, self.step), np.full(local, count)
         )
         self.step += count
         for step in range(self.step, min(self.step + self._pace, training.steps)):  # While the devices work.

@@ -1,0 +1,45 @@
+PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
+BIN = .venv/bin
+PYTEST = -m pytest -n 2 --dist worksteal
+
+.PHONY: demo test lint test-versions test-oldest test-newest
+
+demo: .venv/.demo
+	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
+	$(BIN)/python -m plnerf_jax.eval --run=runs/demo --max_views=4
+	$(BIN)/python -m plnerf_jax.render --run=runs/demo --frames=36 --fps=15 --out=runs/demo/orbit.gif
+	@echo "The pictures are runs/demo/orbit.gif and those in runs/demo/eval/test."
+
+test: .venv/.test
+	$(BIN)/python $(PYTEST)
+
+lint: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The tests on both ends of the ranges in pyproject.toml.
+test-versions: test-oldest test-newest
+
+test-oldest:
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/pip install --quiet $$(.venv-oldest/bin/python .ci/oldest.py) --editable ".[test]"
+	.venv-oldest/bin/python $(PYTEST)
+
+test-newest:
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install --quiet --editable ".[test]"
+	.venv-newest/bin/python $(PYTEST)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.demo: pyproject.toml requirements.txt | $(BIN)/python
+	$(BIN)/pip install --constraint requirements.txt --editable .
+	@touch $@
+
+.venv/.test: pyproject.toml requirements.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --requirement requirements.txt --editable .
+	@touch $@

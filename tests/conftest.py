@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+from plnerf_jax import devices, runs
+from plnerf_jax.scenes import builtin
+from tests.helpers import SHARED, tiny_config
+
+# The tests' own cache, kept between runs because compiling is most of their time.
+os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "plnerf_jax")
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.pop("TFDS_DATA_DIR", None)
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 2)
+devices.prepare()
+
+
+@pytest.fixture(scope="session")
+def scene_dir(tmp_path_factory):
+    """A small copy of the built-in scene. Do not change it."""
+    folder = tmp_path_factory.mktemp("scenes") / "tiny"
+    builtin.write_scene(folder, size=24, views=(("train", 12), ("val", 1), ("test", 2)))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def trained(scene_dir, tmp_path_factory):
+    """A tiny NeRF, trained for long enough to have a shape. Do not change it."""
+    return runs.train(tiny_config(scene_dir, "Training.steps = 300"), tmp_path_factory.mktemp("runs") / "nerf")
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the real captures and reference numbers in ../shared")
+    return SHARED

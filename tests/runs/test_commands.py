@@ -1,0 +1,95 @@
+import json
+
+import numpy as np
+import pytest
+import trimesh
+from PIL import Image
+
+from plnerf_jax import eval as evaluate
+from plnerf_jax import mesh, runs, train
+from plnerf_jax.evaluation import metrics
+from plnerf_jax.runs import reporter
+from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.scenes import builtin, images
+from tests.helpers import command, tiny_config, train_flags
+from tests.scenes import captures
+from tests.scenes.test_space import forward_facing
+
+
+def test_train_then_eval_from_another_directory(scene_dir, tmp_path):
+    flags = train_flags(scene_dir, "run", "--steps=12", "--gin_bindings=Training.preview_every=100")
+    assert "rays/s" in command("plnerf_jax.train", *flags, cwd=tmp_path)
+    run = tmp_path / "run"
+    assert [(row["step"], *row) for row in read_metrics(run)] == [
+        (n, "step", "loss", "psnr", "seconds") for n in (5, 10, 12)
+    ]
+    assert list(run.glob("tensorboard/events*")) and (run / "previews" / "0000012.png").exists()
+
+    evaluate.main([f"--run={run}", "--max_views=1", "--ssim=uniform"])
+    result = json.loads((run / "eval" / "test" / "metrics.json").read_text())
+    (view,) = result["views"]
+    saved = np.asarray(Image.open(run / "eval" / "test" / view["image"])) / 255
+    photo = images.over(captures.load(scene_dir).views("test")[0].rgba(), (1, 1, 1))
+    assert result["psnr"] == view["psnr"] == pytest.approx(metrics.psnr(saved, photo), abs=0.02)
+    assert "uniform" in result["variants"]["ssim"] and result["depth_rmse"] > 0
+
+
+def test_a_mistake_is_one_message_and_status_2(tmp_path):
+    output = command("plnerf_jax.train", "--gin_configs=fast.gin", "--data_dir=nowhere", status=2, cwd=tmp_path)
+    assert output.startswith("Error: The scene") and output.count("\n") == 1 and not list(tmp_path.iterdir())
+
+
+def test_without_a_scene_it_says_which_it_uses_and_on_a_cpu_how_long(scene_dir, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
+    monkeypatch.setattr(reporter, "_LONG_SECONDS", 0)
+    caplog.set_level("INFO", "plnerf_jax")
+    train.main([flag for flag in train_flags("", tmp_path) if "data_dir" not in flag])
+    assert "built-in scene" in caplog.text and "--data_dir=FOLDER" in caplog.text
+    assert "will take about" in caplog.text and "small.gin" in caplog.text
+
+
+def test_training_learns_the_scene(trained, scene_dir, tmp_path):
+    photos = [images.over(view.rgba(), (1, 1, 1)) for view in captures.load(scene_dir).views("test")]
+    best_flat_image = np.mean([metrics.psnr(photo, np.mean(photos, axis=(0, 1, 2))) for photo in photos])
+    dense = runs.evaluate(trained, out_dir=tmp_path)["psnr"]
+    assert dense > best_flat_image + 3
+    assert runs.evaluate(trained.skipping(), out_dir=tmp_path)["psnr"] > dense - 0.3
+
+
+@pytest.mark.parametrize("preset", ["mipnerf_linear.gin", "diver_linear.gin", "fast.gin"])
+def test_every_field_learns_from_depth_and_gives_a_mesh(preset, scene_dir, tmp_path):
+    bindings = ["Training.steps = 150", "Training.depth_weight = 0.02", "Training.checkpoint_every = 150"]
+    bindings += ["Data.scales = (1, 2)"] * ("mip" in preset)
+    result = runs.evaluate(runs.train(tiny_config(scene_dir, *bindings, preset=preset), tmp_path))
+    assert result["psnr"] > 14 and result["depth_rmse"] < 1 and list(result.get("scales", "12")) == ["1", "2"]
+    mesh.main([f"--run={tmp_path}", "--resolution=16", "--threshold=1", "--reference=builtin"])
+    assert len(trimesh.load_mesh(tmp_path / "mesh.ply").faces) > 50
+    assert json.loads((tmp_path / "mesh_chamfer.json").read_text())["chamfer"] < 0.4
+
+
+@pytest.mark.parametrize(
+    ("preset", "write", "bindings"),
+    [
+        ("mipnerf_constant.gin", forward_facing, []),
+        ("llff_linear.gin", captures.transforms, ["Renderer.skip = True", "Training.occupancy_every = 8"]),
+        (
+            "fast.gin",
+            forward_facing,
+            ["Grid.grow_at = ()", "Model.dtype = 'bfloat16'", "Renderer.quadrature = @constant"],
+        ),
+        ("diver_constant.gin", captures.transforms, ["DIVeR.generated_from = 1.0", "DIVeR.explicit_from = 1.0"]),
+    ],
+)
+def test_presets_train_on_other_kinds_of_scene(preset, write, bindings, tmp_path):
+    for path in write(tmp_path / "scene").rglob("*.png"):
+        Image.new("RGB", (32, 24), (220, 40, 40)).save(path)
+    run = runs.train(tiny_config(tmp_path / "scene", "Training.steps = 40", *bindings, preset=preset), tmp_path / "run")
+    losses = [row["loss"] for row in read_metrics(run.folder)]
+    assert losses[-1] < 0.8 * losses[0]
+    assert all(np.isfinite(part).all() for part in run.render(run.cameras[0]))
+
+
+def test_a_run_is_scored_on_close_ups_with_a_nearer_plane(trained, tmp_path):
+    builtin.write_scene(tmp_path / "close", (0.5, 0.5), size=24, views=(("test", 1),))
+    for near, expected in ((None, 0.5), (1.25, 1.25)):
+        assert runs.evaluate(trained, data_dir=tmp_path / "close", near=near, out_dir=tmp_path)["near"] == expected

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+from PIL import ExifTags, Image
+
+from plnerf_jax.errors import UserError
+from plnerf_jax.evaluation.chamfer import depth_map
+from plnerf_jax.scenes import builtin, images
+from plnerf_jax.scenes.capture import Source
+from tests.scenes import captures
+from tests.scenes.captures import CAMERAS, PHOTOS, assert_is_the_capture, edit_json, load, views_of
+
+GREY = PHOTOS[0, ..., 0]
+
+
+@pytest.mark.parametrize("mode", ["L", "LA", "P", "RGB", "RGBA", "16-bit"])
+def test_every_kind_of_grey_image_is_the_same_grey(mode, tmp_path):
+    image = Image.fromarray(GREY.astype(np.uint16) * 257) if mode == "16-bit" else Image.fromarray(GREY).convert(mode)
+    image.save(tmp_path / "a.png")
+    np.testing.assert_array_equal(
+        images.read_photo(Source.of(tmp_path / "a.png"), (32, 24)), np.dstack([GREY] * 3 + [GREY | 255])
+    )
+
+
+def test_the_colour_of_transparent_pixels_does_not_leak_when_reducing(tmp_path):
+    Image.fromarray(np.uint8([[[200, 0, 0, 255], [0, 255, 0, 0]]] * 2)).save(tmp_path / "a.png")
+    assert images.read_photo(Source.of(tmp_path / "a.png"), (1, 1)).tolist() == [[[200, 0, 0, 128]]]
+
+
+@pytest.mark.parametrize("stored_sideways", [False, True])
+def test_exif_turns_a_photo_only_if_its_camera_has_the_turned_shape(stored_sideways, tmp_path):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6
+    path = captures.transforms(tmp_path) / "images" / "001.png"
+    Image.fromarray(np.rot90(PHOTOS[1]) if stored_sideways else PHOTOS[1]).save(path, exif=exif)
+    assert_is_the_capture(load(tmp_path))
+
+
+def test_a_photo_of_another_shape_or_too_many_pixels_is_named(tmp_path, monkeypatch):
+    Image.fromarray(np.rot90(PHOTOS[1])).save(captures.transforms(tmp_path) / "images" / "001.png")
+    with pytest.raises(UserError, match="001.png is 24×32, but its camera is 32×24"):
+        load(tmp_path)
+    monkeypatch.setattr(images, "MAX_PIXELS", 700)
+    with pytest.raises(UserError, match="000.png has over 700 pixels"):
+        load(tmp_path)
+
+
+def view_with_depth(folder, file, stored, frame=None, **settings):
+    keys = {"depth_file_path": file} | (frame or {})
+    edit_json(captures.transforms(folder) / "transforms.json", lambda meta: meta["frames"][0].update(keys))
+    np.save(folder / file, stored) if file.endswith(".npy") else Image.fromarray(stored).save(folder / file)
+    return views_of(load(folder, **settings))[0]
+
+
+@pytest.mark.parametrize(
+    ("file", "stored", "frame", "settings"),
+    [
+        ("d.png", np.full((24, 32), 4000, np.uint16), {}, {}),
+        ("d.png", np.full((12, 16), 400, np.uint16), {"depth_unit_scale_factor": 0.01}, {}),
+        ("d.npy", np.full((48, 64), 4.0), {}, {"depth_unit": 1.0}),
+        ("d.npy", np.full((24, 32, 3), 4000, np.uint16), {}, {}),
+        ("d.png", np.full((24, 32), 102, np.uint8), {"depth_file_path": "d_", "max_depth": 10}, {}),
+        ("d_0001.png", np.full((24, 32, 4), 102, np.uint8), {"depth_file_path": "d_", "max_depth": "10"}, {}),
+    ],
+)
+def test_each_depth_encoding_gives_a_wall_at_depth_4(file, stored, frame, settings, tmp_path):
+    view = view_with_depth(tmp_path, file, stored, frame, **settings)
+    np.testing.assert_allclose(
+        view.distances() * (view.camera.directions() @ CAMERAS[0].forward)[..., None], 4, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("file", "stored", "message"),
+    [("d.png", GREY, "Data.depth_unit"), ("d.npy", GREY / 9, "Data.depth_unit"), ("d.png", PHOTOS[0], "colour picture"),
+     ("d.npy", np.ones((5, 50)), "does not fit"), ("d.npy", np.array([{}]), "not a plain NumPy array")],
+)  # fmt: skip
+def test_depth_of_unknown_encoding_is_refused(file, stored, message, tmp_path):
+    with pytest.raises(UserError, match=message):
+        view_with_depth(tmp_path, file, stored).distances()
+
+
+def test_reducing_depth_invents_none_across_edges_or_holes(tmp_path):
+    stored = np.tile(np.r_[[2.0] * 9, [5.0] * 10, [np.nan] * 13], (24, 1))
+    view = view_with_depth(tmp_path, "d.npy", stored, depth_unit=1.0, depth_along="ray", downscale=2)
+    assert set(np.unique(view.distances())) == {0, 2, 5}
+
+
+def test_the_built_in_depth_lies_on_the_built_in_surface(scene_dir):
+    view = load(scene_dir).views("test")[0]
+    traced = view.distances()[..., 0] * (view.camera.directions() @ view.camera.forward)
+    rasterised = np.nan_to_num(depth_map(builtin.surface(), view.camera), posinf=0)
+    assert (traced > 0).mean() > 0.2 and np.mean(np.abs(traced - rasterised) < 3e-3) > 0.99
+
+
+@pytest.mark.parametrize("name", ["builtin:far", "builtin:7"])
+def test_an_unknown_built_in_scene_is_not_replaced_by_another(name):
+    with pytest.raises(UserError, match="builtin:random"):
+        load(name)

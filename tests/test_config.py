@@ -1,0 +1,93 @@
+import codecs
+
+import gin
+import pytest
+
+import plnerf_jax as pl
+from plnerf_jax import config
+from plnerf_jax.config.parsing import PACKAGED
+from plnerf_jax.errors import UserError
+
+PRESETS = [
+    f"{n}_{r}.gin" for n in ("blender", "llff", "dtu", "mipnerf", "diver", "depth") for r in ("constant", "linear")
+]
+
+
+@pytest.mark.parametrize("small", [[], ["small.gin"]])
+@pytest.mark.parametrize("name", [*PRESETS, "fast.gin", "demo.gin"])
+def test_every_preset_survives_being_written_out(name, small, tmp_path):
+    settings = config.load([name, *small])
+    assert settings.renderer.quadrature is (pl.constant if "constant" in name else pl.linear)
+    (tmp_path / "config.gin").write_text(settings.to_gin())
+    assert config.load(tmp_path / "config.gin") == settings
+
+
+def test_presets_have_the_papers_samples_and_small_makes_them_equal():
+    def samples(*files):
+        renderer = config.load(files).renderer
+        return renderer.num_coarse, renderer.num_fine
+
+    assert [samples(name) for name in PRESETS[:4]] == [(64, 128), (128, 64), (64, 64), (128, 64)]
+    assert samples("blender_constant.gin", "small.gin") == samples("llff_linear.gin", "small.gin")
+
+
+def test_later_bindings_win_and_nothing_lingers():
+    bindings = ["n = 9", "Renderer.num_fine = 8", "Renderer.num_fine = %n"]
+    assert config.load(["blender_linear.gin", "small.gin"], bindings).renderer.num_fine == 9
+    assert config.load("blender_linear.gin").renderer.num_fine == 64
+
+
+def test_gin_itself_reads_a_written_config():
+    gin.parse_config(config.load("mipnerf_constant.gin").to_gin())
+    try:
+        assert gin.get_configurable("Renderer")().num_fine == 128
+    finally:
+        gin.clear_config()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+def test_a_file_from_windows_can_include_a_packaged_one(tmp_path, encoding):
+    text = "# Größe\r\ninclude 'blender_linear.gin'\r\nTraining.seed = 3\r\n"
+    (tmp_path / "mine.gin").write_bytes(codecs.encode(text, encoding))
+    assert config.load(tmp_path / "mine.gin") == config.load(PACKAGED / "blender_linear.gin", "Training.seed = 3")
+
+
+@pytest.mark.parametrize(
+    ("file", "binding", "message"),
+    [
+        ("blender_liner.gin", "", "Did you mean blender_linear.gin"),
+        ("fast.gin", "Renderer.num_fin = 3", "Did you mean Renderer.num_fine"),
+        ("fast.gin", "Rendrer.num_fine = 3", "Did you mean Renderer.num_fine"),
+        ("fast.gin", "Renderer.quadrature = @liner", "Did you mean @linear"),
+        ("fast.gin", "Renderer.quadrature = 'linear'", "Did you mean @linear"),
+        ("fast.gin", "Renderer.quadrature = linear", "@ before a name"),
+        ("fast.gin", "Renderer.sampler = @linear", "@precise"),
+        ("fast.gin", "Renderer.num_fine = 2.5", "Give a whole number"),
+        ("fast.gin", "Renderer.num_fine = (", "Cannot parse"),
+        ("fast.gin", "Renderer.num_fine = %many", "%many is not defined"),
+        ("fast.gin", "Data.kind = 'round'", "'bounded' or 'forward'"),
+        ("fast.gin", "Gird/Renderer.num_fine = 3", "Did you mean Grid"),
+        ("fast.gin", "Renderer.num_fine = 0", "reads its colour at the fine samples"),
+        ("fast.gin", "Renderer.num_coarse = 0", "Set it to 2 or more"),
+        ("fast.gin", "Data.near = 7\nData.far = 6", "not less than Data.far"),
+        ("fast.gin", "Training.learning_rate = 0", "above 0"),
+        ("fast.gin", "Grid.grow_at = (0.5, 0.2)", "rising fractions"),
+        ("fast.gin", "NeRF.width = 3", "Model.field is @Grid"),
+        ("diver_linear.gin", "Renderer.num_fine = 3", "draws no samples"),
+        ("diver_linear.gin", "Renderer.sampler = @precise", "draws no samples"),
+    ],
+)
+def test_a_mistake_names_its_remedy(file, binding, message):
+    with pytest.raises(UserError, match=message):
+        config.load(file, binding)
+
+
+def test_diver_takes_a_sampler_for_the_depth_loss():
+    settings = config.load("diver_linear.gin", ["Renderer.sampler = @surrogate", "Training.depth_weight = 0.01"])
+    assert "Renderer.sampler = @surrogate" in settings.to_gin()
+
+
+def test_a_file_that_includes_itself_is_refused(tmp_path):
+    (tmp_path / "a.gin").write_text("include 'a.gin'")
+    with pytest.raises(UserError, match="includes itself"):
+        config.load(tmp_path / "a.gin")

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.scenes.settings import Data
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.settings import Training
+
+
+@pytest.fixture(scope="module")
+def views(scene_dir):
+    return load_scene(Data(str(scene_dir))).views("train")
+
+
+def test_a_batch_holds_the_pixels_that_it_names(views):
+    pixels = Pixels(views, with_depth=True)
+    batch = pixels.draw(3, Training(batch_size=20, background_rate=0.5))
+    for view, column, row, rgba, _, distances in zip(*batch, strict=True):
+        assert (views[view].rgba()[row, column] == rgba).all()
+        assert views[view].distances()[row, column] == distances
+
+
+def test_hosts_shares_make_up_the_whole_batch(views):
+    pixels, training = Pixels(views), Training(batch_size=64)
+    halves = [pixels.draw(5, training, share).rgba for share in (slice(0, 32), slice(32, 64))]
+    np.testing.assert_array_equal(np.concatenate(halves), pixels.draw(5, training).rgba)
+    assert (pixels.draw(6, training).row != pixels.draw(5, training).row).any()
+
+
+def test_the_crop_covers_the_central_half_and_then_ends(views):
+    pixels, training = Pixels(views), Training(crop_steps=500)
+    assert set(pixels.draw(499, training).column) == set(range(6, 18))
+    assert set(pixels.draw(500, training).row) == set(range(24))
+
+
+def test_each_scale_has_the_same_total_weight(views):
+    batch = Pixels(views, scales=(1, 2, 4)).draw(0, Training(batch_size=200_000))
+    totals = np.bincount(batch.view // len(views), batch.weight)
+    np.testing.assert_allclose(totals / totals.mean(), 1, atol=0.03)
+
+
+def test_a_lower_background_rate_draws_more_of_the_object(views):
+    even, biased = (Pixels(views).draw(0, Training(batch_size=9000, background_rate=rate)) for rate in (1.0, 0.25))
+    assert (even.rgba[:, 3] > 0).mean() + 0.1 < (biased.rgba[:, 3] > 0).mean() < 0.9

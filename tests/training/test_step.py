@@ -1,0 +1,95 @@
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from plnerf_jax import config, devices
+from plnerf_jax.rendering import Model
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.training import step
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.trainer import Trainer, initial_state
+from tests.helpers import command, tiny_config
+
+
+def parts(settings):
+    scene = load_scene(settings.data)
+    pixels = Pixels(scene.views("train"), with_depth=settings.training.depth_weight > 0)
+    return Model(settings.field, settings.renderer, scene.space), settings.training, pixels
+
+
+def one_update(scene_dir, block_size=None):
+    """Adam's first moment after one step, which is a tenth of the gradient, and the new parameters."""
+    bindings = "Renderer.noise = 1.0", f"Renderer.block_size = {block_size}", "Training.adam_epsilon = 1e-4"
+    trainer = Trainer(*parts(tiny_config(scene_dir, *bindings, preset="depth_linear.gin")))
+    trainer.advance(1)
+    state = trainer.snapshot().state
+    return np.concatenate([x.ravel() for x in jax.tree.leaves((state.optimiser[1].mu, state.params))])
+
+
+def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
+    for count in (1, 4):
+        command("tests.training.test_step", scene_dir, tmp_path / f"{count}.npy", devices=count)
+    expected = np.load(tmp_path / "1.npy")
+    np.testing.assert_allclose(np.load(tmp_path / "4.npy"), expected, atol=2e-7)
+    np.testing.assert_allclose(one_update(scene_dir, block_size=7), expected, atol=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("preset", "stage"),
+    [("blender_linear.gin", 0), ("mipnerf_linear.gin", 0), ("diver_linear.gin", 1), ("fast.gin", 0)],
+)
+def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, preset, stage):
+    model, training, pixels = parts(config.load(preset, f"Data.dir = {str(scene_dir)!r}"))
+    model = model.at_stage(stage)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For the block sizes and forms used there.
+    overview = pixels.overview(model.space)
+    arguments = initial_state.eval_shape(model, training), overview, pixels.draw(0, training), np.int32(0)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), arguments)
+    update = jax.jit(jax.vmap(functools.partial(step.update, model, training), axis_name=step.AXIS))
+    exported = jax.export.export(update, platforms=("cuda", "tpu"))(*shapes)
+    assert exported.platforms == ("cuda", "tpu")
+    assert "stablehlo.dot_general" in exported.mlir_module()
+
+
+def test_a_step_that_is_not_finite_changes_nothing(scene_dir):
+    model, training, pixels = parts(tiny_config(scene_dir))
+    state = initial_state(model, training)
+    overview = pixels.overview(model.space)
+    batch = pixels.draw(0, training)
+    batch.weight[3] = np.nan
+    batches = jax.tree.map(
+        lambda x: np.repeat(x.reshape(2, 1, -1, *x.shape[1:]), training.steps_per_dispatch, 1), batch
+    )
+    after, stats = step.compiled_steps(model, training)(
+        *devices.replicate((state, overview)), batches, np.zeros(2, int), np.ones(2, int)
+    )
+    assert not stats.finite[0, 0].any()
+    jax.tree.map(np.testing.assert_array_equal, devices.unreplicate(after), state)
+
+
+def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
+    def losses(*bindings):
+        trainer = Trainer(*parts(tiny_config(scene_dir, *bindings)))
+        return [float(trainer.advance(trainer.step + 1).loss[0]) for _ in range(3)]
+
+    warm, constant = losses("Training.constant_steps = 2"), losses("Renderer.quadrature = @constant")
+    assert warm[:2] == constant[:2] and warm[2] != constant[2]
+
+
+def test_the_learning_rate_stretches_to_the_run():
+    paper = Training()
+    for training in (paper, dataclasses.replace(paper, steps=100)):
+        rates = training.rate(np.array([0, 0.5, 1]) * training.steps)
+        np.testing.assert_allclose(rates, [5e-4, 5e-4 / 10**0.5, 5e-5], rtol=1e-5)
+    warm = Training(steps=100, warmup_steps=2500, decay=1.0)
+    np.testing.assert_allclose(warm.rate(np.array([0, 10])), [5e-6, 5e-4], rtol=1e-5)
+
+
+if __name__ == "__main__":
+    import sys
+
+    np.save(sys.argv[2], one_update(sys.argv[1]))

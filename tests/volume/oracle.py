@@ -1,0 +1,41 @@
+"""The maths in float64, by another route than the package's."""
+
+import numpy as np
+from scipy.special import expit
+
+import plnerf_jax as pl
+
+# The kinds of ray on which the closed-form root of the paper loses precision.
+PROFILES = {
+    "smooth bump": lambda s, at: 20 * np.exp(-(((s - at) / 0.3) ** 2)),
+    "sharp surface": lambda s, at: 300 * expit((s - at) / 0.005),
+    "very sharp surface": lambda s, at: 3000 * expit((s - at) / 0.005),
+    "fog": lambda s, at: np.full_like(s, 3.0),
+    "step": lambda s, at: 40.0 * (s > at),
+}
+
+
+def opacity_at(s, tau, x, rule):
+    return np.interp(x, s, tau) if rule is pl.linear else tau[np.clip(np.searchsorted(s, x, "right") - 1, 0, None)]
+
+
+def cdf(s, tau, x, rule):
+    """F(x) on one ray, by the midpoint rule between all of s and x, which is exact for straight pieces."""
+    s, tau, x = (np.asarray(a, float) for a in (s, tau, x))
+    knots = np.union1d(s, x)
+    pieces = opacity_at(s, tau, (knots[1:] + knots[:-1]) / 2, rule) * np.diff(knots)
+    return -np.expm1(-np.r_[0, np.cumsum(pieces)][np.searchsorted(knots, x)])
+
+
+def sampler_errors(profile, rule, rays=512):
+    """|F(x) / F(far) - u| for the precise sampler in float32, and whether x is within two float32 steps of exact."""
+    random = np.random.default_rng(0)
+    s = np.float32(2 + 4 * (np.arange(128) + random.random((rays, 128))) / 128)
+    tau = np.float32(PROFILES[profile](s, random.uniform(3, 5, (rays, 1))))
+    u = np.float32(random.uniform(0, 0.99, (rays, 64)))
+    x = np.asarray(pl.precise(s, tau, u, rule))
+
+    def scaled(x):
+        return np.array([cdf(*ray, rule) / cdf(*ray[:2], ray[0][-1:], rule) for ray in zip(s, tau, x, strict=True)])
+
+    return np.abs(scaled(x) - u), (scaled(x - 2 * np.spacing(x)) <= u) & (u <= scaled(x + 2 * np.spacing(x)))

@@ -1,0 +1,73 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import plnerf_jax as pl
+from plnerf_jax.volume.lastaxis import merge
+from tests.helpers import ROOT
+from tests.volume import oracle
+
+rules = pytest.mark.parametrize("rule", [pl.constant, pl.linear])
+
+
+@rules
+def test_weights_and_cdf_match_numerical_integration(rule):
+    random = np.random.default_rng(0)
+    s, tau = np.sort(random.uniform(2, 6, 9)), random.uniform(0, 2, 9)
+
+    def density(x):
+        depth = quad(lambda y: oracle.opacity_at(s, tau, y, rule), s[0], x, points=s[s < x])[0]
+        return oracle.opacity_at(s, tau, x, rule) * np.exp(-depth)
+
+    expected = [quad(density, a, b)[0] for a, b in zip(s[:-1], s[1:], strict=True)]
+    np.testing.assert_allclose(pl.weights(s, tau, rule), expected, atol=1e-6)
+    x = random.uniform(s[0], s[-1], 20)
+    np.testing.assert_allclose(pl.cdf(s, tau, x, rule), oracle.cdf(s, tau, x, rule), atol=1e-6)
+
+
+@pytest.mark.parametrize(("rule", "order"), [(pl.constant, 1), (pl.linear, 2)])
+def test_pixels_converge_at_the_order_of_the_rule(rule, order):
+    def density(x):  # For opacity 1 + x².
+        return (1 + x**2) * np.exp(-x - x**3 / 3)
+
+    exact = quad(lambda x: density(x) * np.sin(x), 0, 1.5)[0]
+    counts, errors = [16, 32, 64, 128], []
+    for count in counts:
+        s = np.linspace(0, 1.5, count + 1)
+        errors.append(abs(pl.composite(s, 1 + s**2, np.sin(s)[:, None], rule).rgb[0] - exact))
+    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
+
+
+@rules
+def test_light_that_passes_the_last_node_is_background(rule):
+    s, red = np.linspace(2, 6, 5), np.tile([1.0, 0, 0], (5, 1))
+    pixel = pl.composite(s, np.full(5, 0.25), red, rule, np.array([0, 0, 1.0]))
+    np.testing.assert_allclose(pixel.rgb, [1 - np.exp(-1), 0, np.exp(-1)], atol=1e-6)
+    assert pl.composite(s, np.zeros(5), red, rule, 0.5).rgb.tolist() == [0.5] * 3
+
+
+@rules
+def test_a_batch_equals_vmap_over_its_rays(rule):
+    random = np.random.default_rng(1)
+    s, tau, rgb = np.sort(random.random((4, 7))), random.random((4, 7)), random.random((4, 7, 3))
+    mapped = jax.jit(jax.vmap(lambda *ray: pl.composite(*ray, rule, 1.0)))(s, tau, rgb)
+    for a, b in zip(mapped, pl.composite(s, tau, rgb, rule, 1.0), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-6)
+
+
+def test_merging_equals_sorting_even_with_ties():
+    random = np.random.default_rng(2)
+    a, b = (np.sort(random.integers(0, 9, (50, n))).astype(np.float32) for n in (12, 7))
+    np.testing.assert_array_equal(jax.jit(merge)(a, b), np.sort(np.hstack([a, b])))
+
+
+def test_importing_the_package_loads_jax_alone():
+    script = (
+        "import sys, jax; before = set(sys.modules); import plnerf_jax;"
+        "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {'jax'})"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split() == ["plnerf_jax"]
