@@ -9,14 +9,16 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from plnerf_jax import devices
+
 _SIDE = 3072
 MATMUL_FLOP = 2 * _SIDE**3
 
 
 def matmul() -> Callable[[], object]:
-    """A large float32 matrix product: the yardstick."""
-    a = jax.device_put(np.random.default_rng(0).random((_SIDE, _SIDE), np.float32))
-    product = jax.jit(lambda a: jax.numpy.dot(a, a, precision="highest"))
+    """A large float32 matrix product, with its rows shared among the devices: the yardstick."""
+    a = devices.replicate(np.random.default_rng(0).random((_SIDE, _SIDE), np.float32))
+    product = jax.pmap(lambda a: jax.numpy.dot(a[: _SIDE // jax.local_device_count()], a, precision="highest"))
     return lambda: product(a)
 
 

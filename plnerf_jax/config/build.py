@@ -80,6 +80,9 @@ def build(bindings: Sequence[Binding]) -> Config:
     values = [checked(binding, SECTIONS | fields) for binding in bindings]
     chosen = [NeRF, *(value for b, value in zip(bindings, values, strict=True) if b.name == "Model.field")][-1]
     name = chosen.__name__
+    family = {
+        parent.__name__ for parent in chosen.__mro__ if parent.__name__ in fields
+    }  # A subclass takes its parents'.
 
     given: dict[str, dict[str, Any]] = defaultdict(dict)
     applied = []
@@ -88,12 +91,12 @@ def build(bindings: Sequence[Binding]) -> Config:
             not binding.scope or binding.scope in fields,
             f"In {binding.where}: the scope {binding.scope}/ is not a field. {suggest(binding.scope, fields)}",
         )
-        if binding.scope in ("", name):
+        if not binding.scope or binding.scope in family:
             require(
-                binding.section in SECTIONS or binding.section == name,
+                binding.section in SECTIONS or binding.section in family,
                 f"In {binding.where}: {binding.name} means nothing here, because Model.field is @{name}. Remove it.",
             )
-            given[binding.section][binding.setting] = value
+            given[name if binding.section in family else binding.section][binding.setting] = value
             applied.append(binding)
 
     config = Config(

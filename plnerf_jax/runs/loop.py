@@ -113,7 +113,7 @@ def _go(
         while trainer.step < training.steps:
             before = trainer.step
             stats = trainer.advance(min(training.steps, *((before // every + 1) * every for every in periods)))
-            progress = reporter.advanced(trainer.step, trainer.seconds, stats)
+            progress = reporter.advanced(trainer.step, trainer.seconds, stats, current)
             watchdog.observe(before + 1, stats)
             if due(training.log_every):
                 reporter.log(progress)

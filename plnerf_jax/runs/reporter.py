@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Progress(NamedTuple):
     loss: float
     psnr: float  # Of that step's batch.
     seconds: float
+    run: Callable[[], Run]  # The model as it is now. Call it before returning from `on_progress`.
     preview: pictures.Pixels | None = None  # Photo, render and depth side by side, at steps that draw one.
 
 
@@ -49,10 +51,10 @@ class Reporter:
         self._paces: list[float] = []
         self._last = time.perf_counter()
 
-    def advanced(self, step: int, seconds: float, stats: Stats) -> Progress:
+    def advanced(self, step: int, seconds: float, stats: Stats, run: Callable[[], Run]) -> Progress:
         count, now = len(stats.loss), time.perf_counter()
         pace, self._last = (now - self._last) / count, now
-        progress = Progress(step, float(stats.loss[-1]), metrics.mse_to_psnr(float(stats.mse[-1])), seconds)
+        progress = Progress(step, float(stats.loss[-1]), metrics.mse_to_psnr(float(stats.mse[-1])), seconds, run)
         self._bar.set_postfix_str(f"PSNR {progress.psnr:.2f}, {self._training.batch_size / pace:,.0f} rays/s", False)
         self._bar.update(count)
         if len(self._paces) < 2:  # The first includes compiling.
