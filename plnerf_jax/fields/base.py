@@ -87,8 +87,11 @@ class Field(nn.Module):
         return trained
 
     @nn.nowrap
-    def rate_factor(self, name: str) -> float:
-        """What multiplies the learning rate of the top-level parameter or submodule called `name`."""
+    def rate_factor(self, name: str, coverage: Float[Array, "x y z"]) -> float | Array:
+        """What multiplies the learning rate of the top-level parameter or submodule called `name`.
+
+        `coverage` spans the box, and is the share of the training views that see each place.
+        """
         return 1.0
 
     @nn.nowrap

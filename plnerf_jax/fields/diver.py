@@ -105,7 +105,7 @@ class DIVeR(VoxelField):
         return previous._with_grid(trained, jnp.ones(math.prod(self.lattice().vertices), bool))
 
     @nn.nowrap
-    def rate_factor(self, name: str) -> float:
+    def rate_factor(self, name: str, coverage: Array) -> float:
         return (self.coarse_rate_factor if self.stage == COARSE else 1.0) * (
             self.grid_rate_factor if name == "grid" else 1.0
         )

@@ -32,6 +32,7 @@ class Grid(SplitField):
     view_octaves: int = 2
     opacity_rate_factor: float = 60.0  # These multiply the learning rate, which is the decoder's.
     colour_rate_factor: float = 5.0
+    coverage_power: float = 1.0  # Opacity's rate falls as this power of the share of views that see a cell.
     colour_smoothness: float = 10.0  # The colour tables' share of the roughness, relative to opacity's.
     start_opacity: float = -2.0  # Before the activation.
 
@@ -89,8 +90,13 @@ class Grid(SplitField):
         return trained | {name: resample(trained[name], old[name], new[name]) for name in new}
 
     @nn.nowrap
-    def rate_factor(self, name: str) -> float:
-        return {"opacity": self.opacity_rate_factor, "hidden": 1.0, "rgb": 1.0}.get(name, self.colour_rate_factor)
+    def rate_factor(self, name: str, coverage: Float[Array, "x y z"]) -> float | Array:
+        if name != "opacity":
+            return 1.0 if name in ("hidden", "rgb") else self.colour_rate_factor
+        # Adam fills every cell equally fast, so the nearest would win and paint each photo in front of its own
+        # camera. Cells that few views see must learn more slowly (Sun et al., DVGO, 2022).
+        share = resample(coverage.ravel(), coverage.shape, self.lattice().vertices)
+        return self.opacity_rate_factor * share**self.coverage_power
 
     @nn.nowrap
     def roughness(self, params: Params) -> Array:

@@ -12,6 +12,7 @@ from plnerf_jax.errors import require
 from plnerf_jax.scenes.cameras import CameraTable
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.space import Space
+from plnerf_jax.training.coverage import coverage
 from plnerf_jax.training.settings import Training
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
@@ -32,6 +33,7 @@ class Overview(NamedTuple):
 
     cameras: CameraTable
     pixel_count: np.float32
+    coverage: Float[np.ndarray, "x y z"]
 
 
 class Pixels:
@@ -75,7 +77,8 @@ class Pixels:
             self._distances[part] = distances.reshape(-1, distances.shape[-1])
 
     def overview(self, space: Space) -> Overview:
-        return Overview(space.camera_table([view.camera for view in self.views]), np.float32(self._starts[-1]))
+        cameras = space.camera_table([view.camera for view in self.views])
+        return Overview(cameras, np.float32(self._starts[-1]), np.asarray(coverage(space, cameras, self._sizes)))
 
     def fingerprint(self) -> str:
         """A digest of all that training sees of the scene, wherever its files lie."""

@@ -28,7 +28,7 @@ class Training:
 
     crop_fraction: float = 0.5
     background_rate: float = 1.0  # How often a pixel well clear of a cut-out object is drawn, relative to others.
-    random_background: bool = False  # A random colour behind each ray, so that no fog can pass for the background.
+    random_background: bool = False  # A random colour behind a cut-out object, so that no fog passes for background.
     occupancy_every: int = 100
 
     coarse_weight: float = 1.0

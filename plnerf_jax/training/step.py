@@ -60,7 +60,7 @@ def gradients(
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(index)
         passes = model.render(params, rays, keys, state.occupancy)
         usual = behind = jnp.array(model.space.background)
-        if training.random_background and not model.opaque_far:
+        if training.random_background and model.space.isolated and not model.opaque_far:
             behind = uniform(keys, 51, 3)
         *coarse, per_ray = (losses.photometric(p, rgba, usual, behind) for p in passes)
         per_ray += training.coarse_weight * sum(coarse)
@@ -100,7 +100,7 @@ def gradients(
 
 
 def update(
-    model: Model, training: Training, state: State, overview: Overview, batch: Batch, step: Array
+    model: Model, training: Training, state: State, overview: Overview, factors: Params, batch: Batch, step: Array
 ) -> tuple[State, Stats]:
     """One step. If anything in it is not finite, the state is returned unchanged."""
     grads, (loss, mse, matter) = gradients(model, training, state, overview, batch, step)
@@ -114,11 +114,7 @@ def update(
     finite = jnp.isfinite(loss + jnp.stack(squares))
     directions, moments = optimiser(training).update(grads, state.optimiser)
     rate = training.rate(step)
-
-    def descend(path: Any, param: Array, direction: Array) -> Array:
-        return param - rate * model.field.rate_factor(path[1].key) * direction
-
-    stepped = jax.tree.map_with_path(descend, state.params, directions), moments
+    stepped = jax.tree.map(lambda p, factor, d: p - rate * factor * d, state.params, factors, directions), moments
     kept = jax.tree.map(functools.partial(jnp.where, finite.all()), stepped, (state.params, state.optimiser))
     return State(*kept, state.occupancy), Stats(loss, mse, matter, finite)
 
@@ -132,8 +128,14 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
     """
 
     def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
+        factors = jax.tree.map_with_path(
+            lambda path, _: model.field.rate_factor(path[1].key, overview.coverage), state.params
+        )
+
         def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
-            state, stats = update(model, training, carry[0], overview, jax.tree.map(lambda x: x[i], batches), first + i)
+            state, stats = update(
+                model, training, carry[0], overview, factors, jax.tree.map(lambda x: x[i], batches), first + i
+            )
             return state, jax.tree.map(lambda history, value: history.at[i].set(value), carry[1], stats)
 
         n = len(batches.view)

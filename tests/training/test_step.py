@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 
 import jax
 import numpy as np
@@ -47,9 +46,10 @@ def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, pr
     model = model.at_stage(stage)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For the block sizes and forms used there.
     overview = pixels.overview(model.space)
-    arguments = initial_state.eval_shape(model, training), overview, pixels.draw(0, training), np.int32(0)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), arguments)
-    update = jax.jit(jax.vmap(functools.partial(step.update, model, training), axis_name=step.AXIS))
+    batches = jax.tree.map(lambda x: x[None, : len(x) // 2], pixels.draw(0, training))
+    arguments = initial_state.eval_shape(model, training), overview, batches, np.int32(0), np.int32(1)
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
+    update = jax.jit(step.compiled_steps.__wrapped__(model, training))
     exported = jax.export.export(update, platforms=("cuda", "tpu"))(*shapes)
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.dot_general" in exported.mlir_module()
