@@ -18,6 +18,7 @@ from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
 AXIS = "devices"
+_PRIOR_EVERY = 4  # The smoothness prior touches every cell, so it is applied this rarely and this many times as hard.
 
 
 class State(NamedTuple):
@@ -69,7 +70,8 @@ def gradients(
         if training.sparsity_weight:
             per_ray += training.sparsity_weight * losses.sparsity(model, final)
         if training.distortion_weight:
-            per_ray += training.distortion_weight * losses.distortion(final, rays)
+            # Phased in, because at full strength it would fix surfaces wherever they first appear.
+            per_ray += training.distortion_weight * (step / training.steps) ** 2 * losses.distortion(final, rays)
         loss = (weight * per_ray).sum()
         if training.depth_weight:
             k = model.renderer.num_fine or model.renderer.num_coarse
@@ -106,9 +108,11 @@ def update(
     grads, (loss, mse, matter) = gradients(model, training, state, overview, batch, step)
     if training.smoothness_weight:
         # A prior counts for less the more pixels there are to overrule it.
-        strength = training.smoothness_weight / overview.pixel_count
-        prior = jax.grad(lambda params: strength * sum(map(model.field.roughness, params.values())))(state.params)
-        grads = jax.tree.map(jnp.add, grads, prior)
+        strength = _PRIOR_EVERY * training.smoothness_weight / overview.pixel_count
+        prior = jax.grad(lambda params: strength * sum(map(model.field.roughness, params.values())))
+        grads = jax.lax.cond(
+            step % _PRIOR_EVERY == 0, lambda g: jax.tree.map(jnp.add, g, prior(state.params)), lambda g: g, grads
+        )
     # Squares, because Adam's second moment must not overflow either.
     squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(grads[name])) for name in model.networks]
     finite = jnp.isfinite(loss + jnp.stack(squares))
