@@ -28,10 +28,10 @@ def prepare(batch_size: int = _MOST_CPU_DEVICES) -> None:
     XLA runs gathers, scatters and small matrix products on one thread, so a device for each core is faster
     than one device for all. The user's own JAX settings for either are left alone.
     """
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    if jax.config.jax_num_cpu_devices > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
+    if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     count = max(n for n in range(1, min(cores, _MOST_CPU_DEVICES) + 1) if batch_size % n == 0)

@@ -1,5 +1,6 @@
 """The distance between two meshes, over the surface that cameras can see."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,7 +42,7 @@ def depth_map(mesh: trimesh.Trimesh, camera: Camera) -> Float[np.ndarray, "heigh
 
     Triangles that reach behind the camera are left out.
     """
-    pinhole = Camera(**vars(camera) | {"lens": Lens()})
+    pinhole = dataclasses.replace(camera, lens=Lens())
     pixels, depths = pinhole.project(np.asarray(mesh.vertices))
     pixels, faces = pixels - 0.5, np.asarray(mesh.faces).T
     first = np.ceil(np.clip(pixels, 0, (camera.width, camera.height))).astype(np.int32)[faces].min(axis=0)

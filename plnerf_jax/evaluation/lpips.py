@@ -8,7 +8,7 @@ import functools
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -57,9 +57,9 @@ _SHIFT, _SCALE = np.array([-0.030, -0.088, -0.188]), np.array([0.458, 0.448, 0.4
 
 
 class Weights(NamedTuple):
-    kernels: list[np.ndarray]  # [height, width, inputs, outputs]
-    biases: list[np.ndarray]
-    heads: list[np.ndarray]  # A weight for each channel of each compared layer.
+    kernels: list[Any]  # [height, width, inputs, outputs]
+    biases: list[Any]
+    heads: list[Any]  # A weight for each channel of each compared layer.
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -98,9 +98,9 @@ def load(network: str, source: str | None) -> Callable[[np.ndarray, np.ndarray],
     layers = LAYERS[network]
     inputs = [3] + [layer.channels for layer in layers[:-1]]
     expected = Weights(
-        [(layer.size, layer.size, n, layer.channels) for layer, n in zip(layers, inputs, strict=True)],  # type: ignore[misc]
-        [(layer.channels,) for layer in layers],  # type: ignore[misc]
-        [(layer.channels,) for layer in layers if layer.compared],  # type: ignore[misc]
+        [(layer.size, layer.size, n, layer.channels) for layer, n in zip(layers, inputs, strict=True)],
+        [(layer.channels,) for layer in layers],
+        [(layer.channels,) for layer in layers if layer.compared],
     )
     require(
         jax.tree.map(np.shape, weights) == expected,

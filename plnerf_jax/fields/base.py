@@ -68,6 +68,10 @@ class Field(nn.Module):
         return self.activation(raw), self.colour(features, views)
 
     @nn.nowrap
+    def ask(self, method: str, params: Params, *inputs: Any) -> Any:
+        return self.apply({"params": params}, *inputs, method=method)
+
+    @nn.nowrap
     def check(self) -> None:
         """Raises `UserError` for impossible settings."""
 

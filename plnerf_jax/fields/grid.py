@@ -24,13 +24,13 @@ class Grid(SplitField):
 
     activation: Activation = exp
     resolution: int = 128  # The opacity grid ends with about this many cells, cubed.
-    start_resolution: int = 40
+    start_resolution: int = 32
     grow_at: tuple[float, ...] = (0.1, 0.3)
     colour_detail: float = 1.5  # The colour planes' resolution over the opacity grid's.
     features: int = 8  # In each of the three factors.
     width: int = 32
     view_octaves: int = 2
-    opacity_rate_factor: float = 60.0  # These multiply the learning rate, which is the decoder's.
+    opacity_rate_factor: float = 40.0  # These multiply the learning rate, which is the decoder's.
     colour_rate_factor: float = 5.0
     coverage_power: float = 1.0  # Opacity's rate falls as this power of the share of views that see a cell.
     colour_smoothness: float = 10.0  # The colour tables' share of the roughness, relative to opacity's.
@@ -102,7 +102,7 @@ class Grid(SplitField):
     def roughness(self, params: Params) -> Array:
         """Differences between neighbours: squared for colour, and for opacity gentler where large, as at a surface."""
         opacity = params["opacity"].reshape(self.lattice().vertices)
-        total = sum(jnp.sqrt(1 + jnp.diff(opacity, axis=axis) ** 2).sum() for axis in range(3))
+        total = sum(jnp.sqrt(1 + jnp.diff(opacity, axis=axis) ** 2).sum() for axis in range(3)) + jnp.zeros(())
         for name, shape in self.table_shapes().items():
             table = params[name].reshape(*shape, -1)
             total += self.colour_smoothness * sum((jnp.diff(table, axis=axis) ** 2).sum() for axis in range(len(shape)))

@@ -52,7 +52,7 @@ class Lattice:
 
     def vertex_points(self, index: Int[Array, "..."]) -> Float[Array, "... 3"]:
         steps = jnp.stack(jnp.unravel_index(index, self.vertices), axis=-1)
-        return np.array(self.box[0], np.float32) + steps * self.cell_size.astype(np.float32)
+        return jnp.array(self.box[0]) + steps * self.cell_size.astype(np.float32)
 
 
 def flat_index(indices: Sequence[Array], shape: Sequence[int]) -> Array:

@@ -44,8 +44,8 @@ class Painter:
             part = render(self._state, table, first, np.full(local, camera.width), np.full(local, count))
             rows = devices.from_all_hosts(part).reshape(everywhere, size, 5).swapaxes(0, 1).reshape(-1, 5)
             out[start : start + len(rows)] = rows[: count - start]
-        out = out.reshape(camera.height, camera.width, 5)
-        return Picture(np.clip(out[..., :3], 0, 1, out=out[..., :3]), out[..., 3], out[..., 4])
+        image = out.reshape(camera.height, camera.width, 5)
+        return Picture(image[..., :3], image[..., 3], image[..., 4])
 
 
 @functools.lru_cache(maxsize=8)
@@ -55,7 +55,7 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
     def block(state: Any, rays: Rays) -> Array:
         params, occupancy = state
         final = model.render(params, rays, None, occupancy)[-1]
-        return jnp.column_stack([final.rgb, model.distance(final, rays), final.opacity])
+        return jnp.column_stack([jnp.clip(final.rgb, 0, 1), model.distance(final, rays), final.opacity])
 
     def render(state: Any, table: CameraTable, first: Array, width: Array, count: Array) -> Array:
         pixel = first + jnp.arange(size) * jax.device_count()

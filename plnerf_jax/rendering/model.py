@@ -136,12 +136,12 @@ class Model:
         """The final network's opacity and colour at points of the field's frame."""
         places = Places(points)
         field, baked = self.field.baked(params["fine"], places, None)
-        tau, rgb = field.apply({"params": baked}, places, views)
+        tau, rgb = field.ask("__call__", baked, places, views)
         if self.counts_voxels:
             tau = tau / self.occupancy_lattice.spacing
         if occupancy is not None:
             tau = jnp.where(occupancy.occupied(points, self.space.field_box, self.space.isolated), tau, 0.0)
-        return tau, rgb  # type: ignore[return-value]
+        return tau, rgb
 
     def survey(self, params: Params, within: Occupancy | None = None) -> Occupancy:
         """The occupancy of the final network. Cells that `within` has as empty stay empty."""

@@ -97,11 +97,11 @@ class Job:
 
         def geometry(params: Params, inputs: Any) -> tuple[Array, Array]:
             places, noise = inputs
-            raw, features = field.apply({"params": params}, places, method="geometry")
+            raw, features = field.ask("geometry", params, places)
             return field.activation(raw + noise), features
 
         def colour(params: Params, inputs: Any) -> Any:
-            return field.apply({"params": params}, *inputs, method="colour")
+            return field.ask("colour", params, *inputs)
 
         def both(params: Params, inputs: Any) -> tuple[Array, Array]:
             tau, features = geometry(params, inputs[:2])

@@ -32,11 +32,11 @@ def opacity_then_colour(job: Job, params: Params, _: Params) -> list[Pass]:
     Each colour sample stands for the part of the ray nearest to it, and is weighed by the exact probability
     of ending there.
     """
-    settings, field, variables = job.renderer, job.field, {"params": params}
+    settings, field = job.renderer, job.field
     rule = settings.quadrature
 
     def geometry(s: Array) -> tuple[Array, Array]:
-        return field.apply(variables, Places(job.space.points(job.rays, s)), method="geometry")  # type: ignore[return-value]
+        return field.ask("geometry", params, Places(job.space.points(job.rays, s)))
 
     # One offset for the whole ray keeps its nodes evenly spaced.
     s = job.along((jnp.arange(settings.num_coarse) + job.uniform(0, 1)) / settings.num_coarse)
@@ -47,7 +47,7 @@ def opacity_then_colour(job: Job, params: Params, _: Params) -> list[Pass]:
     uncoloured = Pass(jnp.zeros((len(s), 3)), opacity, w, nodes.s, tau, nodes.s)
 
     x = job.resample(uncoloured, (jnp.arange(settings.num_fine) + job.uniform(1, 1)) / settings.num_fine)
-    colours = field.apply(variables, geometry(x)[1], job.rays.views[:, None], method="colour")
+    colours = field.ask("colour", params, geometry(x)[1], job.rays.views[:, None])
     ended = cdf(nodes.s, tau, jax.lax.stop_gradient(0.5 * (x[:, :-1] + x[:, 1:])), rule)
     shares = jnp.diff(ended, prepend=jnp.zeros_like(x[:, :1]), append=opacity[:, None])
     rgb = (shares[..., None] * colours).sum(axis=1) + (1 - opacity[:, None]) * jnp.array(job.space.background)

@@ -113,7 +113,8 @@ class Camera:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        return cls(**stored | {"camera_to_world": np.array(stored["camera_to_world"]), "lens": Lens(**stored["lens"])})
+        pose, lens = np.array(stored["camera_to_world"]), Lens(**stored["lens"])
+        return dataclasses.replace(cls(**stored), camera_to_world=pose, lens=lens)
 
 
 @struct.dataclass

@@ -1,5 +1,6 @@
 """Camera paths for videos, in the input's frame."""
 
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -59,11 +60,10 @@ PATHS = {"orbit": orbit, "spiral": spiral, "dolly": dolly}
 def read_poses(path: Path) -> list[np.ndarray]:
     """Camera-to-world matrices from a .npy file, a JSON list, or a file like `transforms.json`."""
     stored = arrays.load(path) if path.suffix.lower() == ".npy" else read_json(path)
-    stored = stored.get("frames") if isinstance(stored, dict) else stored
+    stored = stored.tolist() if isinstance(stored, np.ndarray) else stored
+    stored = stored.get("frames", []) if isinstance(stored, dict) else stored
     require(
-        isinstance(stored, list | np.ndarray)
-        and np.shape(stored[:1] if isinstance(stored, list) else stored)
-        and len(stored),
+        isinstance(stored, list) and stored,
         f'{path} holds no poses. Give a list of 3×4 or 4×4 matrices, or "frames" that each have a "transform_matrix".',
     )
     check_view_count(len(stored), path)
@@ -74,7 +74,7 @@ def read_poses(path: Path) -> list[np.ndarray]:
 def typical_camera(cameras: Sequence[Camera]) -> Camera:
     """The training camera of median focal length, without its lens or an off-centre principal point."""
     camera = sorted(cameras, key=lambda camera: camera.fx)[len(cameras) // 2]
-    return Camera(**vars(camera) | {"cx": camera.width / 2, "cy": camera.height / 2, "lens": Lens()})
+    return dataclasses.replace(camera, cx=camera.width / 2, cy=camera.height / 2, lens=Lens())
 
 
 def _up(cameras: Sequence[Camera]) -> np.ndarray:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Array, Float, Int, UInt8
 
 from plnerf_jax.errors import require
 from plnerf_jax.scenes.cameras import CameraTable
@@ -33,7 +33,7 @@ class Overview(NamedTuple):
 
     cameras: CameraTable
     pixel_count: np.float32
-    coverage: Float[np.ndarray, "x y z"]
+    coverage: Float[Array, "x y z"]
 
 
 class Pixels:
@@ -49,13 +49,13 @@ class Pixels:
         self._mask = np.ones(count, bool) if any(view.frame.mask for view in views) else None
         self._distances = None
         if with_depth:
-            first = next((view.distances() for view in views if view.frame.depth), None)
+            known = [view for view in views if view.frame.depth]
             require(
-                first is not None,
+                known,
                 "Training.depth_weight is above 0, but no training view has a depth map. Give frames a "
                 '"depth_file_path", try --data_dir=builtin:random, or set the weight to 0.',
             )
-            self._distances = np.zeros((count, np.shape(first)[-1]), np.float32)
+            self._distances = np.zeros((count, np.asarray(known[0].distances()).shape[-1]), np.float32)
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._load, range(len(self.views))))
         require(
@@ -78,7 +78,7 @@ class Pixels:
 
     def overview(self, space: Space) -> Overview:
         cameras = space.camera_table([view.camera for view in self.views])
-        return Overview(cameras, np.float32(self._starts[-1]), np.asarray(coverage(space, cameras, self._sizes)))
+        return Overview(cameras, np.float32(self._starts[-1]), coverage(space, cameras, self._sizes))
 
     def fingerprint(self) -> str:
         """A digest of all that training sees of the scene, wherever its files lie."""
@@ -97,16 +97,18 @@ class Pixels:
         """A share of this step's batch, which depends on the seed and the step alone."""
         random = np.random.default_rng([training.seed, step])
         extent = training.crop_fraction if step < training.opening(training.crop_steps) else 1.0
-        view, column, row = chosen = self._choose(random, training.batch_size, extent)
+        chosen = self._choose(random, training.batch_size, extent)
         pending = np.arange(training.batch_size)
         for _ in range(_REDRAWS if training.background_rate < 1 else 0):
             unlucky = random.random(len(pending)) >= training.background_rate
             pending = pending[unlucky & self._clear_of_object(random, *chosen[:, pending])]
             chosen[:, pending] = self._choose(random, len(pending), extent)
-        view, column, row = chosen[:, share]
+        view, column, row = chosen[:, share].astype(np.int32)
         index = self._index(view, column, row)
         return Batch(
-            *chosen[:, share].astype(np.int32),
+            view,
+            column,
+            row,
             self._rgba.take(index, axis=0),
             self._areas[view] if self._mask is None else self._areas[view] * self._mask[index],
             None if self._distances is None else self._distances[index],

@@ -119,8 +119,8 @@ def update(
     directions, moments = optimiser(training).update(grads, state.optimiser)
     rate = training.rate(step)
     stepped = jax.tree.map(lambda p, factor, d: p - rate * factor * d, state.params, factors, directions), moments
-    kept = jax.tree.map(functools.partial(jnp.where, finite.all()), stepped, (state.params, state.optimiser))
-    return State(*kept, state.occupancy), Stats(loss, mse, matter, finite)
+    params, moments = jax.tree.map(functools.partial(jnp.where, finite.all()), stepped, (state.params, state.optimiser))
+    return State(params, moments, state.occupancy), Stats(loss, mse, matter, finite)
 
 
 @functools.lru_cache(maxsize=4)

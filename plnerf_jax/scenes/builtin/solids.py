@@ -1,6 +1,6 @@
 """The built-in scene's solids: a glossy globe in a birdcage, with pipes and marbles, on a tiled plinth."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -62,6 +62,7 @@ BALLS = [
     Ball((0.22, 0.86, -0.38), 0.12, Material((0.85, 0.25, 0.03), 0.9)),
     Ball((0.28, -0.84, -0.41), 0.09, Material((0.15, 0.55, 0.08), 0.9)),
 ]
+SOLIDS: list[Ball | Tube] = [*BALLS, *TUBES]
 
 
 def surface() -> "trimesh.Trimesh":
@@ -72,4 +73,4 @@ def surface() -> "trimesh.Trimesh":
     for tube in TUBES:
         sections = 128 if tube.radius > 0.1 else 24
         parts.append(trimesh.creation.annulus(tube.bore, tube.radius, sections=sections, segment=tube[:2]))
-    return trimesh.util.concatenate(parts)
+    return cast(trimesh.Trimesh, trimesh.util.concatenate(parts))

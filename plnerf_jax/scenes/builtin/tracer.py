@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.scenes.builtin.solids import BALLS, GLOBE, STRIPES, TILES, TUBES
+from plnerf_jax.scenes.builtin.solids import BALLS, GLOBE, SOLIDS, STRIPES, TILES, TUBES
 from plnerf_jax.scenes.cameras import unit
 
 _SUN = unit(np.array([0.5, -0.35, 0.8]))
-_MATERIALS = [solid.material for solid in (*BALLS, *TUBES)]
+_MATERIALS = [solid.material for solid in SOLIDS]
 
 # Vectors are [3, rays] here: with the long axis last, the compiler vectorises over rays.
 Vectors = Float[Array, "3 rays"]
@@ -30,7 +30,7 @@ def _solid_table() -> tuple[np.ndarray, ...]:
     """Start, axis, length, radius and bore. A ball is the limit with no axis: every direction is radial."""
     start = np.array([ball.centre for ball in BALLS] + [tube.start for tube in TUBES])
     span = np.array([(0, 0, 0)] * len(BALLS) + [np.subtract(tube.end, tube.start) for tube in TUBES])
-    radius = np.array([solid.radius for solid in (*BALLS, *TUBES)])
+    radius = np.array([solid.radius for solid in SOLIDS])
     bore = np.array([0.0] * len(BALLS) + [tube.bore for tube in TUBES])
     return start, unit(span), np.linalg.norm(span, axis=1), radius, bore
 

@@ -41,7 +41,8 @@ def read(folder: Path) -> Capture:
     if single.is_file() and "train" not in files:
         files = {"train" if files else None: single} | files
     finder = Finder(folder)
-    frames, missing, notes, bounded = [], [], [], False
+    frames, missing, bounded = [], [], False
+    notes: list[str] = []
     for split, path in files.items():
         meta = read_json(path)
         require(
@@ -92,7 +93,7 @@ def _frame(
     if entry.get("mask_path"):
         mask = finder.find(str(entry["mask_path"]))
         require(mask, f'{where}: the mask {entry["mask_path"]} is missing. Restore it or remove "mask_path".')
-        frame = dataclasses.replace(frame, mask=mask and Source.of(mask))
+        frame = dataclasses.replace(frame, mask=Source.of(mask) if mask else None)
     if entry.get("depth_file_path"):
         if depth := _depth_file(entry, finder):
             along = entry.get("depth_along", "axis")

@@ -1,0 +1,37 @@
+"""Runs stored by released versions. Never make these again: a change that breaks them needs a migration.
+
+Each format's folder has a scene, and for each field a run stopped at step 10 of 20. `expected.npz` has its
+render of the first training camera at that step, and after resuming to the end.
+"""
+
+import dataclasses
+import shutil
+
+import numpy as np
+import pytest
+
+from plnerf_jax import runs
+from tests.helpers import ROOT
+from tests.scenes.captures import load
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.mark.parametrize("field", ["nerf", "mipnerf", "diver", "grid"])
+def test_a_format_1_run_opens_renders_and_resumes_alike(field, tmp_path):
+    stored = FIXTURES / "format_1"
+    expected = np.load(stored / "expected.npz")
+    run = runs.Run.open(shutil.copytree(stored / field, tmp_path / "run"))
+    np.testing.assert_allclose(np.dstack(run.render(run.cameras[0])), expected[f"{field}_10"], atol=1e-3)
+    data = dataclasses.replace(run.config.data, dir=str(stored / "scene"))
+    run = runs.train(dataclasses.replace(run.config, data=data), run.folder)
+    np.testing.assert_allclose(np.dstack(run.render(run.cameras[0])), expected[f"{field}_20"], atol=1e-2)
+
+
+def test_a_data_set_prepared_by_version_1_opens(tmp_path, monkeypatch):
+    monkeypatch.setenv("TFDS_DATA_DIR", str(shutil.copytree(FIXTURES / "format_1" / "tfds", tmp_path / "tfds")))
+    # The fixture's scene, stored under a hosted scene's name. An address of no protocol can download nothing.
+    prepared, plain = load("tfds:blender/chair", download_url="none"), load(FIXTURES / "format_1" / "scene")
+    for a, b in zip(prepared.views("train"), plain.views("train"), strict=True):
+        assert a.camera.to_json() == b.camera.to_json()
+        np.testing.assert_array_equal(np.dstack([a.rgba(), a.distances()]), np.dstack([b.rgba(), b.distances()]))
