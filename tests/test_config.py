@@ -1,6 +1,5 @@
 import codecs
 
-import gin
 import pytest
 
 import plnerf_jax as pl
@@ -35,14 +34,6 @@ def test_later_bindings_win_and_nothing_lingers():
     bindings = ["n = 9", "Renderer.num_fine = 8", "Renderer.num_fine = %n"]
     assert config.load(["blender_linear.gin", "small.gin"], bindings).renderer.num_fine == 9
     assert config.load("blender_linear.gin").renderer.num_fine == 64
-
-
-def test_gin_itself_reads_a_written_config():
-    gin.parse_config(config.load("mipnerf_constant.gin").to_gin())
-    try:
-        assert gin.get_configurable("Renderer")().num_fine == 128
-    finally:
-        gin.clear_config()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])

@@ -57,13 +57,13 @@ class Config:
     def to_gin(self) -> str:
         things = type(self.field), self.field.activation, self.renderer.quadrature, self.renderer.sampler
         modules = {thing.__module__ for thing in things if not thing.__module__.startswith(("plnerf_jax.", "__main__"))}
-        lines = [f"import {name}" for name in ("plnerf_jax.config", *sorted(modules))]
+        lines = [f"import {name}" for name in sorted(modules)]
         previous = None
         for name, value in self.settings().items():
             section = name.partition(".")[0]
             lines += [""] * (section != previous) + [f"{name} = {value}"]
             previous = section
-        return "\n".join(lines) + "\n"
+        return "\n".join(lines).lstrip() + "\n"
 
 
 def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] | str = ()) -> Config:

@@ -3,8 +3,6 @@
 import dataclasses
 from typing import Any, Literal, TypeVar
 
-import gin
-
 from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import DIVeR, Field, Grid, MipNeRF, NeRF, base
@@ -41,7 +39,6 @@ def register(kind: Kind, thing: T) -> T:
     """Makes a field class, rule, sampler or activation available to gin under its `__name__`."""
     require(kind in _registered, f"Cannot register a {kind!r}. {suggest(kind, _registered)}")
     _registered[kind][thing.__name__] = thing  # type: ignore[attr-defined]
-    _tell_gin(thing)
     return thing
 
 
@@ -49,14 +46,6 @@ def registered(kind: Kind) -> dict[str, Any]:
     return _registered[kind]
 
 
-def _tell_gin(thing: Any) -> None:
-    """So that a run's config.gin also parses in programs that use gin directly."""
-    with gin.config.interactive_mode():
-        gin.register(module="plnerf_jax")(thing)
-
-
-for _section in SECTIONS.values():
-    _tell_gin(_section)
 for _field in (NeRF, MipNeRF, DIVeR, Grid):
     register("field", _field)
 for _rule in (constant, linear):

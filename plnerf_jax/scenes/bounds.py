@@ -122,7 +122,7 @@ def _forward_space(capture: Capture, cameras: Sequence[Camera], data: Data) -> S
         axes=as_tuples(pose[:, :3].T),
         ndc_zoom=as_tuples(zoom),
     )
-    seen = space.normalise(corners)
+    seen = space.normalise(np.concatenate([_frustum(camera, np.array([near, space.far])) for camera in cameras]))
     reach = np.abs(seen[:, :2] * zoom / np.maximum(-seen[:, 2:], 1.0)).max(axis=0)
     return dataclasses.replace(space, ndc_reach=as_tuples(reach))
 

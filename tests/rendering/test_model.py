@@ -20,7 +20,7 @@ class SplitBalls(SplitField):
     activation: object = jax.nn.relu
 
     def geometry(self, places):
-        return Balls().apply({"params": PARAMS["fine"]}, places, method="geometry")
+        return Balls(parent=None).ask("geometry", PARAMS["fine"], places)
 
     colour = Balls.colour
 

@@ -59,8 +59,8 @@ def test_the_box_holds_the_object_and_follows_a_change_of_frame(scene_dir, tmp_p
 
 
 def test_settings_win_and_are_checked_against_the_scene(scene_dir):
-    space = load(scene_dir, near=1.0, box=((0, 0, 0), (1, 2, 3)), background=(0, 1, 0)).space
-    assert (space.near, space.far, space.box, space.background) == (1, 6, ((0, 0, 0), (1, 2, 3)), (0, 1, 0))
+    space = load(scene_dir, near=1.0, box=((0, 0, 0), (1, 2, 1)), background=(0, 1, 0)).space
+    assert (space.near, space.far, space.box, space.background) == (1, 6, ((0, 0, 0), (1, 2, 1)), (0, 1, 0))
     with pytest.raises(UserError, match=r"Data.near \(7\) is not less than Data.far \(6\)"):
         load(scene_dir, near=7.0)
     with pytest.raises(UserError, match="NDC allows"):
