@@ -29,8 +29,9 @@ class Batch(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """What the step needs to know of all the training views."""
+    """What the step needs to know of the whole run. As arrays, so that other values compile nothing."""
 
+    seed: np.int32
     cameras: CameraTable
     pixel_count: np.float32
     coverage: Float[Array, "x y z"]
@@ -76,9 +77,9 @@ class Pixels:
             )
             self._distances[part] = distances.reshape(-1, distances.shape[-1])
 
-    def overview(self, space: Space) -> Overview:
+    def overview(self, space: Space, seed: int) -> Overview:
         cameras = space.camera_table([view.camera for view in self.views])
-        return Overview(cameras, np.float32(self._starts[-1]), coverage(space, cameras, self._sizes))
+        return Overview(np.int32(seed), cameras, np.float32(self._starts[-1]), coverage(space, cameras, self._sizes))
 
     def fingerprint(self) -> str:
         """A digest of all that training sees of the scene, wherever its files lie."""

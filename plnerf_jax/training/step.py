@@ -46,7 +46,7 @@ def gradients(
     """The whole batch's gradient, and its loss, error and matter, from this device's share. Runs under `pmap`."""
     count = len(batch.view)
     # A key for each ray of the whole batch, so that neither devices nor blocks change what is drawn.
-    key = jax.random.fold_in(jax.random.key(training.seed), step)
+    key = jax.random.fold_in(jax.random.key(overview.seed), step)
     index = jax.lax.axis_index(AXIS) * count + jnp.arange(count)
     weight = batch.weight / jnp.maximum(jax.lax.psum(batch.weight.sum(), AXIS), 1e-9)
     with_depth = jnp.zeros(count) if batch.distances is None else batch.weight * (batch.distances > 0).any(axis=-1)

@@ -79,7 +79,7 @@ class Trainer:
         self.model, self.training = model.at_stage(stage), training
         self._pixels = pixels
         self._state = devices.replicate(state)
-        self._overview = devices.replicate(pixels.overview(model.space))
+        self._overview = devices.replicate(pixels.overview(model.space, training.seed))
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._drawn: dict[int, Batch] = {}
         self._pace = 1  # Steps for each dispatch.
@@ -148,5 +148,5 @@ class Trainer:
 
 
 def _as_compiled(training: Training) -> Training:
-    """Without the settings that the step ignores, so that changing them compiles nothing."""
-    return dataclasses.replace(training, log_every=1, checkpoint_every=1, preview_every=0, collapse_patience=0)
+    """Without the settings that the step does not read, so that changing them compiles nothing."""
+    return dataclasses.replace(training, seed=0, log_every=1, checkpoint_every=1, preview_every=0, collapse_patience=0)

@@ -45,7 +45,7 @@ def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, pr
     model, training, pixels = parts(config.load(preset, f"Data.dir = {str(scene_dir)!r}"))
     model = model.at_stage(stage)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For the block sizes and forms used there.
-    overview = pixels.overview(model.space)
+    overview = pixels.overview(model.space, 0)
     batches = jax.tree.map(lambda x: x[None, : len(x) // 2], pixels.draw(0, training))
     arguments = initial_state.eval_shape(model, training), overview, batches, np.int32(0), np.int32(1)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
@@ -58,7 +58,7 @@ def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, pr
 def test_a_step_that_is_not_finite_changes_nothing(scene_dir):
     model, training, pixels = parts(tiny_config(scene_dir))
     state = initial_state(model, training)
-    overview = pixels.overview(model.space)
+    overview = pixels.overview(model.space, 0)
     batch = pixels.draw(0, training)
     batch.weight[3] = np.nan
     batches = jax.tree.map(
