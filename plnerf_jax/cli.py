@@ -3,9 +3,11 @@
 import argparse
 import logging
 import os
+import re
 import signal
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NoReturn
 
 import jax
@@ -59,6 +61,11 @@ def bindings(flags: argparse.Namespace) -> list[str]:
     settings = {"data_dir": "Data.dir", "downscale": "Data.downscale", "steps": "Training.steps"}
     given = {setting: getattr(flags, flag, None) for flag, setting in settings.items()}
     return flags.gin_bindings + [f"{setting} = {value!r}" for setting, value in given.items() if value is not None]
+
+
+def default_folder(root: str, files: Sequence[str], data_dir: str | None) -> Path:
+    parts = [Path(data_dir).resolve().name] if data_dir else []
+    return Path(root, re.sub(r"[^\w.-]+", "_", "-".join(parts + [Path(file).stem for file in files])))
 
 
 class _Console(logging.Handler):

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from plnerf_jax.errors import UserError, require
 
 HEARTBEAT_SECONDS = 30
-_MOST_CPU_DEVICES = 8
+MOST_CPU_DEVICES = 8
 
 
 def cache_dir() -> Path:
@@ -22,7 +22,7 @@ def cache_dir() -> Path:
     return Path(os.environ.get("PLNERF_CACHE") or default)
 
 
-def prepare(batch_size: int = _MOST_CPU_DEVICES) -> None:
+def prepare(batch_size: int = MOST_CPU_DEVICES) -> None:
     """Turns on the compilation cache, and makes a device of each CPU core if JAX has not yet started.
 
     XLA runs gathers, scatters and small matrix products on one thread, so a device for each core is faster
@@ -33,11 +33,14 @@ def prepare(batch_size: int = _MOST_CPU_DEVICES) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = max(n for n in range(1, min(cores, _MOST_CPU_DEVICES) + 1) if batch_size % n == 0)
+    count = max(n for n in range(1, min(len(usable_cores()), MOST_CPU_DEVICES) + 1) if batch_size % n == 0)
     if not jax.distributed.is_initialized():
         with contextlib.suppress(RuntimeError):  # JAX is already running, as in a notebook.
             jax.config.update("jax_num_cpu_devices", count)
+
+
+def usable_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1))
 
 
 def join_hosts(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:

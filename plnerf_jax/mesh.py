@@ -8,7 +8,6 @@ from plnerf_jax.evaluation import meshes
 from plnerf_jax.evaluation.chamfer import chamfer_distance
 from plnerf_jax.files import write_json
 from plnerf_jax.runs import meshing
-from plnerf_jax.scenes import builtin
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -23,9 +22,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = parser.parse(argv)
     out = flags.out or Path(flags.run, "mesh.ply")
     meshing.check_suffix(out)
-    reference = None
-    if flags.reference:
-        reference = builtin.surface() if flags.reference == builtin.NAME else meshing.read_mesh(Path(flags.reference))
+    reference = meshing.read_reference(flags.reference) if flags.reference else None
 
     run = runs.Run.open(flags.run)
     box = flags.box and (tuple(flags.box[:3]), tuple(flags.box[3:]))

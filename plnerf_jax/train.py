@@ -1,6 +1,5 @@
 """Trains a model, or resumes the run in --out_dir."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -29,8 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _default_folder(files: Sequence[str], data_dir: str | None) -> Path:
     if (Path(files[0]).parent / "run.json").exists():  # A run's own config.gin resumes that run.
         return Path(files[0]).parent
-    parts = [Path(data_dir or "builtin").resolve().name, *(Path(file).stem for file in files)]
-    return Path("runs", re.sub(r"[^\w.-]+", "_", "-".join(parts)))
+    return cli.default_folder("runs", files, data_dir or "builtin")
 
 
 if __name__ == "__main__":

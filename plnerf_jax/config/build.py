@@ -34,7 +34,7 @@ class Config:
         self.field.check()
         require(
             self.renderer.num_fine or not isinstance(self.field, SplitField),
-            f"Renderer.num_fine is 0, but this field reads its colour at the fine samples. Set 1 or more.",
+            "Renderer.num_fine is 0, but this field reads its colour at the fine samples. Set 1 or more.",
         )
 
     def unused_settings(self) -> dict[str, str]:

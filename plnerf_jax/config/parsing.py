@@ -15,6 +15,7 @@ from plnerf_jax.files import read_text
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
 PACKAGED = next(path for path in (_PACKAGE / "gin_configs", _PACKAGE.parent / "gin_configs") if path.is_dir())
+ON_COMMAND_LINE = "the binding"  # How `Binding.where` starts for one that is not from a file.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +54,7 @@ def parse(files: Sequence[str | Path], bindings: Sequence[str] = ()) -> list[Bin
     """Every binding, with includes followed, modules imported and macros replaced."""
     found = [binding for name in files for binding in _parse_file(find(name), ())]
     for text in bindings:
-        found += _parse_text(text, f"the binding {text!r}", ())
+        found += _parse_text(text, f"{ON_COMMAND_LINE} {text!r}", ())
     macros = {binding.section: binding.value for binding in found if not binding.setting}
     return [b._replace(value=_expand(b.value, macros, b.where)) for b in found if b.setting]
 

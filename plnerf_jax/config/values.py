@@ -17,6 +17,7 @@ _NAMES = {
     float: "a number",
     bool: "True or False",
     str: "text in quotes",
+    dict: "a dictionary in braces",
     type(None): "None",
 }
 
@@ -30,6 +31,10 @@ def settings_of(section: type) -> dict[str, Any]:
 def checked(binding: Binding, sections: dict[str, type]) -> Any:
     """The binding's value, as its setting's type."""
     known = [f"{name}.{setting}" for name, section in sections.items() for setting in settings_of(section)]
+    require(
+        binding.section != "Sweep" or "Sweep" in sections,
+        f"In {binding.where}: {binding.name} describes a sweep, not one run. Give it to python -m plnerf_jax.sweep.",
+    )
     if binding.name not in known:
         elsewhere = [name for name in known if name.endswith(f".{binding.setting}")]
         raise UserError(

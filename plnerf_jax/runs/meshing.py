@@ -11,6 +11,7 @@ from plnerf_jax.evaluation import meshes
 from plnerf_jax.files import replacing
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import builtin
 from plnerf_jax.scenes.space import Box
 
 SUFFIXES = (".ply", ".obj", ".glb")
@@ -50,7 +51,11 @@ def save_mesh(mesh: trimesh.Trimesh, path: Path) -> None:
         mesh.export(temporary)
 
 
-def read_mesh(path: Path) -> trimesh.Trimesh:
+def read_reference(name: str) -> trimesh.Trimesh:
+    """A mesh file, or the built-in scene's true surface."""
+    if name == builtin.NAME:
+        return builtin.surface()
+    path = Path(name).expanduser()
     require(path.is_file(), f"The reference mesh {path} does not exist. Check --reference.")
     try:
         mesh = trimesh.load_mesh(path, process=False)

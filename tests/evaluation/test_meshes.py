@@ -39,7 +39,7 @@ def test_each_file_format_keeps_the_vertices_and_colours(tmp_path):
     mesh = runs.extract_mesh(run_of(Balls()), 12)
     for suffix in meshing.SUFFIXES:
         meshing.save_mesh(mesh, tmp_path / f"ball{suffix}")
-        again = meshing.read_mesh(tmp_path / f"ball{suffix}")
+        again = meshing.read_reference(str(tmp_path / f"ball{suffix}"))
         np.testing.assert_allclose(again.triangles, mesh.triangles, atol=1e-5)
         np.testing.assert_allclose(
             again.visual.vertex_colors[again.faces], mesh.visual.vertex_colors[mesh.faces], atol=1

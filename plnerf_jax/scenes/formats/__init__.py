@@ -11,6 +11,10 @@ from plnerf_jax.scenes.formats.paths import entries, photos_in
 READERS = [transforms, llff, dtu, mvsnet, colmap]
 
 
+def recognised(folder: Path) -> bool:
+    return folder.is_dir() and any(reader.recognises(folder) for reader in READERS)
+
+
 def read(folder: Path) -> Capture:
     if not folder.exists():
         beside = [path.name for path in entries(folder.parent) if path.is_dir()]
@@ -21,7 +25,7 @@ def read(folder: Path) -> Capture:
         if reader.recognises(folder):
             return reader.read(folder)
 
-    inside = [str(path) for path in entries(folder) if any(reader.recognises(path) for reader in READERS)]
+    inside = [str(path) for path in entries(folder) if recognised(path)]
     if inside:
         remedy = f"Name one of the scenes inside it: {listing(inside, 8)}."
     elif photos_in(folder) or photos_in(folder / "images"):

@@ -1,0 +1,81 @@
+"""One run of a sweep, from training to its record."""
+
+import logging
+import traceback
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from plnerf_jax import config, runs
+from plnerf_jax.errors import UserError
+from plnerf_jax.evaluation.chamfer import chamfer_distance
+from plnerf_jax.files import write_json
+from plnerf_jax.runs import meshing
+from plnerf_jax.runs.evaluating import SCORES
+from plnerf_jax.sweeps.folder import Slot
+from plnerf_jax.sweeps.planning import Plan, Trial
+
+_SCORING = ("split", "max_views", "further_tests", "reference_mesh", "mesh_resolution", "mesh_threshold")
+
+
+class Job(NamedTuple):
+    """Plain values, so that it can be sent to another process or machine."""
+
+    slot: Slot
+    gin: str
+    scoring: dict[str, Any]
+
+    @classmethod
+    def of(cls, plan: Plan, trial: Trial, folder: Path) -> Self:
+        scoring = {name: getattr(plan.sweep, name) for name in _SCORING}
+        return cls(Slot(folder, trial.name), trial.config.to_gin(), scoring)
+
+    def is_done(self) -> bool:
+        outcome = self.slot.outcome()
+        if outcome["status"] != "done" or outcome["scoring"] != self.scoring:
+            return False
+        return config.load([], outcome["gin"]).to_gin() == self.gin  # Loaded, since later versions add settings.
+
+    def perform(self) -> bool:
+        """Trains or resumes, scores, and records how it went. Returns whether it went well."""
+        logging.basicConfig(format="%(message)s")
+        logging.getLogger("plnerf_jax").setLevel(logging.INFO)
+        try:
+            measured = self._measure(runs.train(config.load([], self.gin), self.slot.run))
+        except Exception as error:  # Whatever it is, the other runs go on.
+            if not isinstance(error, UserError):
+                traceback.print_exc()
+            message = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
+            logging.getLogger(__name__).error(message)
+            self.slot.fail(message)
+            return False
+        write_json(self.slot.record, {"status": "done", **measured, "scoring": self.scoring, "gin": self.gin})
+        return True
+
+    def _measure(self, run: runs.Run) -> dict[str, Any]:
+        scoring, scene = self.scoring, str(run.config.data.dir)
+        main = runs.evaluate(run, scoring["split"], max_views=scoring["max_views"])
+        scores = _scores(main, "")
+        for scale, found in main.get("scales", {}).items():
+            scores |= _scores(found, f"_scale{scale}")
+        for name, test in scoring["further_tests"].items():
+            arguments = {"split": scoring["split"], "max_views": scoring["max_views"]} | test
+            if "data_dir" in test:
+                arguments["data_dir"] = test["data_dir"].replace("{scene}", scene)
+            scores |= _scores(runs.evaluate(run, **arguments), f"_{name}")
+        if scoring["reference_mesh"]:
+            reference = meshing.read_reference(scoring["reference_mesh"].replace("{scene}", scene))
+            mesh = runs.extract_mesh(run, scoring["mesh_resolution"], scoring["mesh_threshold"])
+            meshing.save_mesh(mesh, run.folder / "mesh.ply")
+            scores["chamfer"] = chamfer_distance(mesh, reference, run.cameras)
+        return {
+            "scores": scores,
+            "queries_per_ray": run.model.queries_per_ray,
+            "steps": run.step,
+            "seconds": run.seconds,
+            "views": len(main["views"]),
+            "variants": {name: text for name, text in main["variants"].items() if name in scores},
+        }
+
+
+def _scores(found: dict[str, Any], suffix: str) -> dict[str, float]:
+    return {name + suffix: found[name] for name in SCORES if found.get(name) is not None}

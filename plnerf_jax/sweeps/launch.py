@@ -1,0 +1,79 @@
+"""Taking a plan to its report, doing only what is not done yet."""
+
+import logging
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from plnerf_jax import config
+from plnerf_jax.errors import require
+from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.sweeps import folder as sweep_folder
+from plnerf_jax.sweeps import local, slurm
+from plnerf_jax.sweeps.jobs import Job
+from plnerf_jax.sweeps.planning import Plan
+from plnerf_jax.sweeps.reporting import report
+from plnerf_jax.sweeps.results import Result
+from plnerf_jax.training.checkpoints import saved_steps
+
+_log = logging.getLogger(__name__)
+
+
+def run(
+    plan: Plan,
+    out_dir: str | Path,
+    *,
+    on_slurm: bool = False,
+    parallel: int | None = None,
+    reuse: Sequence[str | Path] = (),
+) -> list[Result]:
+    """Trains and scores what is not finished, writes the report, and returns every run's result.
+
+    A run that fails does not stop the others. `reuse` names folders under which finished runs with the same
+    settings are looked for, and copied in. Runs are other processes, so a script needs the `__main__` guard.
+    """
+    require(parallel is None or parallel > 0, f"--parallel is {parallel}. Give 1 or more.")
+    folder = Path(out_dir).expanduser().resolve()
+    plan.check_scenes()
+    jobs = pending(plan, folder)
+    spare = _finished_runs(reuse)
+    with run_folder.locked(folder):
+        sweep_folder.Index.of(plan).write(folder)
+        _log.info("%s: %d runs, of which %d are finished.", plan.title, len(plan.trials), len(plan.trials) - len(jobs))
+        for job in jobs:
+            job.slot.record.unlink(missing_ok=True)
+            if job.gin in spare and not job.slot.run.exists():
+                _log.info("Reusing %s as %s.", spare[job.gin], job.slot.name)
+                partial = job.slot.run.with_name(f".{job.slot.name}.partial")
+                shutil.copytree(spare[job.gin], partial, dirs_exist_ok=True).rename(job.slot.run)
+        if jobs and on_slurm:
+            slurm.run(jobs, plan.sweep.slurm, parallel)
+        elif jobs:
+            local.run(jobs, parallel)
+        return report(folder)
+
+
+def pending(plan: Plan, folder: Path) -> list[Job]:
+    """The jobs still to do, first seeds first. Refuses a folder whose runs have other settings."""
+    sweep_folder.check_usable(folder)
+    jobs = []
+    for trial in sorted(plan.trials, key=lambda trial: trial.config.training.seed):
+        job, steps = Job.of(plan, trial, folder), trial.config.training.steps
+        run_folder.check_same_settings(job.slot.run, trial.config)
+        reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)
+        require(reached <= steps, f"{job.slot.run} is already at step {reached}. Raise --steps or change --out_dir.")
+        if not job.is_done():
+            jobs.append(job)
+    return jobs
+
+
+def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:
+    found = {}
+    for place in map(Path, places):
+        require(place.is_dir(), f"--reuse={place} is not a folder. Name one that holds runs or sweeps.")
+        for path in sorted(place.rglob("config.gin")):
+            if steps := saved_steps(path.parent / "checkpoints"):
+                settings = config.load(path)
+                if steps[0] == settings.training.steps:
+                    found[settings.to_gin()] = path.parent
+    return found

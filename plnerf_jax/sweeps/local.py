@@ -1,0 +1,132 @@
+"""Running jobs on this machine, one for each device. A worker takes job after job, and so compiles less."""
+
+import contextlib
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing.connection import Connection, wait
+from typing import NamedTuple
+
+import jax
+
+from plnerf_jax.devices import MOST_CPU_DEVICES, usable_cores
+from plnerf_jax.sweeps.jobs import Job
+
+_SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
+_log = logging.getLogger(__name__)
+
+
+class Seat(NamedTuple):
+    """The part of the machine that one worker has."""
+
+    cores: Sequence[int] = ()
+    gpu: str | None = None
+
+
+def seats(platform: str, count: int, parallel: int | None) -> list[Seat]:
+    if platform == "gpu":
+        visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+        return [Seat(gpu=gpu) for gpu in (visible.split(",") if visible else map(str, range(count)))][:parallel]
+    if platform == "cpu":
+        cores = usable_cores()
+        workers = min(parallel or MOST_CPU_DEVICES, len(cores))
+        return [Seat(cores[i::workers]) for i in range(workers)]
+    return [Seat()]  # A TPU's chips serve one process.
+
+
+def run(jobs: Sequence[Job], parallel: int | None = None) -> None:
+    with ProcessPoolExecutor(1, _SPAWN) as pool:  # Asked elsewhere, so that this process claims no GPU's memory.
+        platform, count = pool.submit(_devices).result()
+    waiting, finished = deque(jobs), 0
+    workers = [_Worker(seat, waiting.popleft()) for seat in seats(platform, count, parallel)[: len(jobs)]]
+    _log.info("Running %d at a time on the %s. Logs are in %s", len(workers), platform.upper(), jobs[0].slot.log.parent)
+    try:
+        while workers:
+            ready = wait([worker.pipe for worker in workers])
+            worker = next(worker for worker in workers if worker.pipe in ready)
+            healthy, finished = worker.collect(), finished + 1
+            _announce(worker.job, f"{finished}/{len(jobs)}")
+            if healthy and waiting:
+                worker.give(waiting.popleft())
+                continue
+            workers.remove(worker)  # After a failure too, since its device may be in any state.
+            worker.stop()
+            if waiting:
+                workers.append(_Worker(worker.seat, waiting.popleft()))
+    finally:
+        for worker in workers:
+            worker.stop()
+
+
+def _announce(job: Job, count: str) -> None:
+    outcome = job.slot.outcome()
+    if outcome["status"] == "done":
+        _log.info("%s %s: %.2f dB in %.0f s", count, job.slot.name, outcome["scores"]["psnr"], outcome["seconds"])
+    else:
+        _log.warning("%s %s failed: %s", count, job.slot.name, outcome["error"])
+
+
+class _Worker:
+    def __init__(self, seat: Seat, job: Job) -> None:
+        self.seat = seat
+        self.pipe, theirs = _SPAWN.Pipe()
+        self._process = _SPAWN.Process(target=_serve, args=(seat, theirs))
+        self._process.start()
+        theirs.close()
+        self.give(job)
+
+    def give(self, job: Job) -> None:
+        self.job = job
+        with contextlib.suppress(OSError):  # If it has died, `collect` says so.
+            self.pipe.send(job)
+
+    def collect(self) -> bool:
+        try:
+            return self.pipe.recv()
+        except (EOFError, OSError):
+            self._process.join()
+            self.job.slot.fail(
+                f"Its process ended with status {self._process.exitcode}; -9 often means too little memory, so lower "
+                f"--parallel. See {self.job.slot.log}, and run the sweep again to resume."
+            )
+            return False
+
+    def stop(self) -> None:
+        """A run that is training saves first."""
+        self._process.terminate()
+        self._process.join()
+        self.pipe.close()
+
+
+def _devices() -> tuple[str, int]:
+    return jax.default_backend(), jax.local_device_count()
+
+
+def _serve(seat: Seat, pipe: Connection) -> None:
+    if seat.gpu is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = seat.gpu
+    if seat.cores and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, seat.cores)
+    jax.config.update("jax_num_cpu_devices", 1)
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    with contextlib.suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
+        while True:
+            job = pipe.recv()
+            job.slot.log.parent.mkdir(exist_ok=True)
+            with job.slot.log.open("a") as log:
+                for stream in (sys.stdout, sys.stderr):
+                    stream.flush()
+                    os.dup2(log.fileno(), stream.fileno())
+            pipe.send(job.perform())
+
+
+def _stop_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)

@@ -1,0 +1,123 @@
+"""The report as one HTML page that needs no other file."""
+
+import base64
+import io
+from collections import defaultdict
+from collections.abc import Sequence
+from html import escape
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image, ImageDraw
+from scipy import ndimage
+
+from plnerf_jax.files import read_json
+from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.sweeps.results import Result
+from plnerf_jax.sweeps.tables import Section, Table
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 72em; margin: 2em auto;
+  padding: 0 1em; overflow-wrap: anywhere }
+h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
+.wide { overflow-x: auto; margin-bottom: 1.5em }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #e4e4e4; overflow-wrap: normal }
+td { white-space: nowrap }
+th { border-bottom-color: #888; vertical-align: bottom }
+.name { text-align: left }
+.note, figcaption { color: #555; font-size: .9em; margin: .4em 0 }
+.failed { color: #a01818 }
+.crops { display: flex; flex-wrap: wrap; gap: .6em; margin-bottom: 1em }
+figure { margin: 0; width: 160px }
+figure img { width: 100%; image-rendering: pixelated; outline: 1px solid #ddd }
+img { max-width: 100% }
+"""
+_CROPPED_VIEWS = 2
+
+
+def page(
+    title: str, notes: Sequence[str], troubles: Sequence[str], sections: Sequence[Section], results: Sequence[Result]
+) -> str:
+    parts = [f"<h1>{escape(title)}</h1>", *(f'<p class="note">{escape(note)}</p>' for note in notes)]
+    parts += [f'<p class="failed">{escape(trouble)}</p>' for trouble in troubles]
+    for section in sections:
+        parts += [f"<h2>{escape(section.title)}</h2>", *map(_table, section.tables)]
+        cells = defaultdict(list)
+        for result in results:
+            if result.done and result.scene == section.scene and result.slot.run.is_dir():
+                cells[", ".join(result.labels) or "render"].append(result)
+        if cells:
+            parts += [_curves(cells), *_crops({name: runs[0] for name, runs in cells.items()})]
+    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
+    return f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts) + "\n</html>\n"
+
+
+def _table(table: Table) -> str:
+    def row(tag: str, cells: Sequence[str]) -> str:
+        kinds = [' class="name"' * (i < table.text_columns) for i in range(len(cells))]
+        return "<tr>" + "".join(f"<{tag}{k}>{escape(c)}</{tag}>" for k, c in zip(kinds, cells, strict=True)) + "</tr>"
+
+    rows = "\n".join([row("th", table.heads), *(row("td", cells) for cells in table.rows)])
+    return f'<p class="note">{escape(table.caption)}</p><div class="wide"><table>{rows}</table></div>'
+
+
+def _curves(cells: dict[str, list[Result]]) -> str:
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    by_step, by_time = figure.subplots(1, 2, sharey=True)
+    lines = []
+    for i, runs in enumerate(cells.values()):
+        logged = defaultdict(list)
+        for row in (row for result in runs for row in read_metrics(result.slot.run) if row["psnr"] is not None):
+            logged[row["step"]].append((row["step"], row["seconds"], row["psnr"]))
+        step, seconds, psnr = np.array([np.mean(logged[step], axis=0) for step in sorted(logged)]).reshape(-1, 3).T
+        psnr = ndimage.uniform_filter1d(psnr, 1 + 2 * (len(psnr) // 60), mode="nearest")
+        style = {"color": f"C{i}", "linestyle": ("-", "--", ":")[i // 10 % 3], "marker": "." if len(step) < 20 else ""}
+        lines += by_step.plot(step, psnr, **style)
+        by_time.plot(seconds, psnr, **style)
+    by_step.set(xlabel="step", ylabel="PSNR on training batches (dB),\nmean of seeds")
+    by_time.set(xlabel="training time (s)")
+    legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper", frameon=False)
+    for text, name in zip(legend.get_texts(), cells, strict=True):
+        text.set(text=name[:60], parse_math=False)
+    data = io.BytesIO()
+    figure.savefig(data, format="png", dpi=110)
+    return _image(data, "Training curves")
+
+
+def _crops(cells: dict[str, Result]) -> list[str]:
+    folders = [result.slot.run / "eval" / result.outcome["scoring"]["split"] for result in cells.values()]
+    if not all((folder / "metrics.json").exists() for folder in folders):
+        return []
+    scored = [{view["image"] for view in read_json(folder / "metrics.json")["views"]} for folder in folders]
+    names = sorted(set.intersection(*scored))
+    parts = ['<p class="note">Crops of each first seed, where the renders differ most.</p>'] if names else []
+    for name in names[:: max(1, len(names) // _CROPPED_VIEWS)][:_CROPPED_VIEWS]:
+        photo = Image.open(folders[0] / f"{name.removesuffix('.png')}_photo.png").convert("RGB")
+        renders = [Image.open(folder / name).resize(photo.size, Image.Resampling.NEAREST) for folder in folders]
+        box = _most_different(renders if len(renders) > 1 else [photo, *renders])
+        whole = photo.copy()
+        ImageDraw.Draw(whole).rectangle(box, outline="red", width=1 + max(photo.size) // 300)
+        whole.thumbnail((320, 320))
+        shown = [(name, whole), ("photo", photo.crop(box)), *zip(cells, (r.crop(box) for r in renders), strict=True)]
+        parts.append(f'<div class="crops">{"".join(_figure(*pair) for pair in shown)}</div>')
+    return parts
+
+
+def _most_different(images: Sequence[Image.Image]) -> tuple[int, int, int, int]:
+    side = max(1, min(images[0].size) // 3)
+    variance = np.var(np.array(images, np.float32), axis=0).sum(axis=-1)
+    windows = ndimage.uniform_filter(variance, side, origin=-(side // 2))  # Indexed by their top left corners.
+    whole = windows[: len(windows) - side + 1, : windows.shape[1] - side + 1]
+    top, left = map(int, np.unravel_index(whole.argmax(), whole.shape))
+    return left, top, left + side, top + side
+
+
+def _figure(caption: str, image: Image.Image) -> str:
+    data = io.BytesIO()
+    image.save(data, "png")
+    return f"<figure>{_image(data, caption)}<figcaption>{escape(caption)}</figcaption></figure>"
+
+
+def _image(png: io.BytesIO, description: str) -> str:
+    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'

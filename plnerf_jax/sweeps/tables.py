@@ -1,0 +1,136 @@
+"""What a report's tables say, as plain text."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from plnerf_jax.sweeps.folder import Index
+from plnerf_jax.sweeps.published import MEAN, read_published
+from plnerf_jax.sweeps.results import BySeed, Result, by_seed, paired_difference, spread
+
+# Each score's heading, and its decimals. None gives three significant digits, for lengths in any unit.
+_SCORES = {
+    "psnr": ("PSNR", 2),
+    "ssim": ("SSIM", 3),
+    "lpips": ("LPIPS", 4),
+    "depth_rmse": ("Depth RMSE", None),
+    "chamfer": ("Chamfer", None),
+}
+_MISSING = "–"
+
+Labels = tuple[str, ...]
+
+
+class Table(NamedTuple):
+    caption: str
+    heads: list[str]
+    rows: list[list[str]]
+    text_columns: int  # The first so many are names, and the rest figures.
+
+
+class Section(NamedTuple):
+    title: str
+    scene: str | None  # None for the mean over scenes.
+    tables: list[Table]
+
+
+def score_names(results: Sequence[Result]) -> list[str]:
+    return list(dict.fromkeys(name for result in results for name in result.outcome.get("scores", ())))
+
+
+def sections(index: Index, results: Sequence[Result]) -> list[Section]:
+    scenes = list(dict.fromkeys(result.scene for result in results))
+    groups = [(f"Mean of {len(scenes)} scenes", None, scenes)] if len(scenes) > 1 else []
+    published = read_published(index.published, list(index.axes))
+    found = []
+    for title, scene, among in [*groups, *((scene, scene, [scene]) for scene in scenes)]:
+        chosen = [result for result in results if result.scene in among]
+        cells: dict[Labels, dict[str, BySeed]] = {}
+        for labels in dict.fromkeys(result.labels for result in chosen):
+            own = [result for result in chosen if result.labels == labels]
+            cells[labels] = {f: by_seed(own, f, among) for f in (*score_names(chosen), "queries_per_ray", "seconds")}
+        if any(cell["seconds"] for cell in cells.values()):
+            source = scene if scene in published else MEAN
+            means = _means(index, cells, published.get(source, {}), "paper" if source != MEAN else "paper's mean")
+            found.append(Section(title, scene, [means, *_differences(index, cells)]))
+    return found
+
+
+def notes(index: Index, results: Sequence[Result]) -> list[str]:
+    done = [result.outcome for result in results if result.done]
+
+    def span(name: str) -> str:
+        return " to ".join(dict.fromkeys(str(pick(outcome[name] for outcome in done)) for pick in (min, max)))
+
+    found = [f"{len(done)} of {len(results)} runs are done."]
+    if done:
+        splits = " or ".join(sorted({outcome["scoring"]["split"] for outcome in done}))
+        found[0] += f" Each took {span('steps')} steps, and is scored on {span('views')} {splits} views."
+        variants = dict.fromkeys(pair for outcome in done for pair in outcome["variants"].items())
+        found.append(" ".join(f"{_SCORES[name][0]}: {text}." for name, text in variants))
+        found.append("Queries are for each ray, before any skipping. Training time includes compiling.")
+    if read_published(index.published, list(index.axes)):
+        found.append(f"The paper's columns are quoted, and were not measured here. {index.published_note}".strip())
+    return found
+
+
+def _means(
+    index: Index, cells: dict[Labels, dict[str, BySeed]], published: dict[Labels, dict[str, float]], source: str
+) -> Table:
+    columns = {"Seeds": [str(len(cell["seconds"])) for cell in cells.values()]}
+    for score in _shown(cells):
+        head, decimals = _style(score, cells)
+        columns[head] = [_with_spread(cell[score], decimals) for cell in cells.values()]
+        quoted = [published.get(labels, {}).get(score) for labels in cells]
+        if any(value is not None for value in quoted):
+            columns[f"{head}, {source}"] = [_MISSING if value is None else f"{value:g}" for value in quoted]
+    for head, cost in (("Queries", "queries_per_ray"), ("Training (s)", "seconds")):
+        columns[head] = [f"{spread(cell[cost])[0]:.0f}" if cell[cost] else _MISSING for cell in cells.values()]
+    rows = [[*labels, *figures] for labels, *figures in zip(cells, *columns.values(), strict=True)]
+    return Table("Mean ± standard deviation over seeds.", [*_heads(index), *columns], rows, len(index.axes))
+
+
+def _differences(index: Index, cells: dict[Labels, dict[str, BySeed]]) -> list[Table]:
+    firsts = {axis: index.axes[axis][0] for axis in index.compare}
+    styles = {score: _style(score, cells) for score in _shown(cells)}
+    rows = []
+    for labels, cell in cells.items():
+        baseline = tuple(firsts.get(axis, label) for axis, label in zip(index.axes, labels, strict=True))
+        if baseline != labels and baseline in cells:
+            rows.append([*labels, *(_with_interval(cell[s], cells[baseline][s], d) for s, (_, d) in styles.items())])
+    caption = f"Difference from {', '.join(firsts.values())}, paired by seed, with its 95% confidence interval."
+    heads = [*_heads(index), *(head for head, _ in styles.values())]
+    return [Table(caption, heads, rows, len(index.axes))] if rows else []
+
+
+def _heads(index: Index) -> list[str]:
+    """An axis of settings goes by their names without the section, unless two would then look alike."""
+    short = [re.sub(r"\b[A-Z]\w+\.(?=[a-z])", "", axis) for axis in index.axes]
+    return short if len(set(short)) == len(short) else list(index.axes)
+
+
+def _shown(cells: dict[Labels, dict[str, BySeed]]) -> list[str]:
+    """Every main score, and of further tests and scales the PSNR. `results.csv` has the rest."""
+    return [name for name in next(iter(cells.values())) if name in _SCORES or name.startswith("psnr_")]
+
+
+def _style(score: str, cells: dict[Labels, dict[str, BySeed]]) -> tuple[str, int]:
+    head, decimals = _SCORES.get(score, (f"PSNR at {score.removeprefix('psnr_')}", 2))
+    largest = max((value for cell in cells.values() for value in cell[score].values()), default=0) or 1
+    return head, max(0, 2 - math.floor(math.log10(largest))) if decimals is None else decimals
+
+
+def _with_spread(values: BySeed, decimals: int) -> str:
+    if not values:
+        return _MISSING
+    return " ± ".join(f"{number:.{decimals}f}" for number in spread(values) if number is not None)
+
+
+def _with_interval(values: BySeed, baseline: BySeed, decimals: int) -> str:
+    difference = paired_difference(values, baseline)
+    if difference is None:
+        return _MISSING
+    mean, half = difference
+    interval = "(one seed)" if half is None else f"[{mean - half:+.{decimals}f}, {mean + half:+.{decimals}f}]"
+    return f"{mean:+.{decimals}f} {interval}"
