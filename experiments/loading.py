@@ -43,9 +43,8 @@ def main() -> None:
         write_scene(Path(folder), views)
         memory, start = timing.peak_gigabytes(), time.perf_counter()
         Pixels(load_scene(Data(folder)).views("train")).fingerprint()
-        print(
-            f"{views} views: {time.perf_counter() - start:.1f} s, {1e3 * (timing.peak_gigabytes() - memory):.0f} MB more"
-        )
+        seconds, more = time.perf_counter() - start, timing.peak_gigabytes() - memory
+        print(f"{views} views: {seconds:.1f} s, {1e3 * more:.0f} MB more")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from plnerf_jax.files import write_json
 from plnerf_jax.runs import meshing
 from plnerf_jax.runs.evaluating import SCORES
 from plnerf_jax.sweeps.folder import Slot
-from plnerf_jax.sweeps.planning import Plan, Trial
+from plnerf_jax.sweeps.planning import Plan, Trial, beside_scene
 
 _SCORING = ("split", "max_views", "further_tests", "reference_mesh", "mesh_resolution", "mesh_threshold")
 
@@ -52,7 +52,7 @@ class Job(NamedTuple):
         return True
 
     def _measure(self, run: runs.Run) -> dict[str, Any]:
-        scoring, scene = self.scoring, str(run.config.data.dir)
+        scoring = self.scoring
         main = runs.evaluate(run, scoring["split"], max_views=scoring["max_views"])
         scores = _scores(main, "")
         for scale, found in main.get("scales", {}).items():
@@ -60,10 +60,10 @@ class Job(NamedTuple):
         for name, test in scoring["further_tests"].items():
             arguments = {"split": scoring["split"], "max_views": scoring["max_views"]} | test
             if "data_dir" in test:
-                arguments["data_dir"] = test["data_dir"].replace("{scene}", scene)
+                arguments["data_dir"] = beside_scene(test["data_dir"], run.config)
             scores |= _scores(runs.evaluate(run, **arguments), f"_{name}")
         if scoring["reference_mesh"]:
-            reference = meshing.read_reference(scoring["reference_mesh"].replace("{scene}", scene))
+            reference = meshing.read_reference(beside_scene(scoring["reference_mesh"], run.config))
             mesh = runs.extract_mesh(run, scoring["mesh_resolution"], scoring["mesh_threshold"])
             meshing.save_mesh(mesh, run.folder / "mesh.ply")
             scores["chamfer"] = chamfer_distance(mesh, reference, run.cameras)

@@ -39,6 +39,18 @@ class Plan:
             f"These are not scenes: {listing(missing)}. Give --data_dir the folder that holds the sweep's scenes, or "
             "one scene to use in their place; or choose some with --gin_bindings=\"Sweep.scenes = ['NAME']\".",
         )
+        if mesh := self.sweep.reference_mesh:
+            meshes = dict.fromkeys(beside_scene(mesh, trial.config) for trial in self.trials)
+            absent = [name for name in meshes if name != builtin.NAME and not Path(name).expanduser().is_file()]
+            require(not absent, f"There is no mesh {listing(absent)}. Put it there, or change Sweep.reference_mesh.")
+
+
+def beside_scene(path: str, config: Config) -> str:
+    """`path` with the scene's folder in the place of {scene}."""
+    scene = config.data.dir or builtin.NAME
+    if "{scene}" not in path:
+        return path
+    return path.replace("{scene}", str(builtin.folder(scene)) if builtin.is_builtin(scene) else scene)
 
 
 def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ()) -> Plan:

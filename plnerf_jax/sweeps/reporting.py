@@ -14,7 +14,7 @@ _log = logging.getLogger(__name__)
 
 
 def report(out_dir: str | Path) -> list[Result]:
-    """Writes `results.csv`, `.md`, `.tex` and `report.html` for the runs done so far, and returns every run's result."""
+    """Writes `results.csv`, `.md`, `.tex` and `report.html` for the runs done so far. Returns each run's result."""
     folder = Path(out_dir).expanduser()
     index = Index.read(folder)
     results = []

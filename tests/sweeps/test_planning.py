@@ -1,0 +1,78 @@
+import pytest
+
+import plnerf_jax as pl
+from plnerf_jax import sweep, sweeps
+from plnerf_jax.errors import UserError
+from plnerf_jax.sweeps.published import read_published
+from tests.helpers import ROOT
+
+STUDIES = sorted(path for path in (ROOT / "experiments").glob("*.gin") if path.name != "common.gin")
+
+
+def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys):
+    configs = [trial.config for trial in sweeps.plan(["sampling_ablation.gin", "small.gin"]).trials]
+    assert {(c.renderer.quadrature, c.renderer.sampler, c.training.seed) for c in configs} == {
+        (rule, sampler, seed)
+        for rule in (pl.constant, pl.linear)
+        for sampler in (pl.surrogate, pl.precise)
+        for seed in range(3)
+    }
+    assert {(c.renderer.num_coarse, c.renderer.num_fine) for c in configs} == {(24, 24)}
+    assert sweep.main(["--gin_configs=sampling_ablation.gin", "--dry_run", f"--out_dir={tmp_path / 'out'}"]) == 0
+    assert "12 runs" in capsys.readouterr().out and not list(tmp_path.iterdir())
+
+
+def test_paired_settings_move_together_and_win_over_small():
+    axes = "{('Renderer.num_coarse', 'Renderer.num_fine'): [(8, 4), (16, 2)], 'NeRF.width': [32, 48]}"
+    trials = sweeps.plan(["blender_linear.gin", "small.gin"], [f"Sweep.axes = {axes}"]).trials
+    found = [(t.config.renderer.num_coarse, t.config.renderer.num_fine, t.config.field.width) for t in trials]
+    assert found == [(8, 4, 32), (8, 4, 48), (16, 2, 32), (16, 2, 48)]
+
+
+@pytest.mark.parametrize("study", STUDIES, ids=lambda path: path.stem)
+def test_each_study_plans_at_both_sizes_and_its_published_rows_name_its_runs(study, scene_dir):
+    plan = sweeps.plan(study)
+    labels, scenes = {trial.labels for trial in plan.trials}, {trial.scene for trial in plan.trials}
+    published = read_published(plan.sweep.published, list(plan.axes))
+    assert bool(published) == bool(plan.sweep.published) and set(published) <= scenes | {"mean"}
+    assert all(set(rows) <= labels for rows in published.values())
+    small = sweeps.plan([study, "small.gin"], [f"Data.dir = {str(scene_dir)!r}"] * (study.stem != "close_ups"))
+    small.check_scenes()
+    assert len(small.trials) == 3 * len(labels) and {t.config.training.steps for t in small.trials} == {3000}
+
+
+@pytest.mark.parametrize(
+    ("bindings", "message"),
+    [
+        ([], "No config sets Sweep.axes"),
+        (["Sweep.axes = {'Renderer.num_fin': [1, 2]}"], "num_fine"),
+        (["Sweep.axes = {'Renderer.num_coarse': [8, 0]}"], "num_coarse is 0"),
+        (["Sweep.axes = {'Renderer.num_fine': []}"], "list of values"),
+        (["Sweep.axes = {('Renderer.num_fine', 'Renderer.num_coarse'): [(1, 2), (3,)]}"], "list of tuples"),
+        (["Sweep.axes = {'Renderer.num_fine': [4, 4]}"], "same settings"),
+        (["Sweep.axes = {'Renderer.num_fine': [4, 8]}", "Renderer.num_fine = 2"], "which this sweep varies"),
+        (["Sweep.axes = {'Training.seed': [1, 2]}"], "Sweep.seeds"),
+        (["Sweep.seeds = [1]", "Sweep.compare = ['rule']"], "not an axis"),
+        (["Sweep.seeds = [1]", "Sweep.published = 'scene, psnr\\nlego, high'"], "Line 2"),
+        (["Sweep.scenes = ['nowhere']"], "not scenes"),
+        (["Sweep.seeds = [1]", "Sweep.reference_mesh = 'none.ply'"], "no mesh none.ply"),
+    ],
+)
+def test_a_wrong_sweep_is_refused_before_anything_is_written(bindings, message, tmp_path):
+    with pytest.raises(UserError, match=message):
+        sweeps.run(sweeps.plan("blender_linear.gin", bindings), tmp_path / "out")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_folder_of_other_files_is_left_alone(tmp_path):
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(UserError, match="not a sweep"):
+        sweeps.run(sweeps.plan("sampling_ablation.gin"), tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_any_labels_get_folders_of_their_own():
+    labels = ["../up", "a/b", "a b", "A b", "é" * 300]
+    axis = {label: f"Renderer.num_fine = {i}" for i, label in enumerate(labels)}
+    names = [trial.name for trial in sweeps.plan([], [f"Sweep.axes = {{'x': {axis!r}}}"]).trials]
+    assert len({name.lower() for name in names}) == 5 and all("/" not in name and len(name) < 200 for name in names)

@@ -1,0 +1,60 @@
+import csv
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from plnerf_jax import sweeps
+from plnerf_jax.files import write_json
+from plnerf_jax.sweeps.folder import Index, Slot
+from plnerf_jax.sweeps.results import paired_difference
+
+
+def report(folder, psnrs, title="A sweep", published=""):
+    """The Markdown report on made-up runs, from {(scene, label, seed): PSNR, or an error}."""
+    runs = []
+    for i, ((scene, label, seed), psnr) in enumerate(psnrs.items()):
+        runs.append({"name": f"run{i}", "scene": scene, "labels": [label], "seed": seed})
+        slot = Slot(folder, f"run{i}")
+        if isinstance(psnr, str):
+            slot.fail(psnr)
+        else:
+            costs = {"queries_per_ray": 72, "seconds": 9.0, "steps": 5, "views": 2}
+            about = {"status": "done", "variants": {}, "scoring": {"split": "test"}}
+            write_json(slot.record, {"scores": {"psnr": psnr}} | costs | about)
+    labels = list(dict.fromkeys(label for _, label, _ in psnrs))
+    Index(title, {"rule": labels}, ["rule"], runs, published, "").write(folder)
+    sweeps.report(folder)
+    return (folder / "results.md").read_text()
+
+
+def test_the_interval_is_the_paired_t_tests():
+    a, b = np.random.default_rng(0).normal(size=(2, 5))
+    mean, half = paired_difference(dict(enumerate(a)) | {9: 100.0}, dict(reversed(list(enumerate(b)))))
+    assert (mean - half, mean + half) == pytest.approx(stats.ttest_rel(a, b).confidence_interval())
+
+
+def test_a_table_has_spread_costs_differences_and_the_papers_figure(tmp_path):
+    psnrs = {("lego", "a", 0): 20, ("lego", "a", 1): 22, ("lego", "b", 0): 21, ("lego", "b", 1): 23}
+    text = report(tmp_path, psnrs, published="scene, rule, psnr\nlego, b, 32.9")
+    assert "| a | 2 | 21.00 ± 1.41 | – | 72 | 9 |" in text and "| b | 2 | 22.00 ± 1.41 | 32.9 | 72 | 9 |" in text
+    assert "| b | +1.00 [+1.00, +1.00] |" in text
+
+
+def test_a_failure_shows_and_does_not_bias_the_mean_over_scenes(tmp_path):
+    psnrs = {("easy", "a", 0): 40, ("hard", "a", 0): 20, ("easy", "a", 1): 42, ("hard", "a", 1): "It broke."}
+    text = report(tmp_path, psnrs)
+    assert "| a | 1 | 30.00 |" in text and "Failed: run3. It broke." in text and "3 of 4 runs" in text
+
+
+def test_what_users_typed_stays_text(tmp_path):
+    typed = r"=1+<script>\input{x} & 5% | $a_b$"
+    markdown = report(tmp_path, {(typed, typed, 0): 20, (typed, "b", 0): typed}, title=typed)
+    page, latex = (tmp_path / "report.html").read_text(), (tmp_path / "results.tex").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert r"| =1+\<script\>\\input{x} \& 5% \| \$a_b\$ |" in markdown
+    assert r"\textbackslash{}input\{x\} \& 5\% \textbar{} \$a\_b\$ & 1 &" in latex
+    assert all(line.startswith("%") for line in latex.splitlines() if r"\input" in line)
+    with (tmp_path / "results.csv").open(newline="") as file:
+        row = next(csv.DictReader(file))
+    assert row["rule"] == row["scene"] == f"'{typed}" and row["psnr"] == "20"

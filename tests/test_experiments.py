@@ -1,0 +1,43 @@
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+from PIL import Image
+
+import plnerf_jax as pl
+from experiments import convergence, figures, grazing, pixel_stability, quadratic, ray_distribution
+from tests.helpers import ROOT, TINY
+
+
+@pytest.mark.parametrize("study", [pixel_stability, convergence, ray_distribution, grazing, quadratic])
+def test_a_study_draws_its_figure(study, tmp_path):
+    study.main([f"--out={tmp_path / 'figure.png'}"])
+    assert np.asarray(Image.open(tmp_path / "figure.png")).std() > 10
+
+
+def test_a_trained_pixels_ray_is_the_one_that_was_rendered(trained):
+    s, tau = ray_distribution.trained_ray(trained, 3, None)
+    assert len(s) == trained.model.renderer.num_coarse + 2
+    seen = trained.render(trained.cameras[3]).opacity[12, 12]
+    assert pl.weights(s, tau, pl.linear).sum() == pytest.approx(seen, abs=0.2)
+
+
+def test_the_exact_pixel_is_the_limit_of_the_rules():
+    s = np.linspace(2, 6, 8192)
+    assert figures.wall_pixel(s, 4.0, pl.linear) == pytest.approx(figures.exact_wall_pixel(), abs=1e-4)
+
+
+def test_a_parabola_gives_more_light_than_came_in():
+    # Through (0, 0.5), (0.9, 0.5) and (1, 4) it is 0.5 + 35 x (x - 0.9), whose integral to 0.9 is -3.8025.
+    assert quadratic.transmittances(0.1) == pytest.approx({"quadratic": np.exp(3.8025), "linear": np.exp(-0.45)})
+
+
+def test_the_notebook_runs(scene_dir, tmp_path, monkeypatch):
+    notebook = nbformat.read(ROOT / "experiments" / "plnerf.ipynb", 4)
+    (settings,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
+    settings.source += f"\nSCENE, STEPS, FRAMES = {str(scene_dir)!r}, 20, 3\nCONFIGS.append({str(TINY)!r})"
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 4
+    assert "30 queries for each ray became 20" in str(outputs) and "<video" in outputs[-1].data["text/html"]
