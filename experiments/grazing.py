@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     skimmed.plot(heights, skimming(0), color=COLOURS["exact"], linestyle=":", label="exact")
     wanted.set(xlabel="angle from the normal (°)", ylabel="offset of the wall that the ray wants")
     skimmed.set(
-        xlabel="height of a ray that skims it for 0.5", ylabel="light stopped, once the wall\nsuits head-on rays"
+        xlabel="height of a ray that skims it for 0.5", ylabel="light stopped by a wall\nthat suits head-on rays"
     )
     skimmed.legend(frameon=False)
     figures.save(figure, flags.out)

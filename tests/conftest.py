@@ -12,9 +12,17 @@ from tests.helpers import SHARED, tiny_config
 os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "plnerf_jax")
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("TFDS_DATA_DIR", None)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start; see `optimised`.
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 devices.prepare()
+
+
+@pytest.fixture(autouse=True)
+def optimised(request):
+    """Tests of precision compile as users do. The rest compile in half the time, without LLVM's optimisations."""
+    exact = request.path.parent.name == "volume" or request.path.name in ("test_encoding.py", "test_reference.py")
+    jax.config.update("jax_disable_most_optimizations", not exact)
 
 
 @pytest.fixture(scope="session")

@@ -26,7 +26,13 @@ def chamfer_distance(mesh: trimesh.Trimesh, reference: trimesh.Trimesh, cameras:
     require(
         len(a) and len(b), "No camera sees one of the meshes. The reference must be in the scene's own frame and units."
     )
-    return float((spatial.KDTree(b).query(a)[0].mean() + spatial.KDTree(a).query(b)[0].mean()) / 2)
+    return (_mean_distance(a, b) + _mean_distance(b, a)) / 2
+
+
+def _mean_distance(points: np.ndarray, others: np.ndarray) -> float:
+    # The default tree is ten times slower for points that lie far from the other surface.
+    tree = spatial.KDTree(others, leafsize=64, balanced_tree=False, compact_nodes=False)
+    return float(tree.query(points)[0].mean())
 
 
 def visible_points(mesh: trimesh.Trimesh, camera: Camera) -> Float[np.ndarray, "n 3"]:

@@ -7,7 +7,7 @@ from PIL import Image
 
 from plnerf_jax import eval as evaluate
 from plnerf_jax import mesh, runs, train
-from plnerf_jax.evaluation import metrics
+from plnerf_jax.evaluation import chamfer, metrics
 from plnerf_jax.runs import reporter
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin, images
@@ -57,7 +57,8 @@ def test_training_learns_the_scene(trained, scene_dir, tmp_path):
 
 
 @pytest.mark.parametrize("preset", ["mipnerf_linear.gin", "diver_linear.gin", "fast.gin"])
-def test_every_field_learns_from_depth_and_gives_a_mesh(preset, scene_dir, tmp_path):
+def test_every_field_learns_from_depth_and_gives_a_mesh(preset, scene_dir, tmp_path, monkeypatch):
+    monkeypatch.setattr(chamfer, "_SIDE", 48)
     bindings = ["Training.steps = 150", "Training.depth_weight = 0.02", "Training.checkpoint_every = 150"]
     bindings += ["Data.scales = (1, 2)"] * ("mip" in preset)
     result = runs.evaluate(runs.train(tiny_config(scene_dir, *bindings, preset=preset), tmp_path))
