@@ -19,7 +19,7 @@ from plnerf_jax.files import read_json, write_json
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 
-_SCORED_AT = (0.04, 0.08, 0.12, 0.2, 0.3, 0.6, 1.0)  # Fractions of the run.
+_SCORED_AT = (0.04, 0.08, 0.13, 0.16, 0.2, 0.3, 0.6, 1.0)  # Fractions of the run.
 
 
 def race(settings: config.Config, folder: Path) -> dict:

@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 
 from plnerf_jax.errors import UserError, require
 
+AXIS = "devices"  # Every `pmap` whose output feeds another must share this name, or that one is traced again.
 HEARTBEAT_SECONDS = 30
 MOST_CPU_DEVICES = 8
 
@@ -93,4 +94,4 @@ def unreplicate(tree: Any) -> Any:
 
 @functools.cache
 def _identity() -> Any:
-    return jax.pmap(lambda tree: tree)
+    return jax.pmap(lambda tree: tree, AXIS)

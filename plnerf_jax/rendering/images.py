@@ -68,4 +68,4 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
         return jnp.where(wanted[:, None], sparse_map(block, state, rays, wanted, model.block_size), empty)
 
-    return jax.pmap(render)
+    return jax.pmap(render, devices.AXIS)

@@ -57,10 +57,10 @@ class Reporter:
         progress = Progress(step, float(stats.loss[-1]), metrics.mse_to_psnr(float(stats.mse[-1])), seconds, run)
         self._bar.set_postfix_str(f"PSNR {progress.psnr:.2f}, {self._training.batch_size / pace:,.0f} rays/s", False)
         self._bar.update(count)
-        if len(self._paces) < 2:  # The first includes compiling.
+        if len(self._paces) < 3:  # The first includes compiling, and a new stage may make another do so.
             self._paces.append(pace)
-            if len(self._paces) == 2:
-                self._warn_if_long(pace * (self._training.steps - step))
+            if len(self._paces) == 3:
+                self._warn_if_long(min(self._paces) * (self._training.steps - step))
         return progress
 
     def log(self, progress: Progress) -> None:

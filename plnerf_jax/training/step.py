@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from plnerf_jax.devices import AXIS
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
@@ -17,7 +18,6 @@ from plnerf_jax.training import losses
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
-AXIS = "devices"
 _PRIOR_EVERY = 4  # The smoothness prior touches every cell, so it is applied this rarely and this many times as hard.
 
 

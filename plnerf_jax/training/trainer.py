@@ -69,7 +69,7 @@ def _next_stage(model: Model, training: Training, state: State) -> State:
 
 @functools.lru_cache(maxsize=4)
 def _compiled_survey(model: Model) -> "jax.stages.Wrapped":
-    return jax.pmap(model.survey)
+    return jax.pmap(model.survey, devices.AXIS)
 
 
 class Trainer:

@@ -80,6 +80,16 @@ def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
     assert warm[:2] == constant[:2] and warm[2] != constant[2]
 
 
+def test_the_step_is_traced_once(scene_dir, monkeypatch):
+    traces, update = [], step.update
+    monkeypatch.setattr(step, "update", lambda *arguments: traces.append(1) or update(*arguments))
+    step.compiled_steps.cache_clear()
+    trainer = Trainer(*parts(tiny_config(scene_dir)))
+    for limit in (1, 2, 3):
+        trainer.advance(limit)
+    assert len(traces) == 1
+
+
 def test_the_learning_rate_stretches_to_the_run():
     paper = Training()
     for training in (paper, dataclasses.replace(paper, steps=100)):
