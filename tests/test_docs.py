@@ -1,6 +1,9 @@
 """The code in the docs, run as it is written."""
 
+import importlib
 import re
+import shlex
+import shutil
 import sys
 
 import jax
@@ -8,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from plnerf_jax import config, runs, train
+from plnerf_jax import config, pose, runs, sweeps, train
+from plnerf_jax.config.axes import Sweep
 from plnerf_jax.config.registry import SECTIONS, registered
 from plnerf_jax.config.values import settings_of
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin
+from plnerf_jax.sweeps import local
 from tests.helpers import ROOT, TINY
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,9 +61,38 @@ def test_the_python_example(scene_dir, tmp_path, monkeypatch):
     assert names["picture"].rgb.shape == (24, 24, 3) and len(names["scores"]["views"]) == 2
 
 
+def test_the_sweep_file_example(tmp_path):
+    (tmp_path / "mine.gin").write_text(blocks("experiments.md", "gin")[0])
+    assert len(sweeps.plan(tmp_path / "mine.gin").trials) == 2 * 2 * 2 * 2 * 3
+
+
+def commands(page):
+    """The package's commands on a page, without their [optional] flags."""
+    text = re.sub(r"\\\n\s*| \[--[^]]*\]", " ", page.read_text())
+    return [shlex.split(line, comments=True) for line in re.findall(r"^    python -m (plnerf_jax\..*)", text, re.M)]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
+    """As typed and in order, but tiny. Posing photos and a sweep's workers have tests of their own."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(trained.folder, "RUN")
+    (tmp_path / "SCENE").symlink_to(scene_dir)
+    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
+    monkeypatch.setattr(pose, "pose_photos", lambda *_: None)
+    monkeypatch.setattr(local, "run", lambda jobs, _: jobs[0].perform())
+    tiny = [f"--gin_configs={TINY}", "--steps=20"]
+    shrunk = {"train": tiny, "sweep": tiny, "render": ["--frames=2"], "mesh": ["--resolution=16", "--threshold=1"]}
+    for module, *flags in commands(page):
+        if module.endswith("train") and not re.search("small|fast", str(flags)):
+            flags.append("--gin_configs=small.gin")
+        assert not importlib.import_module(module).main(flags + shrunk.get(module.partition(".")[2], []))
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_settings_exist(page):
-    text, sections = page.read_text(), SECTIONS | registered("field")
+    text, sections = page.read_text(), SECTIONS | registered("field") | {"Sweep": Sweep}
     links = re.findall(r"\]\((?!https:)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
     named = re.findall(rf"\b({'|'.join(sections)})\.([a-z_]+)\b", text)

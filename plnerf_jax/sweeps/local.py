@@ -5,17 +5,18 @@ import logging
 import multiprocessing
 import os
 import signal
+import subprocess
 import sys
 import threading
 from collections import deque
 from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.connection import Connection, wait
 from typing import NamedTuple
 
 import jax
 
 from plnerf_jax.devices import MOST_CPU_DEVICES, usable_cores
+from plnerf_jax.errors import require
 from plnerf_jax.sweeps.jobs import Job
 
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
@@ -41,8 +42,7 @@ def seats(platform: str, count: int, parallel: int | None) -> list[Seat]:
 
 
 def run(jobs: Sequence[Job], parallel: int | None = None) -> None:
-    with ProcessPoolExecutor(1, _SPAWN) as pool:  # Asked elsewhere, so that this process claims no GPU's memory.
-        platform, count = pool.submit(_devices).result()
+    platform, count = _devices()
     waiting, finished = deque(jobs), 0
     workers = [_Worker(seat, waiting.popleft()) for seat in seats(platform, count, parallel)[: len(jobs)]]
     _log.info("Running %d at a time on the %s. Logs are in %s", len(workers), platform.upper(), jobs[0].slot.log.parent)
@@ -105,7 +105,12 @@ class _Worker:
 
 
 def _devices() -> tuple[str, int]:
-    return jax.default_backend(), jax.local_device_count()
+    """Asked in another process, so that this one claims no GPU's memory."""
+    line = [sys.executable, "-c", "import jax; print(jax.default_backend(), jax.local_device_count())"]
+    answer = subprocess.run(line, capture_output=True, text=True)
+    require(not answer.returncode, f"JAX does not start: {answer.stderr[-300:].strip()} Check its install.")
+    platform, count = answer.stdout.split()[-2:]
+    return platform, int(count)
 
 
 def _serve(seat: Seat, pipe: Connection) -> None:

@@ -7,10 +7,11 @@ import time
 import filelock
 import pytest
 
-from plnerf_jax import sweep, sweeps
+from plnerf_jax import config, sweep, sweeps
 from plnerf_jax.errors import UserError
+from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.launch import pending
-from tests.helpers import ROOT, TINY, command, start, train_flags
+from tests.helpers import ROOT, TINY, start, train_flags
 
 FILES = ["blender_linear.gin", "small.gin", TINY]
 
@@ -23,13 +24,15 @@ def rows(folder):
 def test_a_killed_sweep_resumes_to_the_same_table_and_a_failure_stops_nothing(scene_dir, tmp_path):
     broken = shutil.copytree(scene_dir, tmp_path / "broken")
     (broken / "train" / "r_0.png").write_bytes(b"not a picture")
-    bindings = [f"Sweep.scenes = {[str(broken), str(scene_dir)]}", "Sweep.seeds = [0, 1]"]
+    cases = {"first": [], "broken": f"Data.dir = {str(broken)!r}", "last": "Training.log_every = 4"}
+    (tmp_path / "scene.gin").write_text(f"Data.dir = {str(scene_dir)!r}")
+    files, bindings = [*FILES, tmp_path / "scene.gin"], [f"Sweep.axes = {{'case': {cases!r}}}"]
 
     def flags(name):
-        files = [f"--gin_configs={file}" for file in FILES]
-        return [*files, *(f"--gin_bindings={binding}" for binding in bindings), f"--out_dir={tmp_path / name}"]
+        configs = [f"--gin_configs={file}" for file in files]
+        return [*configs, f"--gin_bindings={bindings[0]}", f"--out_dir={tmp_path / name}", "--parallel=1"]
 
-    process = start("plnerf_jax.sweep", *flags("killed"), "--parallel=1")
+    process = start("plnerf_jax.sweep", *flags("killed"))
     while not list(tmp_path.glob("killed/runs/*/checkpoints/10")):
         assert process.poll() is None, process.communicate()[0]
         time.sleep(0.005)
@@ -39,33 +42,49 @@ def test_a_killed_sweep_resumes_to_the_same_table_and_a_failure_stops_nothing(sc
         filelock.FileLock(lock).acquire(timeout=60).lock.release()
     assert not (tmp_path / "killed" / "results.csv").exists()
 
-    assert "r_0.png" in command("plnerf_jax.sweep", *flags("killed"), "--parallel=1", status=1)
-    assert [row["status"] for row in rows(tmp_path / "killed")] == ["failed", "failed", "done", "done"]
+    assert sweep.main(flags("killed")) == 1
+    first, failed, last = rows(tmp_path / "killed")
+    assert [row["status"] for row in (first, failed, last)] == ["done", "failed", "done"]
+    assert "r_0.png" in failed["error"]
     assert (tmp_path / "killed" / "report.html").read_text().count("data:image/png") >= 4
 
-    bindings[0] = f"Sweep.scenes = {[str(scene_dir)]}"
-    assert sweep.main([*flags("whole"), "--parallel=1"]) == 0
-    assert rows(tmp_path / "whole") == rows(tmp_path / "killed")[2:]
-    assert pending(sweeps.plan(FILES, bindings), tmp_path / "whole") == []
-    assert len(pending(sweeps.plan(FILES, [*bindings, "Training.steps = 30"]), tmp_path / "whole")) == 2
+    del cases["broken"]
+    bindings[0] = f"Sweep.axes = {{'case': {cases!r}}}"
+    assert sweep.main(flags("whole")) == 0
+    assert rows(tmp_path / "whole") == [first, last]
+    assert pending(sweeps.plan(files, bindings), tmp_path / "whole") == []
+    assert len(pending(sweeps.plan(files, [*bindings, "Training.steps = 30"]), tmp_path / "whole")) == 2
     with pytest.raises(UserError, match="num_fine was 6"):
-        pending(sweeps.plan(FILES, [*bindings, "Renderer.num_fine = 2"]), tmp_path / "whole")
+        pending(sweeps.plan(files, [*bindings, "Renderer.num_fine = 2"]), tmp_path / "whole")
+
+
+def test_a_format_1_sweep_gives_its_table_and_has_nothing_left_to_do(tmp_path):
+    """Never make this fixture again: a change that breaks it needs a migration."""
+    stored = ROOT / "tests" / "fixtures" / "format_1" / "sweep"
+    folder = shutil.copytree(stored, tmp_path / "sweep")
+    (folder / "results.csv").unlink()
+    results = sweeps.report(folder)
+    assert rows(folder) == rows(stored)
+    for result in results:
+        gin = config.load([], result.outcome["gin"]).to_gin()
+        assert Job(result.slot, gin, result.outcome["scoring"]).is_done()
 
 
 def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tmp_path, monkeypatch):
-    """Stand-ins for sbatch and srun run each job at once, here."""
+    """Stand-ins for sbatch and srun run the job here."""
     scripts = {
-        "sbatch": 'cp "${@: -1}" "$(dirname "$0")/submitted"; SLURM_JOB_ID=7 bash "${@: -1}" >&2; echo Submitted job 7',
+        "sbatch": 'cp "${@: -1}" job; (SLURM_JOB_ID=7 bash job; touch ended) >job.log 2>&1 & echo Submitted job 7',
         "srun": f'while [ "$1" != {sys.executable} ]; do shift; done; exec "$@"',
-        "sacct": "printf 'JobID|State|NodeList\\n7|COMPLETED|here\\n'",
+        "sacct": "echo 'JobID|State|NodeList'; [ -e ended ] && echo '7|COMPLETED|here' || echo '7|RUNNING|here'",
     }
     for name, script in scripts.items():
         (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{script}\n")
         (tmp_path / name).chmod(0o755)
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     more = ["--gin_bindings=Sweep.seeds = [0]", "--gin_bindings=Sweep.slurm = {'slurm_partition': 'long'}", "--slurm"]
     assert sweep.main(train_flags(scene_dir, tmp_path / "out", *more, "--steps=300", f"--reuse={trained.folder}")) == 0
-    assert "--partition=long" in (tmp_path / "submitted").read_text()
+    assert "--partition=long" in (tmp_path / "job").read_text()
     (result,) = sweeps.report(tmp_path / "out")
     assert result.figures["seconds"] == trained.seconds and result.figures["psnr"] > 10
