@@ -1,4 +1,4 @@
-"""A pixel's error against its number of samples, under each rule."""
+"""A pixel's error against its number of samples, under each rule and for three ways of placing them."""
 
 from collections.abc import Sequence
 
@@ -8,28 +8,37 @@ from experiments import figures
 from experiments.figures import COLOURS, FAR, NEAR, RULES
 from plnerf_jax import cli
 
-COUNTS = 2 ** np.arange(3, 12)
+_PLACINGS = ("evenly spaced", "jittered", "jittered, and half of them resampled")
+_RAYS = 256
 
 
-def errors() -> dict[str, np.ndarray]:
-    """At each of `COUNTS`, the root mean square over where the surface lies."""
-    surfaces, exact = np.random.default_rng(0).uniform(3.5, 4.5, (128, 1)), figures.exact_wall_pixel()
-    nodes = [np.tile(np.linspace(NEAR, FAR, count), (len(surfaces), 1)) for count in COUNTS]
-    return {
-        name: np.array([np.sqrt(np.mean((figures.wall_pixel(s, surfaces, rule) - exact) ** 2)) for s in nodes])
-        for name, rule in RULES.items()
-    }
+def error(count: int, placing: str, rule: str) -> float:
+    """The root mean square over where the surface lies."""
+    random = np.random.default_rng(0)
+    surfaces = random.uniform(3.5, 4.5, (_RAYS, 1))
+
+    def strata(n: int) -> np.ndarray:
+        return (np.arange(n) + random.random((_RAYS, n)) * ("jittered" in placing)) / n
+
+    fine = count // 2 if "resampled" in placing else 0
+    s = NEAR + (FAR - NEAR) * strata(count - fine)
+    pixels = figures.wall_pixel(s, surfaces, rule, strata(fine) if fine else None)
+    return float(np.sqrt(np.mean((pixels - figures.exact_wall_pixel()) ** 2)))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    flags = figures.parser("convergence", __doc__).parse(argv)
-    figure, (axes,) = figures.panels(1)
-    for name, error in errors().items():
-        order = -np.polyfit(np.log(COUNTS[-4:]), np.log(error[-4:]), 1)[0]
-        print(f"{name}: order {order:.2f}; errors", *(f"{n}: {e:.1e}" for n, e in zip(COUNTS, error, strict=True)))
-        axes.loglog(COUNTS, error, ".-", color=COLOURS[name], label=f"{name}, order {order:.2f}")
-    axes.set(xlabel="samples", ylabel="RMS error of the pixel")
-    axes.legend(frameon=False)
+    parser = figures.parser("convergence", __doc__)
+    parser.add_argument("--counts", type=int, nargs="+", default=2 ** np.arange(4, 13))
+    flags = parser.parse(argv)
+    figure, panels = figures.panels(3, sharey=True)
+    for axes, placing in zip(panels, _PLACINGS, strict=True):
+        for rule in RULES:
+            errors = [error(count, placing, rule) for count in flags.counts]
+            print(f"{placing}, {rule}:", *(f"{n}: {e:.1e};" for n, e in zip(flags.counts, errors, strict=True)))
+            axes.loglog(flags.counts, errors, ".-", color=COLOURS[rule], label=rule)
+        axes.set(xlabel=f"samples, {placing}")
+    panels[0].set(ylabel="RMS error of the pixel")
+    panels[0].legend(frameon=False)
     figures.save(figure, flags.out)
 
 

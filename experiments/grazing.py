@@ -13,14 +13,12 @@ from experiments import figures
 from experiments.figures import COLOURS, RULES
 from plnerf_jax import cli
 
-_EDGE, _PEAK = 0.01, 100.0
-
 
 def depth_read(angle: float, spacing: float, rule: pl.Rule) -> float:
     """The mean depth at which rays at `angle` degrees from the normal end, over all shifts of their samples."""
     s = np.arange(-2, 2, spacing) + spacing * (np.arange(32)[:, None] + 0.5) / 32
     depth = s * np.cos(np.radians(angle))
-    return float(pl.composite(s, figures.wall(depth, _EDGE, _PEAK), depth[..., None], rule).rgb.mean())
+    return float(pl.composite(s, figures.wall(depth), depth[..., None], rule).rgb.mean())
 
 
 def wanted_offsets(angles: Sequence[float], spacing: float, rule: pl.Rule) -> np.ndarray:
@@ -35,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     angles, heights = np.linspace(0, 85, 18), np.linspace(0, 0.12, 100)
 
     def skimming(offset: float) -> np.ndarray:
-        return -np.expm1(-0.5 * figures.wall(offset - heights, _EDGE, _PEAK))
+        return -np.expm1(-0.5 * figures.wall(offset - heights))
 
     figure, (wanted, skimmed) = figures.panels(2)
     for name, rule in RULES.items():

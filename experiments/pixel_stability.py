@@ -8,30 +8,35 @@ from experiments import figures
 from experiments.figures import COLOURS, FAR, NEAR, RULES
 from plnerf_jax import cli
 
+_RAYS = 1000
+
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = figures.parser("pixel_stability", __doc__)
-    parser.add_argument("--samples", type=int, default=64)
+    parser.add_argument("--samples", type=int, nargs=2, default=(64, 16), metavar=("COARSE", "FINE"))
     flags = parser.parse(argv)
-    s, spacing = np.linspace(NEAR, FAR, flags.samples, retstep=True)
-    shifts, distances = np.linspace(0, 2, 201), np.linspace(3.8, 4.2, 401)
-    jitter = np.random.default_rng(0).random((4096, flags.samples))
+    coarse, fine = flags.samples
+    s, spacing = np.linspace(NEAR, FAR, coarse, retstep=True)
+    s, u = np.tile(s, (_RAYS, 1)), np.tile(np.arange(fine) + 0.5, (_RAYS, 1)) / fine
+    ramp, still = np.linspace(0, 1, _RAYS)[:, None], np.full((_RAYS, 1), 4.0)
+    random = np.random.default_rng(0)
+    jittered = s + spacing * random.random(s.shape), still, u + random.uniform(-0.5, 0.5, u.shape) / fine
+    changes = {
+        "shift of all samples (spacings)": (2 * ramp, s + 2 * ramp * spacing, still, u),
+        "the camera's distance": (3.8 + 0.4 * ramp, s, 3.8 + 0.4 * ramp, u),
+        "draws, with each sample jittered": (np.arange(_RAYS), *jittered),
+    }
     exact = figures.exact_wall_pixel()
-
-    figure, (shifted, moved, jittered) = figures.panels(3, sharey=True)
-    for name, rule in RULES.items():
-        style = {"color": COLOURS[name], "label": name}
-        shifted.plot(shifts, figures.wall_pixel(s + spacing * shifts[:, None], 4.0, rule), **style)
-        moved.plot(distances, figures.wall_pixel(np.tile(s, (len(distances), 1)), distances[:, None], rule), **style)
-        pixels = figures.wall_pixel(s + spacing * jitter, 4.0, rule)
-        jittered.hist(pixels, 50, orientation="horizontal", alpha=0.7, **style)
-        print(f"{name}: under jitter, bias {pixels.mean() - exact:+.4f} and deviation {pixels.std():.4f}")
-    for axes in (shifted, moved, jittered):
+    figure, panels = figures.panels(3, sharey=True)
+    for axes, (change, (x, nodes, surface, draws)) in zip(panels, changes.items(), strict=True):
+        for name in RULES:
+            pixels = figures.wall_pixel(nodes, surface, name, draws)
+            print(f"{change}, {name}: bias {pixels.mean() - exact:+.4f}, deviation {pixels.std():.4f}")
+            axes.plot(x, pixels, ".", markersize=2, color=COLOURS[name], label=name)
         axes.axhline(exact, color=COLOURS["exact"], linestyle=":", label="exact")
-    shifted.set(xlabel="shift of all samples (spacings)", ylabel="the pixel's grey")
-    moved.set(xlabel="the camera's distance")
-    jittered.set(xlabel="draws, with each sample jittered")
-    jittered.legend(frameon=False)
+        axes.set(xlabel=change)
+    panels[0].set(ylabel="the pixel's grey")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right upper", frameon=False, markerscale=4)
     figures.save(figure, flags.out)
 
 

@@ -41,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in ("quadratic", "linear"):
         left = [transmittances(gap)[name] for gap in gaps]
         print(f"{name}: at a gap of {gaps[0]}, transmittance is {left[0]:.3g}")
-        light.loglog(gaps, left, color=colours[name])
+        light.semilogy(gaps, left, color=colours[name])
     light.axhline(1, color="black", linestyle=":")
     light.set(xlabel="gap between the last two nodes", ylabel="transmittance at the middle node")
     figures.save(figure, flags.out)

@@ -66,7 +66,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--pixel", type=int, nargs=2, metavar=("COLUMN", "ROW"), help="by default the middle one")
     flags = parser.parse(argv)
     s = np.linspace(NEAR, FAR, 24)
-    ray = trained_ray(runs.Run.open(flags.run), flags.view, flags.pixel) if flags.run else (s, figures.wall(s - 4))
+    ray = s, np.asarray(figures.wall(s - 4, edge=0.03, peak=20))
+    if flags.run:
+        ray = trained_ray(runs.Run.open(flags.run), flags.view, flags.pixel)
     figures.save(plot(*ray), flags.out)
 
 

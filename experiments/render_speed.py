@@ -21,6 +21,7 @@ def main() -> None:
     parser = cli.Parser("experiments.render_speed", __doc__)
     parser.add_argument("--run", required=True)
     parser.add_argument("--samples", type=int, nargs=2, metavar=("COARSE", "FINE"), help="by default the run's")
+    parser.add_argument("--split", default="test")
     parser.add_argument("--views", type=int, default=4)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scaling", action="store_true", help="also render ten times the pixels")
@@ -30,7 +31,7 @@ def main() -> None:
         run = dataclasses.replace(
             run, model=run.model.with_renderer(num_coarse=flags.samples[0], num_fine=flags.samples[1])
         )
-    views = load_scene(run.config.data).views("test")
+    views = load_scene(run.config.data).views(flags.split)
     views = views[:: max(1, len(views) // flags.views)][: flags.views]
     photos = [images.over(view.rgba(), run.model.space.background) for view in views]
 

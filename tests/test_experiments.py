@@ -11,7 +11,7 @@ from tests.helpers import ROOT, TINY
 
 @pytest.mark.parametrize("study", [pixel_stability, convergence, ray_distribution, grazing, quadratic])
 def test_a_study_draws_its_figure(study, tmp_path):
-    study.main([f"--out={tmp_path / 'figure.png'}"])
+    study.main([f"--out={tmp_path / 'figure.png'}", *["--counts=32"] * (study is convergence)])
     assert np.asarray(Image.open(tmp_path / "figure.png")).std() > 10
 
 
@@ -24,7 +24,7 @@ def test_a_trained_pixels_ray_is_the_one_that_was_rendered(trained):
 
 def test_the_exact_pixel_is_the_limit_of_the_rules():
     s = np.linspace(2, 6, 8192)
-    assert figures.wall_pixel(s, 4.0, pl.linear) == pytest.approx(figures.exact_wall_pixel(), abs=1e-4)
+    assert figures.wall_pixel(s, 4.0, "linear") == pytest.approx(figures.exact_wall_pixel(), abs=1e-4)
 
 
 def test_a_parabola_gives_more_light_than_came_in():

@@ -94,7 +94,7 @@ class Design:
         """For each run on this scene, its label on each axis and its configuration."""
         on_scene = [Binding("", "Data", "dir", scene, "Sweep.scenes")] if scene else []
         seeds = [[Binding("", "Training", "seed", seed, "Sweep.seeds")] for seed in self.sweep.seeds] or [[]]
-        for *values, seeded in itertools.product(*self._axes.values(), seeds):
+        for values, seeded in itertools.product(itertools.product(*self._axes.values()), seeds):
             early = [b for value in values for b in value.from_files]
             late = [b for value in values for b in value.bindings]
             config = build([*self._base, *early, *self._common, *on_scene, *late, *seeded])

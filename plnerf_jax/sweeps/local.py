@@ -56,7 +56,7 @@ def run(jobs: Sequence[Job], parallel: int | None = None) -> None:
                 worker.give(waiting.popleft())
                 continue
             workers.remove(worker)  # After a failure too, since its device may be in any state.
-            worker.stop()
+            worker.stop(idle=True)
             if waiting:
                 workers.append(_Worker(worker.seat, waiting.popleft()))
     finally:
@@ -97,11 +97,12 @@ class _Worker:
             )
             return False
 
-    def stop(self) -> None:
-        """A run that is training saves first."""
+    def stop(self, idle: bool = False) -> None:
+        """An idle worker leaves when its pipe closes. A run that is training saves first."""
+        self.pipe.close()
+        self._process.join(30 if idle else 0)
         self._process.terminate()
         self._process.join()
-        self.pipe.close()
 
 
 def _devices() -> tuple[str, int]:

@@ -24,9 +24,9 @@ def run(jobs: Sequence[Job], parameters: dict[str, Any], parallel: int | None = 
         raise UserError(f"Could not submit to Slurm: {error} Check Sweep.slurm, or leave out --slurm.") from error
     _log.info("Submitted %s and the rest. They go on if this command stops. Logs are in %s", submitted[0].job_id, logs)
     for job, handle in zip(jobs, submitted, strict=True):
-        error = handle.exception()
+        cause = handle.exception()
         if job.slot.outcome()["status"] == "unfinished":
-            job.slot.fail(f"Slurm job {handle.job_id} ended early. Run the sweep again to resume. {error}")
+            job.slot.fail(f"Slurm job {handle.job_id} ended early. Run the sweep again to resume. {cause}")
 
 
 class _Requeued:
