@@ -30,7 +30,7 @@ class Grid(SplitField):
     features: int = 8  # In each of the three factors.
     width: int = 32
     view_octaves: int = 2
-    opacity_rate_factor: float = 40.0  # These multiply the learning rate, which is the decoder's.
+    opacity_rate_factor: float = 30.0  # These multiply the learning rate, which is the decoder's.
     colour_rate_factor: float = 5.0
     coverage_power: float = 1.0  # Opacity's rate falls as this power of the share of views that see a cell.
     colour_smoothness: float = 10.0  # The colour tables' share of the roughness, relative to opacity's.
