@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from plnerf_jax.devices import on_cpu
 
@@ -27,45 +27,50 @@ def sparse_map(
     """
     flat = jax.tree.map(lambda x: x.reshape(alive.size, *x.shape[alive.ndim :]), jax.lax.stop_gradient(inputs))
     chunk = min(chunk or (512 if on_cpu() else 32768), alive.size)
-    outputs = _map(function, chunk, params, flat, jnp.cumsum(alive.ravel(), dtype=jnp.int32))
+    outputs = _map(function, params, flat, _living(alive.ravel(), chunk))
     return jax.tree.map(lambda x: x.reshape(*alive.shape, *x.shape[1:]), outputs)
 
 
-def _over_chunks(
-    body: Callable[[Tree, Array, Tree], Tree], start: Tree, chunk: int, inputs: Tree, counts: Array
-) -> Tree:
+def _living(alive: Bool[Array, "rows"], chunk: int) -> Int[Array, "chunks chunk"]:
+    """The living rows' indices, then indices out of range, where reads are clipped and writes dropped."""
+    size = -(-len(alive) // chunk) * chunk
+    places = jnp.where(alive, jnp.cumsum(alive, dtype=jnp.int32) - 1, size)
+    return jnp.full(size, size).at[places].set(jnp.arange(len(alive)), mode="drop").reshape(-1, chunk)
+
+
+def _over_chunks(body: Callable[[Tree, Array, Tree], Tree], start: Tree, inputs: Tree, living: Array) -> Tree:
     def step(i: Array, carry: Tree) -> Tree:
-        # Past the last living row the index is out of range: reads are clipped, and writes dropped.
-        index = jnp.searchsorted(counts, i * chunk + jnp.arange(chunk), side="right", method="scan_unrolled")
+        index = living[i]
         return body(carry, index, jax.tree.map(lambda x: x.at[index].get(mode="clip"), inputs))
 
-    return jax.lax.fori_loop(0, (counts[-1] + chunk - 1) // chunk, step, start)
+    return jax.lax.fori_loop(0, (living[:, 0] < living.size).sum(), step, start)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def _map(function: Callable[[Tree, Tree], Tree], chunk: int, params: Tree, inputs: Tree, counts: Array) -> Tree:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _map(function: Callable[[Tree, Tree], Tree], params: Tree, inputs: Tree, living: Array) -> Tree:
     def write(outputs: Tree, index: Array, some: Tree) -> Tree:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part, mode="drop"), outputs, function(params, some))
 
-    shapes = jax.eval_shape(function, params, jax.tree.map(lambda x: x[:chunk], inputs))
-    zeros = jax.tree.map(lambda x: jnp.zeros((len(counts), *x.shape[1:]), x.dtype), shapes)
-    return _over_chunks(write, zeros, chunk, inputs, counts)
+    shapes = jax.eval_shape(function, params, jax.tree.map(lambda x: x[: living.shape[1]], inputs))
+    rows = len(jax.tree.leaves(inputs)[0])
+    zeros = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
+    return _over_chunks(write, zeros, inputs, living)
 
 
-def _forward(function: Callable[[Tree, Tree], Tree], chunk: int, *arguments: Tree) -> tuple[Tree, Tree]:
-    return _map(function, chunk, *arguments), arguments
+def _forward(function: Callable[[Tree, Tree], Tree], *arguments: Tree) -> tuple[Tree, Tree]:
+    return _map(function, *arguments), arguments
 
 
-def _backward(function: Callable[[Tree, Tree], Tree], chunk: int, arguments: Tree, cotangents: Tree) -> Tree:
+def _backward(function: Callable[[Tree, Tree], Tree], arguments: Tree, cotangents: Tree) -> Tree:
     """JAX cannot reverse a loop of unknown length, so this one runs each chunk forward again."""
-    params, inputs, counts = arguments
+    params, inputs, living = arguments
 
     def add(total: Tree, index: Array, some: Tree) -> Tree:
         _, pull_back = jax.vjp(lambda params: function(params, some), params)
         (gradient,) = pull_back(jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), cotangents))
         return jax.tree.map(jnp.add, total, gradient)
 
-    return _over_chunks(add, jax.tree.map(jnp.zeros_like, params), chunk, inputs, counts), None, None
+    return _over_chunks(add, jax.tree.map(jnp.zeros_like, params), inputs, living), None, None
 
 
 _map.defvjp(_forward, _backward)

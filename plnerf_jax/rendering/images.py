@@ -63,7 +63,7 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
         rays = space.rays(table, jnp.zeros_like(pixel), column, row)
         wanted, occupancy = pixel < count, state[1]
         if occupancy is not None and not model.opaque_far:
-            wanted &= jnp.less(*occupancy.visible_range(rays, space))
+            wanted &= occupancy.met_by(rays, space)
         far = space.distances(rays, rays.far[:, None])
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
         return jnp.where(wanted[:, None], sparse_map(block, state, rays, wanted, model.block_size), empty)

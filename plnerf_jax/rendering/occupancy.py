@@ -49,13 +49,8 @@ class Occupancy:
 
     def visible_range(self, rays: Rays, space: Space) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
         """From the first matter on each ray to the last that light can reach. Equal where there is none."""
-        rays = clip_to_box(rays, space.field_box) if space.isolated else rays
-        # With its margin, matter is at least 4 cells thick, and these probes are less than that apart.
-        count = max(8, round(sum(n * n for n in self.floor.shape) ** 0.5 / (2 if space.isolated else 1.5)))
-        step = (rays.far - rays.near) / count
-        index = jnp.arange(count)
-        probes = rays.near[..., None] + (index + 0.5) * step[..., None]
-        floor = self.at(space.points(rays, probes), space.field_box, space.isolated)
+        rays, step, floor = self._probe(rays, space)
+        count, index = floor.shape[-1], jnp.arange(floor.shape[-1])
         # Count only what two probes in a row agree on, since one may have clipped the corner of a cell.
         certain = jnp.maximum(jnp.minimum(floor[..., :-1], floor[..., 1:]), 0) * step[..., None]
         spent_at = (jnp.cumsum(certain, axis=-1) < _SPENT).sum(axis=-1) + 1
@@ -63,6 +58,18 @@ class Occupancy:
         last = jnp.minimum(jnp.where(floor >= 0, index, -1).max(axis=-1), spent_at)
         near = jnp.clip(rays.near + (first - 0.5) * step, rays.near, rays.far)
         return near, jnp.where(first <= last, jnp.minimum(rays.near + (last + 1.5) * step, rays.far), near)
+
+    def met_by(self, rays: Rays, space: Space) -> Bool[Array, "..."]:
+        return self._probe(rays, space)[2].max(axis=-1) >= 0
+
+    def _probe(self, rays: Rays, space: Space) -> tuple[Rays, Float[Array, "..."], Float[Array, "... probes"]]:
+        """The rays within the box, and the floor at even steps along them."""
+        rays = clip_to_box(rays, space.field_box) if space.isolated else rays
+        # With its margin, matter is at least 4 cells thick, and these probes are less than that apart.
+        count = max(8, round(sum(n * n for n in self.floor.shape) ** 0.5 / (2 if space.isolated else 1.5)))
+        step = (rays.far - rays.near) / count
+        probes = rays.near[..., None] + (jnp.arange(count) + 0.5) * step[..., None]
+        return rays, step, self.at(space.points(rays, probes), space.field_box, space.isolated)
 
 
 def _neighbours(grid: Array, axis: int) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params, Places
 from plnerf_jax.fields.sparse import sparse_map
+from plnerf_jax.fields.tables import settled
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.space import Rays, Space
@@ -71,7 +72,8 @@ class Job:
         if centre:  # Under the linear rule, whose values are read at the centres already, this moves nothing.
             ends = interval_means(s, settings.quadrature) + 0.5 * jnp.diff(s)
             s = jnp.concatenate([s[:, :1], ends], axis=-1)
-        return settings.sampler(s, tau, u, settings.quadrature, mass=mass)
+        s, tau, mass = settled((s, tau, mass))
+        return settled(settings.sampler(s, tau, u, settings.quadrature, mass=mass))
 
     def alive(self, places: Places, starts: Float[Array, "rays n"]) -> Bool[Array, "rays n"] | None:
         """The places worth asking about, or None for all. An opaque far end needs the last one's colour."""

@@ -158,7 +158,7 @@ def _surrounding_space(capture: Capture, views: Sequence[View], kind: Kind, tran
     reach = float(np.max(np.diff(box, axis=0))) / 2
     near = max(0.25 * min(distances), 0.02 * radius)
     if capture.depth_range:
-        near = 0.6 * capture.depth_range[0]
+        near = 0.9 * capture.depth_range[0]  # LLFF's margin. With more room, a sparse capture fills it with floaters.
     elif kind == "bounded":
         near = max(min(distances) - reach, near)
     edge = max(distances) + reach

@@ -48,7 +48,9 @@ def composite(
     w = weights(s, tau, rule)
     opacity = w.sum(axis=-1)
     colours = interval_means(jnp.swapaxes(jnp.asarray(rgb), -1, -2), rule)
-    pixel = (w[..., None, :] * colours).sum(axis=-1) + (1 - opacity[..., None]) * jnp.asarray(background)
+    pixel = jnp.einsum("...n,...cn->...c", w, colours, precision="highest") + (1 - opacity[..., None]) * jnp.asarray(
+        background
+    )
     depth = (w * interval_means(jnp.asarray(s), rule)).sum(axis=-1)
     return Composite(pixel, depth, opacity, w)
 

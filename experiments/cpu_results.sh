@@ -1,0 +1,30 @@
+#!/usr/bin/env bash
+# The sweeps behind docs/results.md. From the project's root:
+#   experiments/cpu_results.sh SCENES OUT [STUDY...]
+# SCENES holds lego (200×200), fern (504×378) and dtu_scan65 (400×300).
+set -euo pipefail
+scenes=$1 out=$2
+shift 2
+mkdir -p "$out"
+
+sweep() {
+    local name=$1 study=$2 scene=$3 downscale=$4
+    shift 4
+    [[ -z $wanted || " $wanted " == *" $name "* ]] || return 0
+    python -m plnerf_jax.sweep --gin_configs="experiments/$study.gin" --gin_configs=small.gin --steps=600 \
+        --gin_bindings='Training.batch_size = 256' --gin_bindings='Training.preview_every = 0' \
+        ${scene:+--data_dir="$scene"} --downscale="$downscale" --out_dir="$out/$name" --reuse="$out" "$@"
+}
+
+wanted=$*
+sweep equal_cost_lego equal_cost "$scenes/lego" 4
+sweep equal_cost_builtin equal_cost builtin 2
+sweep blender blender "$scenes/lego" 4
+sweep samplers samplers "$scenes/lego" 4
+sweep llff llff "$scenes/fern" 8
+sweep dtu dtu "$scenes/dtu_scan65" 8
+sweep mipnerf mipnerf "$scenes/lego" 4
+sweep diver diver "$scenes/lego" 4
+sweep depth depth builtin:random 2
+sweep close_ups close_ups '' 2 --gin_bindings='Sweep.max_views = 4'
+sweep geometry geometry builtin 2 --gin_bindings='Sweep.mesh_resolution = 96' --gin_bindings='Sweep.mesh_threshold = 10'
