@@ -48,9 +48,8 @@ def composite(
     w = weights(s, tau, rule)
     opacity = w.sum(axis=-1)
     colours = interval_means(jnp.swapaxes(jnp.asarray(rgb), -1, -2), rule)
-    pixel = jnp.einsum("...n,...cn->...c", w, colours, precision="highest") + (1 - opacity[..., None]) * jnp.asarray(
-        background
-    )
+    matter = jnp.einsum("...n,...cn->...c", w, colours, precision="highest")
+    pixel = matter + (1 - opacity[..., None]) * jnp.asarray(background)
     depth = (w * interval_means(jnp.asarray(s), rule)).sum(axis=-1)
     return Composite(pixel, depth, opacity, w)
 
