@@ -11,7 +11,7 @@ sweep() {
     local name=$1 study=$2 scene=$3 downscale=$4
     shift 4
     [[ -z $wanted || " $wanted " == *" $name "* ]] || return 0
-    python -m plnerf_jax.sweep --gin_configs="experiments/$study.gin" --gin_configs=small.gin --steps=600 \
+    python -m plnerf_jax.sweep --gin_configs="experiments/$study.gin" --gin_configs=small.gin --steps=400 \
         --gin_bindings='Training.batch_size = 256' --gin_bindings='Training.preview_every = 0' \
         ${scene:+--data_dir="$scene"} --downscale="$downscale" --out_dir="$out/$name" --reuse="$out" "$@"
 }
