@@ -81,6 +81,11 @@ class Field(nn.Module):
         return None
 
     @nn.nowrap
+    def defers_colour(self) -> bool:
+        """Whether it pays, when skipping, to keep features until the weights say which colours are needed."""
+        return True
+
+    @nn.nowrap
     def stage_starts(self) -> tuple[float, ...]:
         """The fractions of the run at which each stage after the first begins."""
         return ()

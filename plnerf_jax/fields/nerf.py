@@ -39,6 +39,10 @@ class _Network(Field):
         return nn.sigmoid(self.rgb(hidden)) * (1 + 2 * self.colour_padding) - self.colour_padding
 
     @nn.nowrap
+    def defers_colour(self) -> bool:
+        return self.width > 64  # A narrow network's colour costs less than storing its features.
+
+    @nn.nowrap
     def check(self) -> None:
         require_at_least(self, 1, "depth", "octaves")
         require_at_least(self, 2, "width")

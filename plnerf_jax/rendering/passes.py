@@ -113,11 +113,11 @@ class Job:
             tau, rgb = both(params, (places, noise, views))
         else:
             views = jnp.broadcast_to(views, places.points.shape)
-            if self.keys is None and self.renderer.skip:
+            if self.keys is None and self.renderer.skip and field.defers_colour():
                 tau, features = sparse_map(geometry, params, (places, noise), alive)
                 alive &= nodes.most_weight(weights(nodes.s, nodes.opacities(tau), rule)) > _FAINT
                 rgb = sparse_map(colour, params, (features, views), alive)
-            else:  # Gradients must pass through the features, and faint nodes must be able to grow.
+            else:  # In training, gradients must pass through the features, and faint nodes must be able to grow.
                 tau, rgb = sparse_map(both, params, (places, noise, views), alive)
             rgb = _borrow_colour(rgb, alive)
         tau = nodes.opacities(tau)

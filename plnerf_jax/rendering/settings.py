@@ -23,7 +23,7 @@ class Renderer:
 
     skip: bool = False  # Ask the field nothing in empty or hidden space.
     tighten: bool = False  # With `skip`, also spend all of a ray's samples between its first and last matter.
-    empty_below: float = 1e-3  # A cell is empty if light crossing it loses less than this share.
+    empty_below: float = 0.01  # A cell is empty if light crossing it loses less than this share.
     occupancy_resolution: int = 128
 
     block_size: int | None = None  # Rays that a device takes at once. None chooses by platform.
