@@ -25,6 +25,12 @@ sweep llff llff "$scenes/fern" 8
 sweep dtu dtu "$scenes/dtu_scan65" 8
 sweep mipnerf mipnerf "$scenes/lego" 4
 sweep diver diver "$scenes/lego" 4
-sweep depth depth builtin:random 2
+sweep depth depth builtin:random 2 --gin_bindings="Sweep.axes = {
+    'depth loss': {'without': 'Training.depth_weight = 0.0', 'with': [], 'tenfold': 'Training.depth_weight = 0.07'},
+    'rule': {'constant': 'depth_constant.gin', 'linear': 'depth_linear.gin'}}"
+sweep sample_counts sample_counts "$scenes/lego" 4 --gin_bindings="Sweep.axes = {
+    'samples': {'8 + 16': ['Renderer.num_coarse = 8', 'Renderer.num_fine = 16'],
+                '16 + 8': ['Renderer.num_coarse = 16', 'Renderer.num_fine = 8']},
+    'rule': {'constant': 'blender_constant.gin', 'linear': 'blender_linear.gin'}}"
 sweep close_ups close_ups '' 2 --gin_bindings='Sweep.max_views = 4'
 sweep geometry geometry builtin 2 --gin_bindings='Sweep.mesh_resolution = 96' --gin_bindings='Sweep.mesh_threshold = 10'
