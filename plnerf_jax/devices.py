@@ -29,7 +29,9 @@ def prepare(batch_size: int = MOST_CPU_DEVICES) -> None:
     XLA runs gathers, scatters and small matrix products on one thread, so a device for each core is faster
     than one device for all. The user's own JAX settings for either are left alone.
     """
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+    # Only the first host writes the cache, and on CPUs a cached program can deadlock with a newly compiled one.
+    cpu_hosts = jax.distributed.is_initialized() and on_cpu()
+    if jax.config.values["jax_compilation_cache_dir"] is None and not cpu_hosts:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
