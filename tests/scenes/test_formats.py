@@ -33,7 +33,9 @@ def test_each_format_gives_the_capture_despite_stray_files_and_writes_nothing(wr
     scene = load(tmp_path)
     assert_is_the_capture(scene)
     assert [len(scene.views(split)) for split in ("train", "test")] == [7, 2] and not scene.notes
-    assert scene.space.near < 7 - 1 and scene.space.far > 7 + 1
+    # The subject is 7 away. A COLMAP model's points say that nothing is nearer.
+    assert scene.space.near == pytest.approx(0.9 * 7) if scene.format == "colmap" else scene.space.near < 7 - 1
+    assert scene.space.far > 7 + 1
     np.testing.assert_allclose(np.mean(scene.space.box, axis=0), (3, -2, 1), atol=1e-4)
     assert sorted(tmp_path.rglob("*")) == before
 
