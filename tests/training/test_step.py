@@ -3,6 +3,7 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 from plnerf_jax import config, devices
 from plnerf_jax.rendering import Model
@@ -50,7 +51,7 @@ def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, pr
     arguments = initial_state.eval_shape(model, training), overview, batches, np.int32(0), np.int32(1)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
     update = jax.jit(step.compiled_steps.__wrapped__(model, training))
-    exported = jax.export.export(update, platforms=("cuda", "tpu"))(*shapes)
+    exported = export.export(update, platforms=("cuda", "tpu"))(*shapes)
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.dot_general" in exported.mlir_module()
 
