@@ -38,6 +38,7 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
     np.testing.assert_allclose(one_update(scene_dir, block_size=7), expected, atol=2e-7)
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="JAX can export a pmap only from 0.8")
 @pytest.mark.parametrize(
     ("preset", "stage"),
     [("blender_linear.gin", 0), ("mipnerf_linear.gin", 0), ("diver_linear.gin", 1), ("fast.gin", 0)],
