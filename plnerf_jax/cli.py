@@ -25,7 +25,7 @@ class Parser(argparse.ArgumentParser):
         raise UserError(f"{message}. See {self.prog} --help.")
 
     def parse(self, argv: Sequence[str] | None) -> argparse.Namespace:
-        flags, unknown = self.parse_known_args(argv)
+        flags, unknown = self.parse_known_args([_with_home(word) for word in (sys.argv[1:] if argv is None else argv)])
         if unknown:
             name = unknown[0].partition("=")[0]
             raise UserError(f"There is no flag {name}. {suggest(name, self._option_string_actions)}")
@@ -54,6 +54,11 @@ class Parser(argparse.ArgumentParser):
         hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
         hosts.add_argument("--num_processes", type=int)
         hosts.add_argument("--process_id", type=int)
+
+
+def _with_home(word: str) -> str:
+    """Shells leave the ~ in --flag=~/path alone, and a folder named ~ is dangerous to delete."""
+    return re.sub(r"^(--\w+=)~(?=/|$)", lambda found: f"{found[1]}{Path.home()}", word)
 
 
 def bindings(flags: argparse.Namespace) -> list[str]:

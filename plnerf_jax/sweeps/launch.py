@@ -16,6 +16,7 @@ from plnerf_jax.sweeps.reporting import report
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.training.checkpoints import saved_steps
 
+_PARTIAL = ".partial"  # Ends the name of a copy in progress. One that was cut off can look like a finished run.
 _log = logging.getLogger(__name__)
 
 
@@ -44,8 +45,9 @@ def run(
             job.slot.record.unlink(missing_ok=True)
             if job.gin in spare and not job.slot.run.exists():
                 _log.info("Reusing %s as %s.", spare[job.gin], job.slot.name)
-                partial = job.slot.run.with_name(f".{job.slot.name}.partial")
-                shutil.copytree(spare[job.gin], partial, dirs_exist_ok=True).rename(job.slot.run)
+                partial = job.slot.run.with_name(f".{job.slot.name}{_PARTIAL}")
+                shutil.rmtree(partial, ignore_errors=True)
+                shutil.copytree(spare[job.gin], partial).rename(job.slot.run)
         if jobs and on_slurm:
             slurm.run(jobs, plan.sweep.slurm, parallel)
         elif jobs:
@@ -69,10 +71,10 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
 
 def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:
     found = {}
-    for place in map(Path, places):
+    for place in (Path(place).expanduser() for place in places):
         require(place.is_dir(), f"--reuse={place} is not a folder. Name one that holds runs or sweeps.")
         for path in sorted(place.rglob("config.gin")):
-            if steps := saved_steps(path.parent / "checkpoints"):
+            if path.parent.suffix != _PARTIAL and (steps := saved_steps(path.parent / "checkpoints")):
                 settings = config.load(path)
                 if steps[0] == settings.training.steps:
                     found[settings.to_gin()] = path.parent

@@ -5,8 +5,8 @@ import pytest
 import trimesh
 from PIL import Image
 
+from plnerf_jax import check, mesh, runs, train
 from plnerf_jax import eval as evaluate
-from plnerf_jax import mesh, runs, train
 from plnerf_jax.evaluation import chamfer, metrics
 from plnerf_jax.runs import reporter
 from plnerf_jax.runs.logs import read_metrics
@@ -37,6 +37,13 @@ def test_train_then_eval_from_another_directory(scene_dir, tmp_path):
 def test_a_mistake_is_one_message_and_status_2(tmp_path):
     output = command("plnerf_jax.train", "--gin_configs=fast.gin", "--data_dir=nowhere", status=2, cwd=tmp_path)
     assert output.startswith("Error: The scene") and output.count("\n") == 1 and not list(tmp_path.iterdir())
+
+
+def test_a_tilde_after_a_flag_is_the_home_folder(scene_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    check.main([f"--data_dir={scene_dir}", "--out=~/cameras~.png"])
+    assert list(tmp_path.rglob("cameras*")) == [tmp_path / "home" / "cameras~.png"]
 
 
 def test_without_a_scene_it_says_which_it_uses_and_on_a_cpu_how_long(scene_dir, tmp_path, monkeypatch, caplog):

@@ -9,6 +9,7 @@ import pytest
 
 from plnerf_jax import config, sweep, sweeps
 from plnerf_jax.errors import UserError
+from plnerf_jax.sweeps import local
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.launch import pending
 from tests.helpers import ROOT, TINY, start, train_flags
@@ -68,6 +69,19 @@ def test_a_format_1_sweep_gives_its_table_and_has_nothing_left_to_do(tmp_path):
     for result in results:
         gin = config.load([], result.outcome["gin"]).to_gin()
         assert Job(result.slot, gin, result.outcome["scoring"]).is_done()
+
+
+def test_a_copy_that_was_cut_off_is_made_again_from_the_whole_run(trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(local, "run", lambda jobs, _: None)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    whole = shutil.copytree(trained.folder, tmp_path / "first")
+    plan = sweeps.plan(whole / "config.gin", ["Sweep.seeds = [0]"])
+    (result,) = sweeps.run(plan, tmp_path / "sweep")
+    cut = shutil.copytree(whole, result.slot.run.with_name(f".{result.slot.name}.partial"))
+    (cut / "metrics.jsonl").unlink()
+    sweeps.run(plan, tmp_path / "sweep", reuse=["~"])
+    assert (result.slot.run / "metrics.jsonl").read_text() == (whole / "metrics.jsonl").read_text()
+    assert not cut.exists()
 
 
 def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tmp_path, monkeypatch):
