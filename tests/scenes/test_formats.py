@@ -93,6 +93,19 @@ def test_paths_however_they_are_spelt(spell, tmp_path):
     assert_is_the_capture(load(tmp_path))
 
 
+@pytest.mark.parametrize("write", [captures.transforms, captures.llff, captures.dtu])
+def test_a_camera_file_named_in_capitals(write, tmp_path):
+    (path,) = (path for path in write(tmp_path).iterdir() if path.is_file())
+    path.rename(path.with_name(path.name.upper()))
+    assert_is_the_capture(load(tmp_path))
+
+
+def test_a_split_named_in_capitals_is_not_lost(scene_dir, tmp_path):
+    folder = shutil.copytree(scene_dir, tmp_path / "scene")
+    (folder / "transforms_test.json").rename(folder / "Transforms_test.JSON")
+    assert [len(load(folder).views(split)) for split in ("train", "test")] == [12, 2]
+
+
 def test_numbers_as_strings_short_matrices_and_cameras_for_larger_photos(tmp_path):
     def change(meta):
         meta.update(fl_x="1", w="128.0", h="96")

@@ -19,7 +19,7 @@ from plnerf_jax.scenes.capture import (
     numbers,
 )
 from plnerf_jax.scenes.formats import arrays
-from plnerf_jax.scenes.formats.paths import images_in, missing_note, photo_folders, photos_in
+from plnerf_jax.scenes.formats.paths import file_called, images_in, missing_note, photo_folders, photos_in
 from plnerf_jax.scenes.space import as_box
 
 LOOKS_FOR = "cameras.npz"
@@ -28,11 +28,11 @@ _TABLE_RADII = 1.5  # `scale_mat` bounds the object alone; the photos also show 
 
 
 def recognises(folder: Path) -> bool:
-    return (folder / "cameras.npz").is_file()
+    return file_called(folder, "cameras.npz").is_file()
 
 
 def read(folder: Path) -> Capture:
-    path = folder / "cameras.npz"
+    path = file_called(folder, "cameras.npz")
     stored = arrays.load(path)
     keys = stored if isinstance(stored, dict) else {}
     ids = sorted(int(match[1]) for key in keys if (match := re.fullmatch(r"world_mat_(0|[1-9]\d*)", key)))

@@ -16,17 +16,17 @@ from plnerf_jax.scenes.capture import (
     numbers,
 )
 from plnerf_jax.scenes.formats import arrays
-from plnerf_jax.scenes.formats.paths import photo_folders, photos_in
+from plnerf_jax.scenes.formats.paths import file_called, photo_folders, photos_in
 
 LOOKS_FOR = "poses_bounds.npy"
 
 
 def recognises(folder: Path) -> bool:
-    return (folder / "poses_bounds.npy").is_file()
+    return file_called(folder, "poses_bounds.npy").is_file()
 
 
 def read(folder: Path) -> Capture:
-    path = folder / "poses_bounds.npy"
+    path = file_called(folder, "poses_bounds.npy")
     rows = arrays.load(path)
     require(
         isinstance(rows, np.ndarray) and rows.ndim == 2 and rows.shape[1] == 17 and len(rows),

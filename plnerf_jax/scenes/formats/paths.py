@@ -23,6 +23,12 @@ def entries(folder: Path) -> list[Path]:
         raise UserError(f"Cannot list {folder}: {error.strerror}. Check its permissions.") from error
 
 
+def file_called(folder: Path, name: str) -> Path:
+    """`folder / name`, or a file there whose name differs only in case."""
+    exact = folder / name
+    return exact if exact.exists() else next((path for path in entries(folder) if path.name.lower() == name), exact)
+
+
 def images_in(folder: Path) -> list[Path]:
     return [path for path in entries(folder) if path.suffix.lower() in PHOTO_SUFFIXES]
 

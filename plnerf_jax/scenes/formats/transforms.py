@@ -20,7 +20,7 @@ from plnerf_jax.scenes.capture import (
     checked_pose,
     numbers,
 )
-from plnerf_jax.scenes.formats.paths import PHOTO_SUFFIXES, Finder, entries, missing_note
+from plnerf_jax.scenes.formats.paths import PHOTO_SUFFIXES, Finder, entries, file_called, missing_note
 
 LOOKS_FOR = "transforms.json or transforms_train.json"
 
@@ -32,12 +32,12 @@ _PERSPECTIVE = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV"
 
 
 def recognises(folder: Path) -> bool:
-    return bool(_split_files(folder)) or (folder / "transforms.json").is_file()
+    return bool(_split_files(folder)) or file_called(folder, "transforms.json").is_file()
 
 
 def read(folder: Path) -> Capture:
     files: dict[Any, Path] = _split_files(folder)
-    single = folder / "transforms.json"
+    single = file_called(folder, "transforms.json")
     if single.is_file() and "train" not in files:
         files = {"train" if files else None: single} | files
     finder = Finder(folder)
@@ -50,10 +50,7 @@ def read(folder: Path) -> Capture:
             f'{path} has no "frames" list. Export the cameras again.',
         )
         check_view_count(len(meta["frames"]), path)
-        bounded |= str(meta.get("aabb_scale")) in (
-            "1",
-            "1.0",
-        )  # instant-ngp's mark of a scene within its cube.
+        bounded |= str(meta.get("aabb_scale")) in ("1", "1.0")  # instant-ngp's mark of a scene within its cube.
         found = []
         for index, entry in enumerate(meta["frames"]):
             where = f"{path}, frame {index}"
@@ -76,7 +73,7 @@ def _split_files(folder: Path) -> dict[str, Path]:
     """Each split's file. The fixed-distance sets add splits such as `test_0.25`."""
     files = {}
     for path in entries(folder):
-        if match := _SPLIT_FILE.fullmatch(path.name):
+        if match := _SPLIT_FILE.fullmatch(path.name.lower()):
             suffix = "" if match["radius"] in (None, "1", "1.0") else f"_{match['radius']}"
             files[(match["split"] or match["first"]) + suffix] = path
     if not any(split in files for split in _SPLITS) and len({split.partition("_")[2] for split in files}) == 1:
