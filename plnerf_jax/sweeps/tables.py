@@ -133,4 +133,4 @@ def _with_interval(values: BySeed, baseline: BySeed, decimals: int) -> str:
         return _MISSING
     mean, half = difference
     interval = "(one seed)" if half is None else f"[{mean - half:+.{decimals}f}, {mean + half:+.{decimals}f}]"
-    return f"{mean:+.{decimals}f} {interval}"
+    return f"{mean:+z.{decimals}f} {interval}"

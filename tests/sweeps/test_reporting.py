@@ -41,6 +41,10 @@ def test_a_table_has_spread_costs_differences_and_the_papers_figure(tmp_path):
     assert "| b | +1.00 [+1.00, +1.00] |" in text
 
 
+def test_a_difference_that_rounds_to_nothing_is_not_negative(tmp_path):
+    assert "| b | +0.00 (one seed) |" in report(tmp_path, {("lego", "a", 0): 20.001, ("lego", "b", 0): 20})
+
+
 def test_a_failure_shows_and_does_not_bias_the_mean_over_scenes(tmp_path):
     psnrs = {("easy", "a", 0): 40, ("hard", "a", 0): 20, ("easy", "a", 1): 42, ("hard", "a", 1): "It broke."}
     text = report(tmp_path, psnrs)
