@@ -119,7 +119,8 @@ def _locate(source: str, name: str) -> Path:
     try:
         return Path(hub.hf_hub_download(source.removeprefix("hf:"), name))
     except Exception as error:  # The hub's client has no common base for its errors.
-        raise UserError(f"Could not download {name} from {source} ({error}). Give a folder that holds it.") from error
+        reason = " ".join(str(error.__cause__ or error).split())  # The client words a refusal as a lost connection.
+        raise UserError(f"Could not download {name} from {source} ({reason}). Give a folder that holds it.") from error
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:

@@ -49,6 +49,15 @@ def test_weights_come_from_the_hub_repository_named(tmp_path, monkeypatch):
     assert asked == ["me/weights"] * 2
 
 
+def test_a_failed_download_gives_the_hubs_own_reason(monkeypatch):
+    def refuse(repo, name):
+        raise FileNotFoundError("Please check your connection.") from OSError("403 Forbidden")
+
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", refuse)
+    with pytest.raises(UserError, match=r"alexnet_features.* hf:me/weights \(403 Forbidden\)"):
+        lpips.load("alex", "hf:me/weights")
+
+
 def test_the_wrong_networks_weights_are_refused(tmp_path):
     other_implementation("alex", tmp_path)
     for path in tmp_path.glob("alexnet*"):
