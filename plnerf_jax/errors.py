@@ -49,5 +49,5 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     except ImportError as error:
         raise UserError(
             f"{purpose} needs {module}, which did not import ({error}). "
-            f'Install the "{extra}" extra: pip install ".[{extra}]" in the plnerf_jax folder.'
+            f'Install the "{extra}" extra: pip install -e ".[{extra}]" in the plnerf_jax folder.'
         ) from error

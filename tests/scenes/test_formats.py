@@ -227,7 +227,7 @@ def test_a_damaged_colmap_model_is_named(name, damage, tmp_path):
 def test_a_missing_extra_is_named(tmp_path, monkeypatch):
     captures.colmap_text(tmp_path)
     monkeypatch.setitem(sys.modules, "pycolmap", None)
-    with pytest.raises(UserError, match='"colmap" extra'):
+    with pytest.raises(UserError, match=r'"colmap" extra: pip install -e "\.\[colmap\]"'):
         load(tmp_path)
 
 
