@@ -2,12 +2,14 @@
 
 import csv
 from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
 
 from plnerf_jax.errors import UserError, require
 
 MEAN = "mean"
 
-Published = dict[str, dict[tuple[str, ...], dict[str, float]]]  # By scene, then labels, then score.
+# By scene, then labels, then score. A Decimal keeps a figure's digits as they were published.
+Published = dict[str, dict[tuple[str, ...], dict[str, Decimal]]]
 
 
 def read_published(text: str, axes: Sequence[str]) -> Published:
@@ -19,8 +21,8 @@ def read_published(text: str, axes: Sequence[str]) -> Published:
     for row in reader if set(axes) <= set(columns) else ():
         scene, labels = row.pop("scene"), tuple(row.pop(axis) for axis in axes)
         try:
-            found.setdefault(scene, {})[labels] = {score: float(value) for score, value in row.items() if value != ""}
-        except (TypeError, ValueError):
+            found.setdefault(scene, {})[labels] = {score: Decimal(cell) for score, cell in row.items() if cell != ""}
+        except (TypeError, ValueError, InvalidOperation):
             raise UserError(
                 f"Line {reader.line_num} of Sweep.published does not fit {', '.join(columns)}. Besides the scene and "
                 "the sweep's axes, give one number for each column, or set Sweep.published = ''."

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 from plnerf_jax.sweeps.folder import Index
@@ -76,7 +77,7 @@ def notes(index: Index, results: Sequence[Result]) -> list[str]:
 
 
 def _means(
-    index: Index, cells: dict[Labels, dict[str, BySeed]], published: dict[Labels, dict[str, float]], source: str
+    index: Index, cells: dict[Labels, dict[str, BySeed]], published: dict[Labels, dict[str, Decimal]], source: str
 ) -> Table:
     columns = {"Seeds": [str(len(cell["seconds"])) for cell in cells.values()]}
     for score in _shown(cells):
@@ -84,7 +85,7 @@ def _means(
         columns[head] = [_with_spread(cell[score], decimals) for cell in cells.values()]
         quoted = [published.get(labels, {}).get(score) for labels in cells]
         if any(value is not None for value in quoted):
-            columns[f"{head}, {source}"] = [_MISSING if value is None else f"{value:g}" for value in quoted]
+            columns[f"{head}, {source}"] = [_MISSING if value is None else str(value) for value in quoted]
     for head, cost in (("Queries", "queries_per_ray"), ("Training (s)", "seconds")):
         columns[head] = [f"{spread(cell[cost])[0]:.0f}" if cell[cost] else _MISSING for cell in cells.values()]
     rows = [[*labels, *figures] for labels, *figures in zip(cells, *columns.values(), strict=True)]

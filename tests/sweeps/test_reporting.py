@@ -36,8 +36,8 @@ def test_the_interval_is_the_paired_t_tests():
 
 def test_a_table_has_spread_costs_differences_and_the_papers_figure(tmp_path):
     psnrs = {("lego", "a", 0): 20, ("lego", "a", 1): 22, ("lego", "b", 0): 21, ("lego", "b", 1): 23}
-    text = report(tmp_path, psnrs, published="scene, rule, psnr\nlego, b, 32.9")
-    assert "| a | 2 | 21.00 ± 1.41 | – | 72 | 9 |" in text and "| b | 2 | 22.00 ± 1.41 | 32.9 | 72 | 9 |" in text
+    text = report(tmp_path, psnrs, published="scene, rule, psnr\nlego, b, 32.90")
+    assert "| a | 2 | 21.00 ± 1.41 | – | 72 | 9 |" in text and "| b | 2 | 22.00 ± 1.41 | 32.90 | 72 | 9 |" in text
     assert "| b | +1.00 [+1.00, +1.00] |" in text
 
 
