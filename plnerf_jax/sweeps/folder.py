@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple, Self
+from urllib.parse import quote
 
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import read_json, write_json
@@ -28,6 +29,10 @@ class Slot(NamedTuple):
     @property
     def record(self) -> Path:
         return self.sweep / "records" / f"{self.name}.json"
+
+    def further_test(self, name: str) -> Path:
+        """The pictures and scores of one of `Sweep.further_tests`."""
+        return self.run / "eval" / f"further-{quote(name, safe='')}"
 
     def outcome(self) -> dict[str, Any]:
         """Its `status` is "done", with `scores`; "failed", with an `error`; or "unfinished"."""

@@ -61,7 +61,7 @@ class Job(NamedTuple):
             arguments = {"split": scoring["split"], "max_views": scoring["max_views"]} | test
             if "data_dir" in test:
                 arguments["data_dir"] = beside_scene(test["data_dir"], run.config)
-            scores |= _scores(runs.evaluate(run, **arguments), f"_{name}")
+            scores |= _scores(runs.evaluate(run, **arguments, out_dir=self.slot.further_test(name)), f"_{name}")
         if scoring["reference_mesh"]:
             reference = meshing.read_reference(beside_scene(scoring["reference_mesh"], run.config))
             mesh = runs.extract_mesh(run, scoring["mesh_resolution"], scoring["mesh_threshold"])

@@ -5,6 +5,7 @@ import io
 from collections import defaultdict
 from collections.abc import Sequence
 from html import escape
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -86,12 +87,21 @@ def _curves(cells: dict[str, list[Result]]) -> str:
 
 
 def _crops(cells: dict[str, Result]) -> list[str]:
-    folders = [result.slot.run / "eval" / result.outcome["scoring"]["split"] for result in cells.values()]
+    scoring = next(iter(cells.values())).outcome["scoring"]
+    main = {name: result.slot.run / "eval" / scoring["split"] for name, result in cells.items()}
+    parts = _compared("Crops of each first seed, where the renders differ most.", main)
+    for test in scoring.get("further_tests", ()):
+        parts += _compared(f"At {test}.", {name: result.slot.further_test(test) for name, result in cells.items()})
+    return parts
+
+
+def _compared(caption: str, cells: dict[str, Path]) -> list[str]:
+    folders = list(cells.values())
     if not all((folder / "metrics.json").exists() for folder in folders):
         return []
     scored = [{view["image"] for view in read_json(folder / "metrics.json")["views"]} for folder in folders]
     names = sorted(set.intersection(*scored))
-    parts = ['<p class="note">Crops of each first seed, where the renders differ most.</p>'] if names else []
+    parts = [f'<p class="note">{escape(caption)}</p>'] if names else []
     for name in names[:: max(1, len(names) // _CROPPED_VIEWS)][:_CROPPED_VIEWS]:
         photo = Image.open(folders[0] / f"{name.removesuffix('.png')}_photo.png").convert("RGB")
         renders = [Image.open(folder / name).resize(photo.size, Image.Resampling.NEAREST) for folder in folders]

@@ -84,6 +84,16 @@ def test_a_copy_that_was_cut_off_is_made_again_from_the_whole_run(trained, tmp_p
     assert not cut.exists()
 
 
+def test_each_further_test_keeps_its_own_pictures_and_shows_them(trained, tmp_path, monkeypatch):
+    monkeypatch.setattr(local, "run", lambda jobs, _: [job.perform() for job in jobs])
+    tests = {"again": {}, "../<val>": {"split": "val"}}
+    plan = sweeps.plan(trained.folder / "config.gin", ["Sweep.seeds = [0]", f"Sweep.further_tests = {tests!r}"])
+    (result,) = sweeps.run(plan, tmp_path / "sweep", reuse=[trained.folder])
+    assert result.figures["psnr_again"] == result.figures["psnr"] != result.figures["psnr_../<val>"]
+    parts = (tmp_path / "sweep" / "report.html").read_text().split('<p class="note">At ')
+    assert [part.count('class="crops"') for part in parts] == [2, 2, 1] and parts[2].startswith("../&lt;val&gt;.")
+
+
 def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tmp_path, monkeypatch):
     """Stand-ins for sbatch and srun run the job here."""
     scripts = {
