@@ -17,6 +17,12 @@ from plnerf_jax.sweeps.planning import Plan, Trial, beside_scene
 _SCORING = ("split", "max_views", "further_tests", "reference_mesh", "mesh_resolution", "mesh_threshold")
 
 
+def start_logging() -> None:
+    """For a worker's process. Forced, because importing Orbax has already given the root logger a handler."""
+    logging.basicConfig(format="%(message)s", force=True)
+    logging.getLogger("plnerf_jax").setLevel(logging.INFO)
+
+
 class Job(NamedTuple):
     """Plain values, so that it can be sent to another process or machine."""
 
@@ -37,8 +43,6 @@ class Job(NamedTuple):
 
     def perform(self) -> bool:
         """Trains or resumes, scores, and records how it went. Returns whether it went well."""
-        logging.basicConfig(format="%(message)s")
-        logging.getLogger("plnerf_jax").setLevel(logging.INFO)
         try:
             measured = self._measure(runs.train(config.load([], self.gin), self.slot.run))
         except Exception as error:  # Whatever it is, the other runs go on.

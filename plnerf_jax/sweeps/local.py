@@ -17,7 +17,7 @@ import jax
 
 from plnerf_jax.devices import MOST_CPU_DEVICES, usable_cores
 from plnerf_jax.errors import require
-from plnerf_jax.sweeps.jobs import Job
+from plnerf_jax.sweeps.jobs import Job, start_logging
 
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
 _log = logging.getLogger(__name__)
@@ -120,6 +120,7 @@ def _serve(seat: Seat, pipe: Connection) -> None:
     if seat.cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, seat.cores)
     jax.config.update("jax_num_cpu_devices", 1)
+    start_logging()
     threading.Thread(target=_stop_with_parent, daemon=True).start()
     with contextlib.suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
         while True:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from plnerf_jax.errors import UserError, import_extra
-from plnerf_jax.sweeps.jobs import Job
+from plnerf_jax.sweeps.jobs import Job, start_logging
 
 _DEFAULTS = {"name": "plnerf", "gpus_per_node": 1, "cpus_per_task": 4, "timeout_min": 24 * 60}
 _log = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ class _Requeued:
     """submitit queues a callable again at its time limit if it has a `checkpoint`. The run then resumes."""
 
     def __call__(self, job: Job) -> bool:
+        start_logging()
         return job.perform()
 
     def checkpoint(self, job: Job) -> Any:

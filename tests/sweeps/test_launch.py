@@ -47,6 +47,7 @@ def test_a_killed_sweep_resumes_to_the_same_table_and_a_failure_stops_nothing(sc
     first, failed, last = rows(tmp_path / "killed")
     assert [row["status"] for row in (first, failed, last)] == ["done", "failed", "done"]
     assert "r_0.png" in failed["error"]
+    assert "\nTraining into" in next(tmp_path.glob("killed/logs/*first*")).read_text()
     assert (tmp_path / "killed" / "report.html").read_text().count("data:image/png") >= 4
 
     del cases["broken"]
