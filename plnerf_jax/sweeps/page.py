@@ -18,7 +18,7 @@ from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section, Table
 
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 72em; margin: 2em auto;
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 96em; margin: 2em auto;
   padding: 0 1em; overflow-wrap: anywhere }
 h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
 .wide { overflow-x: auto; margin-bottom: 1.5em }
