@@ -11,8 +11,8 @@ import numpy as np
 
 from plnerf_jax import config
 from plnerf_jax.fields import Grid
-from plnerf_jax.fields.lattice import Lattice, corners, interpolate
-from plnerf_jax.fields.tables import blend, settled
+from plnerf_jax.geometry.lattice import Lattice, corners, interpolate
+from plnerf_jax.kernels.tables import blend, settled
 
 _PRIMES = np.array([1, 2654435761, 805459861], np.uint32)  # Instant-NGP's.
 _HASH_ROWS = 2**17

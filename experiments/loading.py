@@ -14,7 +14,7 @@ from PIL import Image
 
 from experiments import timing
 from plnerf_jax import cli
-from plnerf_jax.scenes.cameras import look_at
+from plnerf_jax.geometry.cameras import look_at
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.training.batches import Pixels

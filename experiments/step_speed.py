@@ -11,8 +11,9 @@ import numpy as np
 
 from experiments import timing
 from plnerf_jax import cli, config, devices
-from plnerf_jax.rendering import Model, voxels
+from plnerf_jax.rendering import Model
 from plnerf_jax.rendering.images import Painter
+from plnerf_jax.rendering.strategies import voxels
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state

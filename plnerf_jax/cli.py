@@ -49,6 +49,16 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--data_dir", help="a scene's folder, tfds:NAME or builtin[:DISTANCE]")
         self.add_argument("--downscale", type=float, metavar="K", help="divides the size of the largest images on disk")
 
+    def add_rendering_flags(self) -> None:
+        self.add_argument("--skip", action="store_true", help="skip empty and hidden space")
+        self.add_argument(
+            "--gin_bindings",
+            action="append",
+            default=[],
+            metavar="BINDING",
+            help="render otherwise than in training, as with 'Renderer.strategy = @gauss_laguerre'; repeats",
+        )
+
     def add_host_flags(self) -> None:
         hosts = self.add_argument_group("many hosts (found without these under Slurm and on TPU pods)")
         hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")

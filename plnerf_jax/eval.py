@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--data_dir", help="another folder of the same scene, in the same frame")
     parser.add_argument("--near", type=float, help="another near plane, in the scene's units")
     parser.add_argument("--scales", type=int, nargs="+", metavar="K", help="score at these further reductions")
-    parser.add_argument("--skip", action="store_true", help="skip empty and hidden space")
+    parser.add_rendering_flags()
     parser.add_argument("--ssim", choices=metrics.SSIM_VARIANTS, help="uniform is the PL-NeRF paper's")
     parser.add_argument("--lpips", choices=lpips.LAYERS, help="also report LPIPS; alex is the PL-NeRF paper's")
     parser.add_argument("--lpips_weights", metavar="SOURCE", help=f"a folder, or {lpips.HUB_WEIGHTS}")
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_host_flags()
     flags = parser.parse(argv)
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
-    run = runs.Run.open(flags.run)
+    run = runs.Run.open(flags.run).with_bindings(flags.gin_bindings)
     chosen = {name: value for name in ("ssim", "lpips", "lpips_weights") if (value := getattr(flags, name))}
     result = runs.evaluate(
         run.skipping() if flags.skip else run,

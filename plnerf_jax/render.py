@@ -16,9 +16,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--width", type=int, help="of each run's picture; by default that of the training views")
     parser.add_argument("--out", help="FILE.mp4, FILE.gif, or a folder for frames alone; by default in RUN/videos")
     parser.add_argument("--save_depth", action="store_true", help="also save each frame's distances as .npy")
-    parser.add_argument("--skip", action="store_true", help="skip empty and hidden space")
+    parser.add_rendering_flags()
     flags = parser.parse(argv)
-    opened = [runs.Run.open(folder) for folder in flags.run]
+    opened = [runs.Run.open(folder).with_bindings(flags.gin_bindings) for folder in flags.run]
     first = opened[0]
     cameras = runs.camera_path(first, flags.path, flags.frames, flags.width)
     name = Path(flags.path or default_path(first)).stem

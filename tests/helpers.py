@@ -9,8 +9,8 @@ import numpy as np
 
 from plnerf_jax import config
 from plnerf_jax.fields import PointField, base
-from plnerf_jax.scenes.cameras import Camera, look_at
-from plnerf_jax.scenes.space import Rays
+from plnerf_jax.geometry.cameras import Camera, look_at
+from plnerf_jax.geometry.rays import Rays
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

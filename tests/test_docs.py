@@ -6,6 +6,7 @@ import shlex
 import shutil
 import sys
 
+import gin
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,11 +38,32 @@ def test_the_drop_in_renders_fog():
     np.testing.assert_allclose(render(jax.random.split(jax.random.key(0), 2)), np.exp(-2), atol=1e-5)
 
 
-def test_the_new_field_trains_and_opens(scene_dir, tmp_path, monkeypatch):
-    (tmp_path / "my_field.py").write_text(blocks("extending.md", "python")[1])
-    (tmp_path / "siren.gin").write_text(blocks("extending.md", "gin")[0])
+@pytest.fixture
+def saved_examples(tmp_path, monkeypatch):
+    text = (ROOT / "docs" / "extending.md").read_text()
+    for name, content in re.findall(r"(?:as|in) `(\w+\.(?:py|gin))`.*?```\w+\n(.*?)```", text, re.DOTALL):
+        (tmp_path / name).write_text(content)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+
+
+def test_the_strategy_loss_and_rule_train_and_open(scene_dir, saved_examples):
+    train.main(["--gin_configs=mine.gin", f"--gin_configs={TINY}", f"--data_dir={scene_dir}", "--out_dir=run"])
+    run = runs.Run.open("run")
+    first, *_, last = read_metrics(run.folder)
+    assert last["loss/photometric"] < first["loss/photometric"] and 0 < last["loss/haze"] < 0.025 / 4
+    assert run.model.strategy.rounds == 1 and run.model.renderer.quadrature.__name__ == "plateaus"
+    assert "haze.weight = 0.025" in (run.folder / "config.gin").read_text()
+
+
+def test_the_example_with_gins_own_bindings(request):
+    request.addfinalizer(gin.clear_config)
+    names = {}
+    exec(blocks("configuration.md", "python")[1], names)
+    assert names["settings"] == config.load("blender_linear.gin", ["Training.seed = 1", "Renderer.num_fine = 32"])
+
+
+def test_the_new_field_trains_and_opens(scene_dir, saved_examples):
     train.main(
         ["--gin_configs=siren.gin", "--steps=40", f"--data_dir={scene_dir}", "--gin_bindings=Training.log_every=1"]
     )

@@ -1,6 +1,10 @@
-"""The one place that knows gin. It reads configs into frozen dataclasses, and never into gin's global state."""
+"""The one place that knows gin. It turns gin's bindings into frozen dataclasses, once, and nothing else reads them.
 
-from plnerf_jax.config.build import Config, load
+Importing it makes the settings, the built-in names and the packaged files known to gin.
+"""
+
+from plnerf_jax.config.build import from_gin, load
 from plnerf_jax.config.registry import register
+from plnerf_jax.config.whole import Config
 
-__all__ = ["Config", "load", "register"]
+__all__ = ["Config", "from_gin", "load", "register"]

@@ -6,9 +6,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plnerf_jax.config.build import Config, build
+from plnerf_jax.config import state
+from plnerf_jax.config.binding import bind_all, without_macros
+from plnerf_jax.config.build import build
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, Binding, find, parse
 from plnerf_jax.config.values import checked
+from plnerf_jax.config.whole import Config
 from plnerf_jax.errors import require, require_at_least, require_positive, suggest
 
 _TEST_ARGUMENTS = {"data_dir": str, "split": str, "near": int | float}
@@ -34,10 +37,21 @@ class Sweep:
     published_note: str = ""
     slurm: dict = dataclasses.field(default_factory=dict)  # submitit's parameters, for --slurm.
 
+    for_scene: dict = dataclasses.field(default_factory=dict)  # A scene folder's name, and its own bindings.
+    more_seeds: dict = dataclasses.field(default_factory=dict)  # A label, and further seeds for the runs that have it.
+    also_against: tuple[str, ...] = ()  # Labels that are further baselines, each along its own axis.
+    spread: bool = False  # Whether to measure how much a pixel varies when its samples move.
+
     def __post_init__(self) -> None:
         require_at_least(self, 1, "max_views")
         require_at_least(self, 2, "mesh_resolution")
         require_positive(self, "mesh_threshold")
+        for name, kind, example in (("for_scene", str, "['Data.downscale = 4']"), ("more_seeds", int, "[3, 4]")):
+            for key, items in getattr(self, name).items():
+                require(
+                    isinstance(key, str) and isinstance(items, list | tuple) and all(type(x) is kind for x in items),
+                    f"Sweep.{name} has {key!r}: {items!r}. Give each name a list, such as {example}.",
+                )
         for name, test in self.further_tests.items():
             require(
                 isinstance(name, str)
@@ -59,13 +73,18 @@ class _Value(NamedTuple):
 class Design:
     """A sweep's files, read. A run takes these in order, and later ones win:
 
-    `Sweep.configs`, its axes' files, all that is not `Sweep.` in the given files and bindings, its axes' bindings.
+    `Sweep.configs`, its axes' files, all that is not `Sweep.` in the given files and bindings, its scene's
+    own bindings, its axes' bindings.
     So `small.gin` shrinks the presets on an axis, and never flattens an axis of settings.
     """
 
     def __init__(self, files: Sequence[str | Path], bindings: Sequence[str] = ()) -> None:
         found = parse(files, bindings)
-        self.sweep = Sweep(**{b.setting: checked(b, {"Sweep": Sweep}) for b in found if b.section == "Sweep"})
+        with state.isolated():
+            bind_all([b for b in found if not b.setting])
+            own = [b for b in found if b.section == "Sweep" or b.name == "Data.dir"]
+            own = [b._replace(value=without_macros(b.value, b.where)) for b in own]
+        self.sweep = Sweep(**{b.setting: checked(b, {"Sweep": Sweep}) for b in own if b.section == "Sweep"})
         require(
             self.sweep.axes or self.sweep.scenes or self.sweep.seeds,
             "No config sets Sweep.axes, Sweep.scenes or Sweep.seeds. Try --gin_configs=sampling_ablation.gin.",
@@ -75,9 +94,9 @@ class Design:
         self._common = [b for b in found if b.section != "Sweep"]
         self._axes = dict(self._axis(key, values) for key, values in self.sweep.axes.items())
         self.axes = {name: [value.label for value in values] for name, values in self._axes.items()}
-        self.scene = next((b.value for b in reversed(self._common) if b.name == "Data.dir"), None)
+        self.scene = next((b.value for b in reversed(own) if b.name == "Data.dir"), None)
 
-        swept = {b.name for values in self._axes.values() for value in values for b in value.bindings}
+        swept = {b.name for values in self._axes.values() for value in values for b in value.bindings if b.section}
         require("Training.seed" not in swept, "Sweep.axes sets Training.seed. List the seeds in Sweep.seeds.")
         require(not self.sweep.scenes or "Data.dir" not in swept, "Sweep.axes sets Data.dir. Remove Sweep.scenes.")
         typed = {b.name for b in found if b.where.startswith(ON_COMMAND_LINE)}
@@ -89,16 +108,27 @@ class Design:
             require(
                 name in self.axes, f"Sweep.compare names {name!r}, which is not an axis. {suggest(name, self.axes)}"
             )
+        labels = [label for values in self.axes.values() for label in values]
+        for setting in ("more_seeds", "also_against"):
+            for label in getattr(self.sweep, setting):
+                require(
+                    label in labels, f"Sweep.{setting} names {label!r}, which no axis has. {suggest(label, labels)}"
+                )
 
     def configs(self, scene: str | None) -> Iterator[tuple[tuple[str, ...], Config]]:
         """For each run on this scene, its label on each axis and its configuration."""
         on_scene = [Binding("", "Data", "dir", scene, "Sweep.scenes")] if scene else []
-        seeds = [[Binding("", "Training", "seed", seed, "Sweep.seeds")] for seed in self.sweep.seeds] or [[]]
-        for values, seeded in itertools.product(itertools.product(*self._axes.values()), seeds):
+        own = parse([], self.sweep.for_scene.get(Path(scene or "").name, ()))
+        typed = {b.name for b in self._common if b.where.startswith(ON_COMMAND_LINE)}
+        on_scene += [b for b in own if b.name not in typed]
+        for values in itertools.product(*self._axes.values()):
+            labels = tuple(value.label for value in values)
             early = [b for value in values for b in value.from_files]
             late = [b for value in values for b in value.bindings]
-            config = build([*self._base, *early, *self._common, *on_scene, *late, *seeded])
-            yield tuple(value.label for value in values), config
+            more = [seed for label in labels for seed in self.sweep.more_seeds.get(label, ())]
+            for seed in (*(self.sweep.seeds or [None]), *more):
+                seeded = [] if seed is None else [Binding("", "Training", "seed", seed, "Sweep.seeds")]
+                yield labels, build([*self._base, *early, *self._common, *on_scene, *late, *seeded])
 
     def _read(self, files: Sequence[str]) -> list[Binding]:
         def locate(name: str) -> Path:

@@ -1,115 +1,159 @@
-"""A run's whole configuration, from gin and back to gin."""
+"""From gin's bindings to a `Config`."""
 
-import dataclasses
-from collections import defaultdict
+import inspect
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import gin
 import jax.numpy as jnp
 
-from plnerf_jax.config.parsing import Binding, parse
-from plnerf_jax.config.registry import REFERENCES, SECTIONS, Model, registered
-from plnerf_jax.config.values import checked, settings_of
+from plnerf_jax.config import functions, state
+from plnerf_jax.config.binding import bind_all, without_macros
+from plnerf_jax.config.parsing import parse
+from plnerf_jax.config.registry import SECTIONS, Model, registered
+from plnerf_jax.config.state import Binding, GinReference
+from plnerf_jax.config.values import checked, is_section
+from plnerf_jax.config.whole import Config
 from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation.settings import Evaluation
-from plnerf_jax.fields import Field, NeRF, SplitField
+from plnerf_jax.fields import Field, NeRF
+from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.training.settings import Training
 
-# A voxel field draws samples for the depth loss alone.
-_USED_BY_DEPTH_LOSS = ("Renderer.sampler", "Renderer.num_fine")
-
-
-@dataclasses.dataclass(frozen=True)
-class Config:
-    field: Field = NeRF()
-    renderer: Renderer = Renderer()
-    training: Training = Training()
-    data: Data = Data()
-    evaluation: Evaluation = Evaluation()
-
-    def __post_init__(self) -> None:
-        self.field.check()
-        require(
-            self.renderer.num_fine or not isinstance(self.field, SplitField),
-            "Renderer.num_fine is 0, but this field reads its colour at the fine samples. Set 1 or more.",
-        )
-
-    def unused_settings(self) -> dict[str, str]:
-        """The settings that mean nothing for this field, each with the reason."""
-        used = _USED_BY_DEPTH_LOSS if self.training.depth_weight else ()
-        return {name: reason for name, reason in self.field.unused_settings.items() if name not in used}
-
-    def settings(self) -> dict[str, str]:
-        """Every setting that applies, and its value as gin writes it."""
-        model = Model(type(self.field), jnp.dtype(self.field.dtype).name)  # type: ignore[arg-type]
-        found = {}
-        for section in (model, self.field, self.renderer, self.training, self.data, self.evaluation):
-            for setting in settings_of(type(section)):
-                value = getattr(section, setting)
-                found[f"{type(section).__name__}.{setting}"] = (
-                    f"@{value.__name__}" if setting in REFERENCES else repr(value)
-                )
-        return {name: value for name, value in found.items() if name not in self.unused_settings()}
-
-    def to_gin(self) -> str:
-        things = type(self.field), self.field.activation, self.renderer.quadrature, self.renderer.sampler
-        modules = {thing.__module__ for thing in things if not thing.__module__.startswith(("plnerf_jax.", "__main__"))}
-        lines = [f"import {name}" for name in sorted(modules)]
-        previous = None
-        for name, value in self.settings().items():
-            section = name.partition(".")[0]
-            lines += [""] * (section != previous) + [f"{name} = {value}"]
-            previous = section
-        return "\n".join(lines).lstrip() + "\n"
+_FAMILIES = ("blender", "llff", "dtu", "depth")  # What a preset can set the macro PRESET_FAMILY to.
 
 
 def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] | str = ()) -> Config:
     """The configuration that these files and then these bindings give. Later ones win.
 
-    A binding in the scope of a field's name, as in `MipNeRF/Renderer.num_fine = 32`, applies only to that field.
+    It neither reads nor changes gin's global bindings. A setting in the scope of a field, a rule or a family of
+    presets, as in `MipNeRF/Renderer.num_fine = 32`, applies only to that.
     """
     files = [files] if isinstance(files, str | Path) else files
     return build(parse(files, [bindings] if isinstance(bindings, str) else bindings))
 
 
 def build(bindings: Sequence[Binding]) -> Config:
-    fields = registered("field")
-    values = [checked(binding, SECTIONS | fields) for binding in bindings]
-    chosen = [NeRF, *(value for b, value in zip(bindings, values, strict=True) if b.name == "Model.field")][-1]
-    name = chosen.__name__
-    family = {
-        parent.__name__ for parent in chosen.__mro__ if parent.__name__ in fields
-    }  # A subclass takes its parents'.
+    with state.isolated():
+        bind_all(bindings)
+        reader = _Reader()
+        reader.refuse_stray_scopes()
+        return reader.config()
 
-    given: dict[str, dict[str, Any]] = defaultdict(dict)
-    applied = []
-    for binding, value in zip(bindings, values, strict=True):
-        require(
-            not binding.scope or binding.scope in fields,
-            f"In {binding.where}: the scope {binding.scope}/ is not a field. {suggest(binding.scope, fields)}",
-        )
-        if not binding.scope or binding.scope in family:
+
+def from_gin() -> Config:
+    """The configuration that gin's global bindings describe, in its current scope. Later changes do not reach it."""
+    return _Reader().config()
+
+
+class _Reader:
+    """Reads gin's bindings as they stand."""
+
+    def __init__(self) -> None:
+        found = [(b._replace(value=without_macros(b.value, b.where)), _owner(b.section)) for b in state.bindings()]
+        self._settings = [(binding, owner) for binding, owner in found if is_section(owner)]
+        fields = {owner.__name__ for _, owner in self._settings if issubclass(owner, Field)} | set(registered("field"))
+        # Each scope that is a condition, and whether it holds. The field is chosen first, and then the rule.
+        self._holds = dict.fromkeys([*registered("rule"), *_FAMILIES, *fields], False)
+        self._holds[gin.get_bindings("PRESET_FAMILY/gin.macro").get("value", "")] = True
+        self._field = self._last(Model, "field")
+        self._field_class = self._check(self._field, Model) if self._field else NeRF
+        self._holds |= {parent.__name__: True for parent in self._field_class.__mro__ if issubclass(parent, Field)}
+        rule = self._last(Renderer, "quadrature")
+        self._holds[functions.text_of(rule.value).lstrip("@") if rule else Renderer.quadrature.__name__] = True
+
+        own = [binding for binding, owner in found if not is_section(owner)]
+        own = [
+            b._replace(scope="") if b.scope in fields else b
+            for b in own
+            if b.scope not in fields or self._holds[b.scope]
+        ]
+        current = gin.current_scope()
+        inherited = [
+            b._replace(scope="") for i in range(len(current)) for b in own if b.scope == "/".join(current[: i + 1])
+        ]
+        self._ambient = functions.freeze(own + inherited, [binding.value for binding, _ in self._settings])
+
+    def config(self) -> Config:
+        name = self._field_class.__name__
+        for binding, owner in self._settings:
             require(
-                binding.section in SECTIONS or binding.section in family,
-                f"In {binding.where}: {binding.name} means nothing here, because Model.field is @{name}. Remove it.",
+                not issubclass(owner, Field) or issubclass(self._field_class, owner) or not self._applies(binding),
+                f"In {binding.where}: {owner.__name__}.{binding.setting} means nothing here, because Model.field is "
+                f"@{name}. Remove it.",
             )
-            given[name if binding.section in family else binding.section][binding.setting] = value
-            applied.append(binding)
+        dtype = jnp.dtype(self._values(Model).get("dtype", Model.dtype)).type
+        field = self._field_class(**self._values(self._field_class, _scope_of(self._field)), dtype=dtype)
+        renderer = Renderer(**self._values(Renderer) | {"strategy": self._strategy(field)}, ambient=self._ambient)
+        training, data = Training(**self._values(Training)), Data(**self._values(Data))
+        config = Config(field, renderer, training, data, Evaluation(**self._values(Evaluation)))
+        unused = config.unused_settings()
+        for binding, owner in self._settings:
+            setting = f"{owner.__name__}.{binding.setting}"
+            require(
+                setting not in unused or not self._applies(binding),
+                f"In {binding.where}: {setting} means nothing for {name}, because {unused.get(setting)}. Remove it.",
+            )
+        return config
 
-    config = Config(
-        chosen(**given[name], dtype=jnp.dtype(Model(**given["Model"]).dtype).type),
-        Renderer(**given["Renderer"]),
-        Training(**given["Training"]),
-        Data(**given["Data"]),
-        Evaluation(**given["Evaluation"]),
-    )
-    for binding in applied:
-        reason = config.unused_settings().get(binding.name)
+    def refuse_stray_scopes(self) -> None:
+        """No code of the user's runs in `load` to enter a scope, so one that nothing refers to is a slip."""
+        referred = {part for b, _ in self._settings for part in _scope_of(b)}
+        for binding, owner in self._settings:
+            for part in self._gin_scope(binding):
+                require(
+                    part in referred and owner not in SECTIONS.values(),
+                    f"In {binding.where}: the scope {part}/ is not a field, a rule or a family of presets. "
+                    f"{suggest(part, filter(None, self._holds))}",
+                )
+
+    def _strategy(self, field: Field) -> Any:
+        binding = self._last(Renderer, "strategy")
+        given = self._check(binding, Renderer) if binding else None
+        kind = type(strategies.usual(field)) if given is None else given
+        if not inspect.isclass(kind):
+            return kind
+        if is_section(kind):
+            values = self._values(kind, _scope_of(binding))
+            return kind(**values) if values or given else None
         require(
-            not reason,
-            f"In {binding.where}: {binding.name} means nothing for {name}, because {reason}. Remove it.",
+            not _scope_of(binding), f"To be given a scope, {kind.__name__} must be a frozen dataclass. Make it one."
         )
-    return config
+        return (found.wrapper if (found := state.configurable_of(kind)) else kind)()
+
+    def _values(self, section: type, scope: Sequence[str] = ()) -> dict[str, Any]:
+        return {binding.setting: self._check(binding, section) for binding in self._applying(section, scope)}
+
+    def _last(self, section: type, setting: str) -> Binding | None:
+        return next((b for b in reversed(self._applying(section)) if b.setting == setting), None)
+
+    def _applying(self, section: type, scope: Sequence[str] = ()) -> list[Binding]:
+        """A subclass takes its parents' too. Those in a deeper scope come last, as in gin; conditions add no depth."""
+        found = [b for b, owner in self._settings if issubclass(section, owner) and self._applies(b, scope)]
+        return sorted(found, key=lambda binding: len(self._gin_scope(binding)))
+
+    def _applies(self, binding: Binding, scope: Sequence[str] = ()) -> bool:
+        rest, active = self._gin_scope(binding), list(scope or gin.current_scope())
+        conditions = (
+            self._holds[part] or part in active for part in binding.scope.split("/") if part and part not in rest
+        )
+        return rest == active[: len(rest)] and all(conditions)
+
+    def _gin_scope(self, binding: Binding) -> list[str]:
+        return [part for part in binding.scope.split("/") if part and part not in self._holds]
+
+    def _check(self, binding: Binding, section: type) -> Any:
+        name = getattr(section, "name", None) or section.__name__
+        return checked(binding._replace(section=name), {name: section}, getattr(self, "_ambient", None))
+
+
+def _owner(selector: str) -> Any:
+    found = state.named(selector)
+    return found and found.wrapped
+
+
+def _scope_of(binding: Binding | None) -> list[str]:
+    return binding.value.scopes if binding and isinstance(binding.value, GinReference) else []

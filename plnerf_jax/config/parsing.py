@@ -1,14 +1,17 @@
-"""From gin files and bindings to a flat list, in the order in which they apply."""
+"""From gin files and bindings to a flat list of statements, each of which knows where it was written."""
 
 import dataclasses
 import importlib
 import tokenize
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from gin import config_parser
 
+from plnerf_jax.config import state
+from plnerf_jax.config.registry import SECTIONS
+from plnerf_jax.config.state import Binding
 from plnerf_jax.errors import UserError, require, suggest
 from plnerf_jax.files import read_text
 
@@ -17,46 +20,41 @@ _PACKAGE = Path(__file__).parents[1]
 PACKAGED = next(path for path in (_PACKAGE / "gin_configs", _PACKAGE.parent / "gin_configs") if path.is_dir())
 ON_COMMAND_LINE = "the binding"  # How `Binding.where` starts for one that is not from a file.
 
+state.search_last(PACKAGED)
+
 
 @dataclasses.dataclass(frozen=True)
 class Reference:
+    """An @name or %name that is not looked up yet, since a sweep may import its module in a later file."""
+
     name: str
+    form: str = "@{}"
 
     def __repr__(self) -> str:
-        return f"@{self.name}"
-
-
-class Binding(NamedTuple):
-    scope: str  # The name of the only field that it applies to, or "".
-    section: str
-    setting: str
-    value: Any
-    where: str
-
-    @property
-    def name(self) -> str:
-        return f"{self.section}.{self.setting}"
-
-
-class _Macro(NamedTuple):
-    name: str
+        return self.form.format(self.name)
 
 
 class _Delegate(config_parser.ParserDelegate):
-    def configurable_reference(self, scoped_configurable_name: str, evaluate: bool) -> Reference:
-        return Reference(scoped_configurable_name.rpartition(".")[2])
+    def __init__(self) -> None:
+        self.aliases: dict[str, str] = {}  # From `import a as b` and `from a import b`.
 
-    def macro(self, macro_name: str) -> _Macro:
-        return _Macro(macro_name)
+    def in_full(self, selector: str) -> str:
+        first, dot, rest = selector.partition(".")
+        return self.aliases.get(first, first) + dot + rest if dot else selector
+
+    def configurable_reference(self, scoped_configurable_name: str, evaluate: bool) -> Reference:
+        scope, slash, selector = scoped_configurable_name.rpartition("/")
+        return Reference(scope + slash + self.in_full(selector), "@{}()" if evaluate else "@{}")
+
+    def macro(self, macro_name: str) -> Reference:
+        return Reference(macro_name, "%{}")
 
 
 def parse(files: Sequence[str | Path], bindings: Sequence[str] = ()) -> list[Binding]:
-    """Every binding, with includes followed, modules imported and macros replaced."""
-    found = [binding for name in files for binding in _parse_file(find(name), ())]
-    for text in bindings:
-        found += _parse_text(text, f"{ON_COMMAND_LINE} {text!r}", ())
-    macros = {binding.section: binding.value for binding in found if not binding.setting}
-    return [b._replace(value=_expand(b.value, macros, b.where)) for b in found if b.setting]
+    """Every statement in the order in which it applies, with includes followed and modules imported."""
+    with state.isolated():  # A locked gin would refuse what a module registers.
+        found = [binding for name in files for binding in _parse_file(find(name), ())]
+        return found + [b for text in bindings for b in _parse_text(text, f"{ON_COMMAND_LINE} {text!r}", ())]
 
 
 def find(name: str | Path, beside: Path | None = None) -> Path:
@@ -75,39 +73,35 @@ def _parse_file(path: Path, parents: tuple[Path, ...]) -> Iterator[Binding]:
 
 
 def _parse_text(text: str, source: str, parents: tuple[Path, ...]) -> Iterator[Binding]:
-    try:
-        statements = list(config_parser.ConfigParser(text + "\n", _Delegate()))
-    except (SyntaxError, tokenize.TokenError, ValueError, TypeError) as error:
-        line = f", line {error.lineno}" if parents and isinstance(error, SyntaxError) else ""
-        raise UserError(
-            f"Cannot parse {source}{line}: {str(error.args[0]).splitlines()[0].rstrip('.')}. Write Section.setting = "
-            "value, with quotes around text and @ before a name, as in Renderer.quadrature = @linear."
-        ) from error
-    for statement in statements:
+    delegate = _Delegate()
+    for statement in _statements(text, delegate, source, bool(parents)):
         where = f"{source}, line {statement.location.line_num}" if parents else source
         if isinstance(statement, config_parser.IncludeStatement):
             yield from _parse_file(find(statement.filename, parents[-1].parent if parents else None), parents)
-        elif isinstance(statement, config_parser.ImportStatement):
+        elif isinstance(statement, config_parser.ImportStatement) and not statement.module.startswith("__gin__."):
             try:
                 importlib.import_module(statement.module)
             except ImportError as error:
                 raise UserError(
-                    f"In {where}: cannot import {statement.module} ({error}). Put it on PYTHONPATH."
+                    f"In {where}: cannot import {statement.module} ({error}). Put it in the working directory, or "
+                    "its folder on PYTHONPATH."
                 ) from error
+            if statement.is_from or statement.alias:
+                delegate.aliases[statement.bound_name()] = statement.module
+            yield Binding("", "", "", statement.module, where)
         elif isinstance(statement, config_parser.BindingStatement):
-            section = statement.selector.rpartition(".")[2]
+            last = statement.selector.rpartition(".")[2]
+            ours = last in (*SECTIONS, "Sweep") and statement.selector.startswith("plnerf_jax.")
+            section = last if ours else delegate.in_full(statement.selector)
             yield Binding(statement.scope, section, statement.arg_name, statement.value, where)
 
 
-def _expand(value: Any, macros: dict[str, Any], where: str) -> Any:
-    if isinstance(value, _Macro):
-        require(
-            value.name in macros,
-            f"In {where}: %{value.name} is not defined. Add a line {value.name} = VALUE.",
-        )
-        return _expand(macros[value.name], {k: v for k, v in macros.items() if k != value.name}, where)
-    if isinstance(value, list | tuple):
-        return type(value)(_expand(item, macros, where) for item in value)
-    if isinstance(value, dict):
-        return {_expand(key, macros, where): _expand(item, macros, where) for key, item in value.items()}
-    return value
+def _statements(text: str, delegate: _Delegate, source: str, is_file: bool) -> Iterator[Any]:
+    try:
+        yield from config_parser.ConfigParser(text + "\n", delegate)
+    except (SyntaxError, tokenize.TokenError, ValueError, TypeError) as error:
+        line = f", line {error.lineno}" if is_file and isinstance(error, SyntaxError) else ""
+        raise UserError(
+            f"Cannot parse {source}{line}: {str(error.args[0]).splitlines()[0].rstrip('.')}. Write Section.setting = "
+            "value, with quotes around text and @ before a name, as in Renderer.quadrature = @linear."
+        ) from error

@@ -1,26 +1,29 @@
-"""The names that a gin file can refer to with @."""
+"""The sections and the short names that gin knows."""
 
 import dataclasses
 from typing import Any, Literal, TypeVar
 
+from plnerf_jax.config import state
 from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import DIVeR, Field, Grid, MipNeRF, NeRF, base
+from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.training.settings import Training
-from plnerf_jax.volume.rules import constant, linear
-from plnerf_jax.volume.sampling import precise, surrogate
+from plnerf_jax.volume import node_samplers, rules, sampling
 
-Kind = Literal["field", "rule", "sampler", "activation"]
+Kind = Literal["field", "strategy", "rule", "sampler", "activation", "loss"]
 T = TypeVar("T")
 
 # The kind of thing that each setting of that name refers to.
 REFERENCES: dict[str, Kind] = {
     "field": "field",
+    "strategy": "strategy",
     "quadrature": "rule",
     "sampler": "sampler",
     "activation": "activation",
+    "losses": "loss",
 }
 
 _registered: dict[Kind, dict[str, Any]] = {kind: {} for kind in REFERENCES.values()}
@@ -36,9 +39,11 @@ SECTIONS: dict[str, type] = {section.__name__: section for section in (Model, Re
 
 
 def register(kind: Kind, thing: T) -> T:
-    """Makes a field class, rule, sampler or activation available to gin under its `__name__`."""
+    """Gives a field, strategy, rule, sampler, activation or loss its short name in gin, even if that was taken."""
     require(kind in _registered, f"Cannot register a {kind!r}. {suggest(kind, _registered)}")
-    _registered[kind][thing.__name__] = thing  # type: ignore[attr-defined]
+    name = thing.__name__  # type: ignore[attr-defined]
+    name = getattr(thing, "name", name) if kind == "strategy" else name
+    _registered[kind][name] = state.adopt(thing, name, thing.__module__ or "__main__", alias=True).wrapped
     return thing
 
 
@@ -46,11 +51,15 @@ def registered(kind: Kind) -> dict[str, Any]:
     return _registered[kind]
 
 
-for _field in (NeRF, MipNeRF, DIVeR, Grid):
-    register("field", _field)
-for _rule in (constant, linear):
-    register("rule", _rule)
-for _sampler in (surrogate, precise):
-    register("sampler", _sampler)
-for _activation in (base.relu, base.softplus, base.sharp_softplus, base.exp):
-    register("activation", _activation)
+_BUILT_IN: dict[Kind, Any] = {
+    "field": (NeRF, MipNeRF, DIVeR, Grid),
+    "strategy": strategies.BUILT_IN.values(),
+    "rule": (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_left),
+    "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0),
+    "activation": (base.relu, base.softplus, base.sharp_softplus, base.exp),
+}
+for _name, _section in SECTIONS.items():
+    state.adopt(_section, _name, _section.__module__, alias=True)
+for _kind, _things in _BUILT_IN.items():
+    for _thing in _things:
+        register(_kind, _thing)

@@ -1,15 +1,23 @@
 """Checking a binding against the type of its setting."""
 
+import copy
 import dataclasses
+import inspect
 import math
 import types
 import typing
 from typing import Any, Literal
 
-from plnerf_jax.config.parsing import Binding, Reference
-from plnerf_jax.config.registry import REFERENCES, registered
+import numpy as np
+
+from plnerf_jax.config import functions, state
+from plnerf_jax.config.binding import mapped
+from plnerf_jax.config.registry import REFERENCES, SECTIONS, Kind, registered
+from plnerf_jax.config.state import Binding, GinReference
 from plnerf_jax.errors import UserError, require, suggest
 from plnerf_jax.fields import Field
+from plnerf_jax.rendering.ambient import Ambient
+from plnerf_jax.rendering.strategies import Strategy
 
 _NOT_SETTINGS = {"box", "dtype", "stage", "parent", "name"}  # Of a field; the model and Flax set these.
 _NAMES = {
@@ -22,42 +30,69 @@ _NAMES = {
 }
 
 
+def is_section(thing: Any) -> bool:
+    """Whether its bindings are a dataclass's fields, and so are checked and always written out."""
+    part = inspect.isclass(thing) and issubclass(thing, Field | Strategy)
+    return dataclasses.is_dataclass(thing) if part else thing in SECTIONS.values()
+
+
 def settings_of(section: type) -> dict[str, Any]:
     """The name and type of each setting of a dataclass."""
-    hidden = _NOT_SETTINGS if issubclass(section, Field) else set()
-    return {field.name: field.type for field in dataclasses.fields(section) if field.name not in hidden}
+    hidden = _NOT_SETTINGS if issubclass(section, Field) else {"ambient"}
+    return {field.name: field.type for field in dataclasses.fields(section) if field.init and field.name not in hidden}
 
 
-def checked(binding: Binding, sections: dict[str, type]) -> Any:
-    """The binding's value, as its setting's type."""
+def checked(binding: Binding, sections: dict[str, type], ambient: Ambient | None = None) -> Any:
+    """The binding's value, as its setting's type. Functions are frozen with `ambient`."""
     known = [f"{name}.{setting}" for name, section in sections.items() for setting in settings_of(section)]
     require(
-        binding.section != "Sweep" or "Sweep" in sections,
-        f"In {binding.where}: {binding.name} describes a sweep, not one run. Give it to python -m plnerf_jax.sweep.",
+        binding.name in known,
+        f"In {binding.where}: there is no setting {binding.name}. {suggest(binding.name, known)}",
     )
-    if binding.name not in known:
-        elsewhere = [name for name in known if name.endswith(f".{binding.setting}")]
-        raise UserError(
-            f"In {binding.where}: there is no setting {binding.name}. {suggest(binding.name, elsewhere or known)}"
-        )
-    if binding.setting in REFERENCES:
-        options = {f"@{name}": thing for name, thing in registered(REFERENCES[binding.setting]).items()}
-        given = repr(binding.value)
+    ambient = ambient or functions.Frozen()
+    if kind := REFERENCES.get(binding.setting):
+        if kind != "loss":
+            return _referred(binding, binding.value, kind, ambient)
         require(
-            isinstance(binding.value, Reference) and given in options,
-            f"In {binding.where}: {binding.name} cannot be {given}. {suggest(given, options)}",
+            isinstance(binding.value, list | tuple),
+            f"In {binding.where}: {binding.name} takes a list. Write [{functions.text_of(binding.value)}].",
         )
-        return options[given]
+        return tuple(_referred(binding, value, kind, ambient) for value in binding.value)
+
+    def evaluated(item: Any) -> Any:
+        if isinstance(item, GinReference) and item.evaluate:
+            return copy.deepcopy(item)  # This is how gin calls a reference.
+        return functions.frozen_function(item, ambient) if isinstance(item, GinReference) or callable(item) else item
+
     wanted = settings_of(sections[binding.section])[binding.setting]
+    value = binding.value if wanted is dict else mapped(evaluated, binding.value)
     try:
-        return _convert(binding.value, wanted)
+        return _convert(value, wanted)
     except TypeError:
         raise UserError(
-            f"In {binding.where}: {binding.name} cannot be {binding.value!r}. Give {_describe(wanted)}."
+            f"In {binding.where}: {binding.name} cannot be {functions.text_of(value)}. Give {_describe(wanted)}."
         ) from None
 
 
+def _referred(binding: Binding, value: Any, kind: Kind, ambient: Ambient) -> Any:
+    found = value.configurable if isinstance(value, GinReference) else callable(value) and state.configurable_of(value)
+    thing = found.wrapped if found else value
+    kinds = [other for other in REFERENCES.values() if any(thing is known for known in registered(other).values())]
+    if kind == "field":
+        fits = inspect.isclass(thing) and issubclass(thing, Field)
+    else:
+        fits = callable(thing) or (kind == "strategy" and (thing is None or isinstance(thing, Strategy)))
+    if not fits or (kinds and kind not in kinds):
+        given, options = functions.text_of(value), [f"@{name}" for name in registered(kind)]
+        remedy = suggest(given, options) if options else "Give a function under @gin.configurable, as in [@mine]."
+        raise UserError(f"In {binding.where}: {binding.name} cannot be {given}. {remedy}")
+    if kind == "strategy" and not inspect.isclass(thing) and isinstance(value, GinReference) and value.evaluate:
+        return copy.deepcopy(value)
+    return thing if kind in ("field", "strategy") else functions.frozen_function(value, ambient)
+
+
 def _convert(value: Any, wanted: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
     origin, parts = typing.get_origin(wanted), typing.get_args(wanted)
     if origin in (typing.Union, types.UnionType):
         return None if value is None and type(None) in parts else _convert(value, parts[0])
@@ -72,7 +107,7 @@ def _convert(value: Any, wanted: Any) -> Any:
         if type(value) in (int, float) and math.isfinite(value) and wanted(value) == value:
             return wanted(value)
     elif origin is not tuple and (wanted not in _NAMES or isinstance(value, wanted)):
-        return value
+        return tuple(value) if isinstance(value, list) else value
     raise TypeError
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import spatial
 
 from plnerf_jax.errors import require
-from plnerf_jax.scenes.cameras import Camera, Lens
+from plnerf_jax.geometry.cameras import Camera, Lens
 
 _CAMERAS, _SIDE = 24, 256
 _PAIRS_AT_ONCE = 2**20

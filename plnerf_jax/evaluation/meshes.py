@@ -15,11 +15,11 @@ from plnerf_jax import devices
 from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation.pictures import to_bytes
 from plnerf_jax.fields.base import Params
-from plnerf_jax.fields.lattice import Lattice
-from plnerf_jax.fields.sparse import sparse_map
+from plnerf_jax.geometry.boxes import Box, as_box
+from plnerf_jax.geometry.lattice import Lattice
+from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.scenes.space import Box, as_box
 
 THRESHOLD = 25.0
 SMALLEST_PIECE = 0.002
@@ -41,7 +41,7 @@ class Probe:
             inside = Lattice(model.space.field_box, (1, 1, 1)).contains(points) | (model.space.kind == "bounded")
             if state[1] is not None and part == 0:
                 inside &= state[1].occupied(points, model.space.field_box, model.space.isolated)
-            chunk = self._size if model.counts_voxels else 0  # A generated grid is made once for each chunk.
+            chunk = self._size if model.strategy.training_blocks > 1 else 0  # Each call has a large fixed cost.
             return sparse_map(lambda params, x: model.query(params, *x)[part], state[0], (points, views), inside, chunk)
 
         self._ask = jax.pmap(ask, static_broadcasted_argnums=3)

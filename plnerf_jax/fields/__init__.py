@@ -1,5 +1,6 @@
 """Flax modules that turn places into opacity and colour. They know no quadrature rule."""
 
+from plnerf_jax import compat
 from plnerf_jax.fields.base import ConeField, Field, Places, PointField, SplitField, VoxelField
 from plnerf_jax.fields.diver import DIVeR
 from plnerf_jax.fields.grid import Grid
@@ -17,3 +18,5 @@ __all__ = [
     "SplitField",
     "VoxelField",
 ]
+
+__getattr__ = compat.forwards(__name__)

@@ -1,18 +1,20 @@
-"""What a field is, and the four ways in which one can be sampled."""
+"""What a field is, and its four usual kinds."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, Self
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.fields.lattice import Lattice
-from plnerf_jax.scenes.space import Box
+from plnerf_jax.geometry.boxes import Box
+from plnerf_jax.geometry.lattice import Lattice
+from plnerf_jax.geometry.places import Places
 
 Params = Any
 Activation = Callable[[Array], Array]
+Answer = Literal["opacity", "optical depth"]
 
 
 def relu(raw: Array) -> Array:
@@ -35,14 +37,6 @@ def exp(raw: Array) -> Array:
     return jnp.exp(capped) * (raw - capped)
 
 
-class Places(NamedTuple):
-    """Where a field is asked, in the field's frame."""
-
-    points: Float[Array, "... 3"]
-    variances: Float[Array, "... 3"] | None = None  # Of a Gaussian around each point, for a ConeField.
-    spans: Float[Array, "... 3"] | None = None  # Of a segment centred on each point, for a VoxelField.
-
-
 class Field(nn.Module):
     """Subclass one of the four kinds below, and define `geometry` and `colour`."""
 
@@ -52,6 +46,8 @@ class Field(nn.Module):
     dtype: Any = jnp.float32  # Of matrix products. Parameters and results stay float32.
     stage: int = 0
 
+    gives: ClassVar[Answer] = "opacity"  # At a place, or over a segment. A strategy takes one or the other.
+    usual_strategy: ClassVar[str] = "hierarchical"
     # The settings that mean nothing for this kind of field, each with the reason.
     unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no smoothness prior"}
 
@@ -115,43 +111,25 @@ class Field(nn.Module):
 
 
 class PointField(Field):
-    """Sampled at points: a coarse pass, then a fine one at the coarse and the resampled points together."""
+    """Usually asked at points: a coarse pass, then a fine one at the coarse and the resampled points together."""
 
 
 class ConeField(Field):
-    """Sampled over stretches of a pixel's cone, each given as a Gaussian."""
+    """Usually asked about stretches of a pixel's cone, each given as a Gaussian."""
 
-    unused_settings: ClassVar[dict[str, str]] = Field.unused_settings | {
-        "Renderer.centre_bins": "its bins are its intervals"
-    }
+    usual_strategy: ClassVar[str] = "cones"
 
 
 class SplitField(Field):
-    """Opacity is cheap and colour is dear, so opacity is read at the coarse points and colour at the fine."""
+    """Opacity is cheap and colour is dear, so opacity is usually read at many points and colour at few."""
 
-    unused_settings: ClassVar[dict[str, str]] = {
-        "Renderer.shared_network": "it has one network, and no coarse image",
-        "Renderer.centre_bins": "its colour samples follow the final weights themselves",
-        "Renderer.occupancy_resolution": "its occupancy follows its own grid",
-        "Training.coarse_weight": "it has one network, and no coarse image",
-    }
+    usual_strategy: ClassVar[str] = "split"
+    unused_settings: ClassVar[dict[str, str]] = {"Renderer.occupancy_resolution": "its occupancy follows its own grid"}
 
 
 class VoxelField(Field):
-    """Sampled once in each voxel of `lattice()` that a ray crosses. It gives that segment's optical depth.
+    """Asked once in each voxel of `lattice()` that a ray crosses. It gives that segment's optical depth."""
 
-    From the second stage on, voxels that the first left empty are no part of the model.
-    """
-
-    unused_settings: ClassVar[dict[str, str]] = {
-        f"Renderer.{name}": "it integrates every voxel that a ray crosses, and draws no samples"
-        for name in (
-            *("num_coarse", "num_fine", "sampler", "shared_network", "tighten"),
-            *("centre_bins", "resample_blur", "resample_padding"),
-        )
-    } | {
-        **Field.unused_settings,
-        "Renderer.opaque_far": "it ends at the edge of its grid",
-        "Renderer.occupancy_resolution": "its occupancy follows its own grid",
-        "Training.coarse_weight": "it has one network, and no coarse image",
-    }
+    gives: ClassVar[Answer] = "optical depth"
+    usual_strategy: ClassVar[str] = "voxels"
+    unused_settings: ClassVar[dict[str, str]] = Field.unused_settings | SplitField.unused_settings

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.errors import require, require_at_least, require_positive
 from plnerf_jax.fields.base import Params, Places, VoxelField
 from plnerf_jax.fields.encoding import encode
-from plnerf_jax.fields.lattice import Lattice, corners, flat_index
 from plnerf_jax.fields.layers import Linear, Trunk
-from plnerf_jax.fields.sparse import sparse_map
-from plnerf_jax.fields.tables import blend, settled
+from plnerf_jax.geometry.lattice import Lattice, corners, flat_index
+from plnerf_jax.kernels.sparse import sparse_map
+from plnerf_jax.kernels.tables import blend, settled
 
 COARSE, GENERATED, EXPLICIT = range(3)
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from plnerf_jax.errors import require, require_at_least, require_positive
 from plnerf_jax.fields.base import Activation, Params, Places, SplitField, exp
 from plnerf_jax.fields.encoding import encode
-from plnerf_jax.fields.lattice import Lattice, interpolate, resample
 from plnerf_jax.fields.layers import Linear
-from plnerf_jax.fields.tables import settled
+from plnerf_jax.geometry.lattice import Lattice, interpolate, resample
+from plnerf_jax.kernels.tables import settled
 
 # Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
 _FACTORS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))

@@ -11,11 +11,11 @@ from jaxtyping import Array, Float
 
 from plnerf_jax import devices
 from plnerf_jax.fields.base import Params
-from plnerf_jax.fields.sparse import sparse_map
+from plnerf_jax.geometry.cameras import Camera, CameraTable
+from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.scenes.cameras import Camera, CameraTable
-from plnerf_jax.scenes.space import Rays
 
 
 class Picture(NamedTuple):
@@ -48,7 +48,7 @@ class Painter:
         return Picture(image[..., :3], image[..., 3], image[..., 4])
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _compiled(model: Model, size: int) -> Callable[..., Array]:
     space = model.space
 

@@ -1,8 +1,8 @@
 """A field, a renderer and a space together: everything about a model but its parameters."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -10,21 +10,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from plnerf_jax.devices import on_cpu
-from plnerf_jax.fields.base import ConeField, Field, Params, Places, PointField, SplitField, VoxelField
-from plnerf_jax.fields.lattice import Lattice
-from plnerf_jax.rendering import cones, points, voxels
+from plnerf_jax.errors import require
+from plnerf_jax.fields.base import Field, Params, Places
+from plnerf_jax.geometry.lattice import Lattice
+from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering import strategies
+from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.rendering.passes import Job, Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.scenes.space import Rays, Space, clip_to_box
-from plnerf_jax.volume.rules import interval_means
+from plnerf_jax.volume.compositing import seen
 
-_SAMPLING: dict[type[Field], Callable[[Job, Params, Params], list[Pass]]] = {
-    PointField: points.coarse_to_fine,
-    SplitField: points.opacity_then_colour,
-    ConeField: cones.coarse_to_fine,
-    VoxelField: voxels.through_voxels,
-}
+_TRIAL_RAYS = 37  # Unlike any other axis, so that a wrong shape cannot pass for the right one.
 _EXPLORING = 1 / 8  # The share of training rays that are not tightened, so that matter can appear anywhere.
 
 
@@ -38,6 +36,7 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "field", self.field.clone(box=self.space.field_box))
+        strategies.chosen(self.field, self.renderer)
 
     def at_stage(self, stage: int) -> Self:
         return dataclasses.replace(self, field=self.field.clone(stage=stage))
@@ -46,49 +45,52 @@ class Model:
         return dataclasses.replace(self, renderer=dataclasses.replace(self.renderer, **changes))
 
     @property
-    def num_passes(self) -> int:
-        return 2 if isinstance(self.field, PointField | ConeField) and self.renderer.num_fine else 1
+    def strategy(self) -> strategies.Strategy:
+        return strategies.chosen(self.field, self.renderer)
+
+    @property
+    def modules(self) -> dict[str, Field]:
+        """The module behind each key of the parameters. The last is the one that makes the final image."""
+        return self.strategy.networks(self.field, self.renderer)
 
     @property
     def networks(self) -> tuple[str, ...]:
-        """The keys of the parameters. The last is the network that makes the final image."""
-        return ("coarse", "fine") if self.num_passes == 2 and not self.renderer.shared_network else ("fine",)
+        return tuple(self.modules)
+
+    @property
+    def num_passes(self) -> int:
+        return len(self.trial()[2])
 
     @property
     def counts_voxels(self) -> bool:
-        return isinstance(self.field, VoxelField)
+        return self.strategy.takes == "optical depth"
 
     @property
     def opaque_far(self) -> bool:
-        wanted = self.space.kind != "bounded" if self.renderer.opaque_far is None else self.renderer.opaque_far
-        return wanted and not self.counts_voxels
+        return self.strategy.opaque_far(self.renderer, self.space)
 
     @property
     def masked(self) -> bool:
         """Whether the model is defined only in its occupied cells, so that it cannot do without them."""
-        return self.counts_voxels and self.field.stage > 0
+        return self.strategy.masked(self.field)
 
     @property
     def queries_per_ray(self) -> int:
         """How often the field is asked along a ray, without skipping. For voxels, the most it can be."""
-        coarse, fine = self.renderer.num_coarse, self.renderer.num_fine
-        if self.counts_voxels:
-            return sum(self.occupancy_lattice.cells) - 2
-        return coarse + fine + (coarse if isinstance(self.field, PointField) and fine else 0)
+        return self.strategy.queries_per_ray(self.field, self.renderer)
 
     @property
     def block_size(self) -> int:
         """Rays to take at once: few enough to stay in a CPU's cache, or enough to fill an accelerator."""
         if self.renderer.block_size:
             return self.renderer.block_size
-        sparse = self.renderer.skip or isinstance(self.field, VoxelField | SplitField)
-        samples = (32768 if sparse else 2048) if on_cpu() else 2**20 if sparse else 2**19
+        light = self.strategy.light_queries(self.field, self.renderer)
+        samples = (32768 if light else 2048) if on_cpu() else 2**20 if light else 2**19
         return 2 ** max(0, math.floor(math.log2(samples / self.queries_per_ray)))
 
     @property
     def training_block_size(self) -> int:
-        """A generated grid is made once for each block, so voxel fields train on large ones."""
-        return self.renderer.block_size or self.block_size * (8 if self.counts_voxels else 1)
+        return self.renderer.block_size or self.block_size * self.strategy.training_blocks
 
     @property
     def occupancy_lattice(self) -> Lattice:
@@ -96,10 +98,15 @@ class Model:
 
     def init(self, key: Array) -> Params:
         place = Places(jnp.zeros((1, 3)))
-        return {
-            name: self.field.init(jax.random.fold_in(key, i), place, jnp.ones((1, 3)))["params"]
-            for i, name in enumerate(self.networks)
-        }
+        with self.renderer.ambient.in_force():
+            return {
+                name: module.init(jax.random.fold_in(key, i), place, jnp.ones((1, 3)))["params"]
+                for i, (name, module) in enumerate(self.modules.items())
+            }
+
+    def trial(self) -> tuple[Params, Rays, list[Pass]]:
+        """The shapes of the parameters, of a few rays and of their passes, found without computing anything."""
+        return _trial(self)
 
     def render(
         self, params: Params, rays: Rays, keys: Array | None = None, occupancy: Occupancy | None = None
@@ -111,18 +118,25 @@ class Model:
         batch = jnp.shape(rays.near)
         rays = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(batch) :])), rays)
         keys = None if keys is None else keys.reshape(-1)
-        if isinstance(self.field, SplitField) and self.space.isolated:
-            rays = clip_to_box(rays, self.space.field_box)
+        rays = self.strategy.bounded(rays, self.space)
         job = Job(self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far)
         if occupancy is not None and self.renderer.skip:
             job = self._bounded(job, *occupancy.visible_range(rays, self.space))
-        sample = next(function for kind, function in _SAMPLING.items() if isinstance(self.field, kind))
-        passes = sample(job, params[self.networks[0]], params["fine"])
-        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), passes)
+        with self.renderer.ambient.in_force():
+            passes = self.strategy.render(job, params)
+        require(
+            type(passes) in (list, tuple)
+            and passes
+            and all(isinstance(one, Pass) for one in passes)
+            and jnp.shape(passes[-1].rgb) == (len(rays.near), 3),
+            f"The strategy {self.strategy.name} did not return its passes. End its render with a list of them, "
+            'the image last, as in: return [job.at_points(params["fine"], s)].',
+        )
+        return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), list(passes))
 
     def distance(self, final: Pass, rays: Rays) -> Float[Array, "..."]:
         """The distance, in the input's units, to where rays end on average. What passes through ends at far."""
-        s = (final.weights * interval_means(final.positions, self.renderer.quadrature)).sum(axis=-1)
+        s = (final.weights * seen(final.s, final.tau, final.positions, self.renderer.quadrature)).sum(axis=-1)
         s = jnp.clip(s + (1 - final.opacity) * rays.far, rays.near, rays.far)
         return self.space.distances(rays, s[..., None])[..., 0]
 
@@ -135,10 +149,10 @@ class Model:
     ) -> tuple[Float[Array, "n"], Float[Array, "n 3"]]:
         """The final network's opacity and colour at points of the field's frame."""
         places = Places(points)
-        field, baked = self.field.baked(params["fine"], places, None)
-        tau, rgb = field.ask("__call__", baked, places, views)
-        if self.counts_voxels:
-            tau = tau / self.occupancy_lattice.spacing
+        with self.renderer.ambient.in_force():
+            field, baked = self.field.baked(params["fine"], places, None)
+            tau, rgb = field.ask("__call__", baked, places, views)
+        tau = self.strategy.opacity(self.field, tau)
         if occupancy is not None:
             tau = jnp.where(occupancy.occupied(points, self.space.field_box, self.space.isolated), tau, 0.0)
         return tau, rgb
@@ -175,3 +189,13 @@ class Model:
             far = rays.far
         near, far = jnp.where(loose, rays.near, near), jnp.where(loose, rays.far, far)
         return dataclasses.replace(job, rays=rays._replace(near=near, far=far), hidden_from=far)
+
+
+@functools.lru_cache(maxsize=16)
+def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
+    def render(key: Array) -> tuple[Params, Rays, list[Pass]]:
+        vectors, numbers = jnp.ones((_TRIAL_RAYS, 3)), jnp.ones(_TRIAL_RAYS)
+        params, rays = model.init(key), Rays(*[vectors] * 3, *[numbers] * 4)
+        return params, rays, model.render(params, rays, jax.random.split(key, _TRIAL_RAYS))
+
+    return jax.eval_shape(lambda: render(jax.random.key(0)))

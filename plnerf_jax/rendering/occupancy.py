@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.fields.lattice import Lattice, flat_index
-from plnerf_jax.fields.tables import rows, settled
-from plnerf_jax.scenes.space import Box, Rays, Space, clip_to_box
+from plnerf_jax.geometry.boxes import Box
+from plnerf_jax.geometry.lattice import Lattice, flat_index
+from plnerf_jax.geometry.rays import Rays, clip_to_box
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.kernels.tables import rows, settled
 
 _EMPTY = -1.0
 _SPENT = 9.0  # The optical depth past which a ray is ended: about 1e-4 of its light is left.

@@ -1,10 +1,15 @@
 """The `Renderer` settings."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 from plnerf_jax.errors import require, require_at_least
+from plnerf_jax.rendering.ambient import Ambient
 from plnerf_jax.volume.rules import Rule, linear
 from plnerf_jax.volume.sampling import Sampler, precise
+
+if TYPE_CHECKING:
+    from plnerf_jax.rendering.strategies import Strategy
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +32,9 @@ class Renderer:
     occupancy_resolution: int = 128
 
     block_size: int | None = None  # Rays that a device takes at once. None chooses by platform.
+
+    strategy: "Strategy | None" = None  # Where along a ray the field is asked. None: the field's usual way.
+    ambient: Ambient = dataclasses.field(default=Ambient(), repr=False)  # Not a setting.
 
     def __post_init__(self) -> None:
         require_at_least(self, 2, "num_coarse", "occupancy_resolution")

@@ -69,6 +69,8 @@ def evaluate(
         "near": run.model.space.near,
         "skip": run.model.renderer.skip,
     }
+    if run.rebound:
+        result["bindings"] = list(run.rebound)
     result["variants"] = scorer.variants()
     if len(data.scales) > 1:
         result["scales"] = {str(scale): _means([row for row in rows if row["scale"] == scale]) for scale in data.scales}
@@ -102,6 +104,8 @@ def _folder_name(
         parts.append("scale" + "_".join(map(str, scales)))
     if run.model.renderer.skip != run.config.renderer.skip:
         parts.append("skip")
+    if run.rebound:
+        parts.append(re.sub(r"[^\w.]+", "_", " ".join(run.rebound).replace("Renderer.", ""))[:150])
     return "-".join(parts)
 
 

@@ -12,10 +12,10 @@ from tqdm.auto import tqdm
 from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation import pictures, video
 from plnerf_jax.files import read_json, replacing, write_json
+from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import paths
-from plnerf_jax.scenes.cameras import Camera
 
 _log = logging.getLogger(__name__)
 
@@ -84,7 +84,7 @@ def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -
     """Clears the folder of any other film's frames, and returns the depth range that all frames share."""
     digest = hashlib.sha256(repr([camera.to_json() for camera in cameras]).encode())
     for run in runs:
-        digest.update(repr((run.config.settings(), run.model.space, run.model.renderer.skip)).encode())
+        digest.update(repr((run.config.settings(), run.model.space, run.model.renderer.skip, run.rebound)).encode())
         for array in jax.tree.leaves(run.params):
             digest.update(np.ascontiguousarray(array).data)
     marker = folder / "frames.json"

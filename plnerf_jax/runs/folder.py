@@ -14,8 +14,8 @@ import plnerf_jax
 from plnerf_jax.config import Config, load
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import read_json, write_json, write_text
-from plnerf_jax.scenes.cameras import Camera
-from plnerf_jax.scenes.space import Space
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.geometry.space import Space
 
 FORMAT = 1
 
@@ -91,11 +91,13 @@ def locked(folder: Path) -> Iterator[None]:
 def check_same_settings(folder: Path, config: Config) -> None:
     if not (folder / "config.gin").exists():
         return
-    old, new = load(folder / "config.gin").settings(), config.settings()
+    stored = load(folder / "config.gin")
+    old, new = stored.settings(), config.settings()
+    own = dict(stored.renderer.ambient.bindings + config.renderer.ambient.bindings)
     changed = [
-        f"{name} was {old[name]} and is now {new[name]}"
-        for name in old
-        if name in new and old[name] != new[name] and not name.startswith(_FREE)
+        f"{name} was {old.get(name, 'not bound')} and is now {new.get(name, 'not bound')}"
+        for name in old | new
+        if (name in own or name in old.keys() & new) and old.get(name) != new.get(name) and not name.startswith(_FREE)
     ]
     require(
         not changed,

@@ -11,7 +11,6 @@ import jax
 from plnerf_jax import devices
 from plnerf_jax.config import Config
 from plnerf_jax.errors import require
-from plnerf_jax.fields import VoxelField
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
@@ -21,7 +20,7 @@ from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
 from plnerf_jax.scenes import bounds, loading
 from plnerf_jax.scenes.scene import Scene
-from plnerf_jax.training import checkpoints
+from plnerf_jax.training import checkpoints, objective
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer, check_batch
 from plnerf_jax.training.watchdog import Watchdog
@@ -45,6 +44,7 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
 
     with explaining_memory(config), contextlib.ExitStack() as stack:
         scene = _load(config)
+        objective.check(Model(config.field, config.renderer, scene.space), training)
         pixels = Pixels(scene.views("train"), config.data.scales, with_depth=training.depth_weight > 0)
         record = Record(pixels.fingerprint(), scene.space, [view.camera for view in scene.views("train")])
         if devices.is_leader():
@@ -85,8 +85,8 @@ def _load(config: Config) -> Scene:
     if config.data.dir is None:
         _log.info("No --data_dir was given, so this is the built-in scene. For a real one, add --data_dir=FOLDER.")
     scene = loading.load_scene(config.data)
-    if isinstance(config.field, VoxelField) and scene.space.kind == "unbounded":
-        note = "A voxel field needs straight rays, so space is not contracted. It models only what is in the box."
+    if config.strategy.straight_rays and scene.space.kind == "unbounded":
+        note = f"@{config.strategy.name} needs straight rays, so space is not contracted, and only the box is modelled."
         space = bounds.uncontracted(scene.space, config.data)
         scene = dataclasses.replace(scene, space=space, notes=[*scene.notes, note])
     _log.info(scene.describe())

@@ -9,10 +9,10 @@ import trimesh
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.evaluation import meshes
 from plnerf_jax.files import replacing
+from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import builtin
-from plnerf_jax.scenes.space import Box
 
 SUFFIXES = (".ply", ".obj", ".glb")
 

@@ -48,12 +48,14 @@ class Reporter:
             mininterval=0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30,
             bar_format="{percentage:3.0f}%|{bar}| step {n_fmt}/{total_fmt}{postfix}, {remaining} left",
         )
+        self._terms: dict[str, float] = {}
         self._paces: list[float] = []
         self._last = time.perf_counter()
 
     def advanced(self, step: int, seconds: float, stats: Stats, run: Callable[[], Run]) -> Progress:
         count, now = len(stats.loss), time.perf_counter()
         pace, self._last = (now - self._last) / count, now
+        self._terms = {f"loss/{name}": float(values[-1]) for name, values in stats.terms.items()}
         progress = Progress(step, float(stats.loss[-1]), metrics.mse_to_psnr(float(stats.mse[-1])), seconds, run)
         self._bar.set_postfix_str(f"PSNR {progress.psnr:.2f}, {self._training.batch_size / pace:,.0f} rays/s", False)
         self._bar.update(count)
@@ -66,7 +68,7 @@ class Reporter:
     def log(self, progress: Progress) -> None:
         if self._logs:
             self._logs.scalars(
-                progress.step, loss=progress.loss, psnr=progress.psnr, seconds=round(progress.seconds, 3)
+                progress.step, loss=progress.loss, psnr=progress.psnr, seconds=round(progress.seconds, 3), **self._terms
             )
 
     def preview(self, run: Run) -> pictures.Pixels | None:

@@ -12,12 +12,12 @@ from plnerf_jax import devices
 from plnerf_jax.config import Config, load
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.fields.base import Params
+from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering.images import Painter, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.scenes import bounds
-from plnerf_jax.scenes.cameras import Camera
 from plnerf_jax.training import checkpoints
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
@@ -32,6 +32,7 @@ class Run:
     occupancy: Occupancy | None = dataclasses.field(repr=False)
     step: int
     seconds: float  # Spent training.
+    rebound: tuple[str, ...] = ()  # The bindings by which it is rendered otherwise than it was trained.
 
     @classmethod
     def open(cls, folder: str | Path) -> Self:
@@ -66,6 +67,30 @@ class Run:
             return self
         model = self.model.with_renderer(skip=True)
         return dataclasses.replace(self, model=model, occupancy=jax.jit(model.survey)(self.params, self.occupancy))
+
+    def with_bindings(self, bindings: Sequence[str]) -> Self:
+        """The same parameters under another strategy, rule, sampler or number of samples."""
+        if not bindings:
+            return self
+        changed = load([], [self.config.to_gin(), *self.rebound, *bindings])
+        before, after = self.config.settings(), changed.settings()
+        fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{type(self.config.field).__name__}.", "Renderer.skip")
+        refused = [name for name in before if name.startswith(fixed) and after.get(name, before[name]) != before[name]]
+        require(
+            not refused,
+            f"{', '.join(refused)} cannot change after training. Bind only how the run is rendered, such as "
+            "Renderer.strategy or Renderer.num_fine; for skipping, give --skip.",
+        )
+        renderer = dataclasses.replace(changed.renderer, skip=self.model.renderer.skip)
+        model = dataclasses.replace(self.model, renderer=renderer)
+        missing = [name for name in model.networks if name not in self.params]
+        require(
+            not missing,
+            f"These bindings need a {' and a '.join(missing)} network, which {self.folder} did not train. Add "
+            "Renderer.shared_network = True, or choose another Renderer.strategy.",
+        )
+        rebound = tuple(f"{name} = {value}" for name, value in after.items() if before.get(name) != value)
+        return dataclasses.replace(self, model=model, rebound=rebound)
 
     def seen_from(self, cameras: Sequence[Camera], near: float | None = None) -> Self:
         """The same run with another near plane. By default it moves only if these cameras would cut the object."""

@@ -8,11 +8,12 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from plnerf_jax.errors import require
-from plnerf_jax.scenes.cameras import Camera, look_at, unit
+from plnerf_jax.geometry.boxes import Box, as_box, as_tuples
+from plnerf_jax.geometry.cameras import Camera, look_at, unit
+from plnerf_jax.geometry.space import Kind, Space
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.settings import Data, check_range
-from plnerf_jax.scenes.space import Box, Kind, Space, as_box, as_tuples
 
 _BLENDER_RADIUS = 4.0  # The cameras' distance from the subject in the normal frame.
 _FORWARD_DEGREES = 25  # Cameras that all look within this angle of their mean are forward-facing.

@@ -8,8 +8,9 @@ from typing import BinaryIO, Literal, NamedTuple, Self
 import numpy as np
 
 from plnerf_jax.errors import UserError, require
-from plnerf_jax.scenes.cameras import Camera
-from plnerf_jax.scenes.space import Box, Kind
+from plnerf_jax.geometry.boxes import Box
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.geometry.space import Kind
 
 MAX_VIEWS = 100_000
 

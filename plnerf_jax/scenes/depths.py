@@ -5,8 +5,8 @@ from jaxtyping import Float
 
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import refuse_lfs_pointer
+from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.cameras import Camera
 from plnerf_jax.scenes.capture import DepthAlong, Source
 
 _MILLIMETRE = 1e-3

@@ -4,8 +4,8 @@ import dataclasses
 from pathlib import Path
 
 from plnerf_jax.errors import require
+from plnerf_jax.geometry.cameras import FLIP_AXES
 from plnerf_jax.scenes import bounds, builtin, formats, images, prepared
-from plnerf_jax.scenes.cameras import FLIP_AXES
 from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.scenes.settings import Data

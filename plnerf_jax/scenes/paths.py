@@ -8,11 +8,11 @@ import numpy as np
 
 from plnerf_jax.errors import require
 from plnerf_jax.files import read_json
+from plnerf_jax.geometry.cameras import Camera, Lens, look_at, unit
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import bounds
-from plnerf_jax.scenes.cameras import Camera, Lens, look_at, unit
 from plnerf_jax.scenes.capture import check_view_count, checked_pose
 from plnerf_jax.scenes.formats import arrays
-from plnerf_jax.scenes.space import Space
 
 
 def orbit(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from plnerf_jax.errors import require, suggest
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import depths, images
-from plnerf_jax.scenes.cameras import Camera
 from plnerf_jax.scenes.capture import Frame
-from plnerf_jax.scenes.space import Space
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -4,8 +4,9 @@ import dataclasses
 from typing import Literal
 
 from plnerf_jax.errors import require, require_at_least, require_positive
+from plnerf_jax.geometry.boxes import Box, Vector
+from plnerf_jax.geometry.space import Kind
 from plnerf_jax.scenes.capture import DepthAlong
-from plnerf_jax.scenes.space import Box, Kind, Vector
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A sweep's folder: its format, and what it holds of each run."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 from urllib.parse import quote
@@ -52,6 +53,7 @@ class Index:
     runs: list[dict[str, Any]]  # Each has a name, scene, labels and seed.
     published: str
     published_note: str
+    also_against: Sequence[str] = ()
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
@@ -60,7 +62,7 @@ class Index:
             {"name": t.name, "scene": t.scene, "labels": t.labels, "seed": t.config.training.seed} for t in plan.trials
         ]
         compare = list(plan.axes if sweep.compare is None else sweep.compare)
-        return cls(plan.title, plan.axes, compare, runs, sweep.published, sweep.published_note)
+        return cls(plan.title, plan.axes, compare, runs, sweep.published, sweep.published_note, sweep.also_against)
 
     def write(self, folder: Path) -> None:
         write_json(folder / "sweep.json", {"format": FORMAT} | dataclasses.asdict(self))

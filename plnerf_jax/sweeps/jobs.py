@@ -32,7 +32,9 @@ class Job(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, trial: Trial, folder: Path) -> Self:
-        scoring = {name: getattr(plan.sweep, name) for name in _SCORING}
+        scoring = {name: getattr(plan.sweep, name) for name in _SCORING} | (
+            {"spread": True} if plan.sweep.spread else {}
+        )
         return cls(Slot(folder, trial.name), trial.config.to_gin(), scoring)
 
     def is_done(self) -> bool:
@@ -66,6 +68,8 @@ class Job(NamedTuple):
             if "data_dir" in test:
                 arguments["data_dir"] = beside_scene(test["data_dir"], run.config)
             scores |= _scores(runs.evaluate(run, **arguments, out_dir=self.slot.further_test(name)), f"_{name}")
+        if scoring.get("spread"):
+            scores["spread"] = runs.pixel_spread(run, scoring["split"])
         if scoring["reference_mesh"]:
             reference = meshing.read_reference(beside_scene(scoring["reference_mesh"], run.config))
             mesh = runs.extract_mesh(run, scoring["mesh_resolution"], scoring["mesh_threshold"])

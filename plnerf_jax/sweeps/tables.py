@@ -17,6 +17,7 @@ _SCORES = {
     "lpips": ("LPIPS", 4),
     "depth_rmse": ("Depth RMSE", None),
     "chamfer": ("Chamfer", None),
+    "spread": ("Spread", 4),
 }
 _MISSING = "–"
 

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
 from plnerf_jax.errors import require
-from plnerf_jax.scenes.cameras import CameraTable
+from plnerf_jax.geometry.cameras import CameraTable
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes.scene import View
-from plnerf_jax.scenes.space import Space
 from plnerf_jax.training.coverage import coverage
 from plnerf_jax.training.settings import Training
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.fields.lattice import Lattice, flat_index
-from plnerf_jax.scenes.cameras import CameraTable
-from plnerf_jax.scenes.space import Space
+from plnerf_jax.geometry.cameras import CameraTable
+from plnerf_jax.geometry.lattice import Lattice, flat_index
+from plnerf_jax.geometry.space import Space
 
 _CELLS, _RAYS_ACROSS, _SAMPLES, _MOST_VIEWS = 20, 24, 48, 128
 

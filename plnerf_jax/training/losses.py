@@ -1,13 +1,13 @@
-"""Losses, each with one value for each ray."""
+"""The formulas of the built-in losses, each with one value for each ray."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
+from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.rendering.passes import Pass
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.space import Rays
 from plnerf_jax.volume.lastaxis import running_total
 
 
@@ -23,17 +23,21 @@ def depth(
     rays: Rays,
     distances: Float[Array, "rays hypotheses"],
     u: Float[Array, "rays k"],
+    centre: bool = False,
 ) -> Float[Array, "rays"]:
     """The mean distance from samples of where a ray ends to its nearest true depth, and 0 without one.
 
     Gradients reach opacity through the sampler. The distance is in the ray's parameter, so that the loss's
-    weight holds for scenes of any scale.
+    weight holds for scenes of any scale. `centre` draws from the bins that resampling uses.
     """
     truth = model.space.parameters(rays, distances)
     valid = (distances > 0) & (truth >= rays.near[:, None]) & (truth <= rays.far[:, None])
-    samples = model.renderer.sampler(final.s, final.tau, u, model.renderer.quadrature)
-    if model.counts_voxels:
-        samples = jax.vmap(jnp.interp)(samples, final.s, final.positions)
+    renderer, rule = model.renderer, model.renderer.quadrature
+    if centre:
+        samples = renderer.sampler(centred_bins(renderer, final.s), final.tau, u, rule, mass=final.weights)
+    else:
+        samples = renderer.sampler(final.s, final.tau, u, rule)
+    samples = model.strategy.positions(final, samples)
     misses = jnp.where(valid[:, None], jnp.abs(samples[..., None] - truth[:, None]), 1e9).min(axis=-1)
     return jnp.where(valid.any(axis=-1), misses.mean(axis=-1), 0.0)
 

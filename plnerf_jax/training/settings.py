@@ -1,6 +1,7 @@
 """The `Training` settings, and the schedules that follow from them."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -43,7 +44,15 @@ class Training:
     steps_per_dispatch: int = 32  # The most; fewer are sent if they would take over half a second.
     collapse_patience: int = 1000  # Steps that a network may stay empty before the run stops. 0 never stops.
 
+    losses: tuple[Callable[..., Array], ...] = ()  # Added to the others. Each takes `objective.Inputs`.
+    depth_centred: bool = False  # The depth loss draws from centred bins. Without, the left-end rule's lie too deep.
+
     def __post_init__(self) -> None:
+        require(
+            isinstance(self.losses, list | tuple) and all(map(callable, self.losses)),
+            f"Training.losses is {self.losses!r}. Give a list of functions, as in [@mine].",
+        )
+        object.__setattr__(self, "losses", tuple(self.losses))
         require_at_least(self, 1, "steps", "batch_size", "occupancy_every")
         require_at_least(self, 1, "log_every", "checkpoint_every", "steps_per_dispatch")
         require_at_least(self, 0, "seed", "warmup_steps", "crop_steps", "constant_steps", "dense_steps")

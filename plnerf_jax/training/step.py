@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from plnerf_jax import compat
 from plnerf_jax.devices import AXIS
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.rendering.passes import uniform
-from plnerf_jax.training import losses
+from plnerf_jax.training import objective
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
-_PRIOR_EVERY = 4  # The smoothness prior touches every cell, so it is applied this rarely and this many times as hard.
+__getattr__ = compat.forwards(__name__)
+
+Totals = tuple[dict[str, Any], Array, Array]
 
 
 class State(NamedTuple):
@@ -32,6 +34,7 @@ class Stats(NamedTuple):
     mse: Float[Array, "..."]  # Of the final pass.
     matter: Float[Array, "... passes"]  # The mean share of light that each pass stops, short of an opaque far end.
     finite: Bool[Array, "... networks"]  # Whether the loss and that network's gradient were.
+    terms: dict[str, Float[Array, "..."]] = {}  # They add up to the loss.
 
 
 def optimiser(training: Training) -> optax.GradientTransformation:
@@ -40,45 +43,33 @@ def optimiser(training: Training) -> optax.GradientTransformation:
     return optax.chain(clip, optax.scale_by_adam(b2=training.adam_beta2, eps=training.adam_epsilon))
 
 
-def gradients(
+def batch_gradients(
     model: Model, training: Training, state: State, overview: Overview, batch: Batch, step: Array
-) -> tuple[Params, tuple[Array, Array, Array]]:
-    """The whole batch's gradient, and its loss, error and matter, from this device's share. Runs under `pmap`."""
+) -> tuple[Params, Totals]:
+    """The whole batch's gradient, and its terms, error and matter, from this device's share. Runs under `pmap`."""
     count = len(batch.view)
     # A key for each ray of the whole batch, so that neither devices nor blocks change what is drawn.
     key = jax.random.fold_in(jax.random.key(overview.seed), step)
     index = jax.lax.axis_index(AXIS) * count + jnp.arange(count)
     weight = batch.weight / jnp.maximum(jax.lax.psum(batch.weight.sum(), AXIS), 1e-9)
-    with_depth = jnp.zeros(count) if batch.distances is None else batch.weight * (batch.distances > 0).any(axis=-1)
-    depth_weight = with_depth / jnp.maximum(jax.lax.psum(with_depth.sum(), AXIS), 1e-9)
+    depth_share = jnp.zeros(())
+    if batch.distances is not None:
+        depth_share = jax.lax.psum((weight * (batch.distances > 0).any(axis=-1)).sum(), AXIS)
     rays = model.space.rays(
         overview.cameras, jnp.asarray(batch.view), jnp.asarray(batch.column), jnp.asarray(batch.row)
     )
-    inputs = rays, batch.rgba, batch.distances, index
 
-    def block_loss(params: Params, block: Any) -> tuple[Array, tuple[Array, Array, Array]]:
-        (rays, rgba, distances, index), weight, depth_weight = block
+    def block_loss(params: Params, block: Any) -> tuple[Array, Totals]:
+        (rays, rgba, distances, index), weight = block
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(index)
         passes = model.render(params, rays, keys, state.occupancy)
-        usual = behind = jnp.array(model.space.background)
-        if training.random_background and model.space.isolated and not model.opaque_far:
-            behind = uniform(keys, 51, 3)
-        *coarse, per_ray = (losses.photometric(p, rgba, usual, behind) for p in passes)
-        per_ray += training.coarse_weight * sum(coarse)
-        final = passes[-1]
-        error = losses.photometric(final, rgba, usual, usual)
-        if training.sparsity_weight:
-            per_ray += training.sparsity_weight * losses.sparsity(model, final)
-        if training.distortion_weight:
-            # Phased in, because at full strength it would fix surfaces wherever they first appear.
-            per_ray += training.distortion_weight * (step / training.steps) ** 2 * losses.distortion(final, rays)
-        loss = (weight * per_ray).sum()
-        if training.depth_weight:
-            k = model.renderer.num_fine or model.renderer.num_coarse
-            misses = losses.depth(model, final, rays, distances, (jnp.arange(k) + uniform(keys, 50, k)) / k)
-            loss += training.depth_weight * (depth_weight * misses).sum()
+        progress = step / training.steps
+        inputs = objective.Inputs(passes, rays, params, progress, rgba, distances, depth_share, keys, model, training)
+        terms = {name: (weight * values).sum() for name, values in objective.evaluate(inputs).items()}
+        error = ((passes[-1].rgb - inputs.target) ** 2).mean(axis=-1)
         stopped = [(p.weights[:, :-1] if model.opaque_far else p.weights).sum(axis=-1) for p in passes]
-        return loss, (loss, (weight * error).sum(), (weight * jnp.stack(stopped)).sum(axis=-1))
+        matter = (weight * jnp.stack(stopped)).sum(axis=-1)
+        return sum(terms.values(), jnp.zeros(())), (terms, (weight * error).sum(), matter)
 
     size = min(count, model.training_block_size)
 
@@ -90,14 +81,10 @@ def gradients(
         return jax.tree.map(jnp.add, total, jax.grad(block_loss, has_aux=True)(state.params, block)), None
 
     # The last block is filled with copies of a real ray, at weight 0.
-    blocks = (
-        jax.tree.map(lambda x: in_blocks(x, "edge"), inputs),
-        *(in_blocks(w, "constant") for w in (weight, depth_weight)),
-    )
-    zero = (
-        jax.tree.map(jnp.zeros_like, state.params),
-        (jnp.zeros(()), jnp.zeros(()), jnp.zeros(model.num_passes)),
-    )
+    per_ray = rays, batch.rgba, batch.distances, index
+    blocks = jax.tree.map(lambda x: in_blocks(x, "edge"), per_ray), in_blocks(weight, "constant")
+    blank = _blank_stats(model, training)
+    zero = jax.tree.map(jnp.zeros_like, state.params), (blank.terms, blank.mse, blank.matter)
     return jax.lax.psum(jax.lax.scan(add_block, zero, blocks)[0], AXIS)
 
 
@@ -105,14 +92,9 @@ def update(
     model: Model, training: Training, state: State, overview: Overview, factors: Params, batch: Batch, step: Array
 ) -> tuple[State, Stats]:
     """One step. If anything in it is not finite, the state is returned unchanged."""
-    grads, (loss, mse, matter) = gradients(model, training, state, overview, batch, step)
-    if training.smoothness_weight:
-        # A prior counts for less the more pixels there are to overrule it.
-        strength = _PRIOR_EVERY * training.smoothness_weight / overview.pixel_count
-        prior = jax.grad(lambda params: strength * sum(map(model.field.roughness, params.values())))
-        grads = jax.lax.cond(
-            step % _PRIOR_EVERY == 0, lambda g: jax.tree.map(jnp.add, g, prior(state.params)), lambda g: g, grads
-        )
+    grads, (terms, mse, matter) = batch_gradients(model, training, state, overview, batch, step)
+    grads = objective.with_priors(grads, model, training, state.params, jnp.asarray(overview.pixel_count), step)
+    loss = jnp.asarray(sum(terms.values()))
     # Squares, because Adam's second moment must not overflow either.
     squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(grads[name])) for name in model.networks]
     finite = jnp.isfinite(loss + jnp.stack(squares))
@@ -120,10 +102,10 @@ def update(
     rate = training.rate(step)
     stepped = jax.tree.map(lambda p, factor, d: p - rate * factor * d, state.params, factors, directions), moments
     params, moments = jax.tree.map(functools.partial(jnp.where, finite.all()), stepped, (state.params, state.optimiser))
-    return State(params, moments, state.occupancy), Stats(loss, mse, matter, finite)
+    return State(params, moments, state.occupancy), Stats(loss, mse, matter, finite, terms)
 
 
-@functools.lru_cache(maxsize=4)
+@functools.lru_cache(maxsize=16)
 def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[State, Stats]]:
     """A `pmap` of (state, overview, batches, first step, count) that takes `count` steps in one dispatch.
 
@@ -133,7 +115,7 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
 
     def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
         factors = jax.tree.map_with_path(
-            lambda path, _: model.field.rate_factor(path[1].key, overview.coverage), state.params
+            lambda path, _: model.modules[path[0].key].rate_factor(path[1].key, overview.coverage), state.params
         )
 
         def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
@@ -142,13 +124,15 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
             )
             return state, jax.tree.map(lambda history, value: history.at[i].set(value), carry[1], stats)
 
-        n = len(batches.view)
-        blank = Stats(
-            jnp.zeros(n),
-            jnp.zeros(n),
-            jnp.zeros((n, model.num_passes)),
-            jnp.ones((n, len(model.networks)), bool),
+        blank = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (len(batches.view), *x.shape)), _blank_stats(model, training)
         )
         return jax.lax.fori_loop(0, count, one, (state, blank))
 
     return jax.pmap(steps, axis_name=AXIS, donate_argnums=0)
+
+
+def _blank_stats(model: Model, training: Training) -> Stats:
+    zero = jnp.zeros(())
+    terms = dict.fromkeys(objective.terms(model, training), zero)
+    return Stats(zero, zero, jnp.zeros(model.num_passes), jnp.ones(len(model.networks), bool), terms)

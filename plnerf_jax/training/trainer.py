@@ -57,7 +57,8 @@ def _next_stage(model: Model, training: Training, state: State) -> State:
     following = model.at_stage(model.field.stage + 1)
     fresh = initial_state(following, training)
     params = {
-        name: following.field.inherit(fresh.params[name], model.field, state.params[name]) for name in fresh.params
+        name: module.inherit(fresh.params[name], model.modules[name], state.params[name])
+        for name, module in following.modules.items()
     }
     if following.masked:
         # The next stage's field is new, so the old one's opacity says nothing of where its rays end.

@@ -23,7 +23,9 @@ class Watchdog:
 
     def observe(self, first_step: int, stats: Stats) -> None:
         """Warns, or raises `UserError`, given the stats of consecutive steps."""
-        for step, (loss, _, matter, finite) in enumerate(zip(*stats, strict=True), first_step):
+        for step, (loss, matter, finite) in enumerate(
+            zip(stats.loss, stats.matter, stats.finite, strict=True), first_step
+        ):
             if finite.all():
                 self._non_finite = 0
                 self._check_matter(step, matter)
@@ -44,7 +46,7 @@ class Watchdog:
 
     def _check_matter(self, step: int, matter: np.ndarray) -> None:
         self._empty = np.where(matter < _EMPTY, self._empty + 1, 0)
-        for name, empty in zip(("coarse", "fine")[-len(matter) :], self._empty, strict=True):
+        for name, empty in zip(["coarse"] * (len(matter) - 1) + ["fine"], self._empty, strict=True):
             if empty and empty in (_WARN_AFTER, self._patience):
                 message = (
                     f"The {name} network has collapsed to an empty scene since step {step - empty + 1}. Check the "

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+import itertools
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from plnerf_jax.volume.lastaxis import as_rays, rank, ratio, running_total, take
-from plnerf_jax.volume.rules import Rule, interval_means
+from plnerf_jax.volume.rules import Rule, interval_means, profile
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -44,14 +46,29 @@ def composite(
     rule: Rule,
     background: ArrayLike = 0.0,
 ) -> Composite:
-    """The pixel of a ray. An interval's colour and distance are the means of the rule's two ends."""
-    w = weights(s, tau, rule)
+    """The pixel of a ray: the mean colour and distance of where it ends, with the rest of its light background."""
+    w, readings = weights(s, tau, rule), _readings(s, tau, rule)
     opacity = w.sum(axis=-1)
-    colours = interval_means(jnp.swapaxes(jnp.asarray(rgb), -1, -2), rule)
+    channels = jnp.swapaxes(jnp.asarray(rgb), -1, -2)
+    colours = _read(channels, jax.tree.map(lambda x: x[..., None, :] if jnp.ndim(x) else x, readings), rule)
     matter = jnp.einsum("...n,...cn->...c", w, colours, precision="highest")
     pixel = matter + (1 - opacity[..., None]) * jnp.asarray(background)
-    depth = (w * interval_means(jnp.asarray(s), rule)).sum(axis=-1)
-    return Composite(pixel, depth, opacity, w)
+    return Composite(pixel, (w * _read(jnp.asarray(s), readings, rule)).sum(axis=-1), opacity, w)
+
+
+def seen(
+    s: Float[Array, "... n"], tau: Float[Array, "... n"], values: Float[Array, "... n"], rule: Rule
+) -> Float[Array, "... n-1"]:
+    """What light that ends in each interval shows, on average, of values that are given at the nodes as colour is."""
+    return _read(values, _readings(s, tau, rule), rule)
+
+
+def node_weights(
+    s: Float[Array, "... n"], tau: Float[Array, "... n"], mass: Float[Array, "... n-1"], rule: Rule
+) -> Float[Array, "... n"]:
+    """Each interval's `mass`, shared among the nodes whose colours it shows."""
+    _, share = jax.vjp(lambda values: seen(s, tau, values, rule), jnp.zeros_like(tau))
+    return share(jnp.broadcast_to(mass, tau[..., 1:].shape).astype(tau.dtype))[0]
 
 
 def cdf(
@@ -60,8 +77,29 @@ def cdf(
     """F(x), the probability that the ray ends before x."""
     s, tau, x = as_rays(s, tau, x)
     k = jnp.clip(rank(s, x, "right") - 1, 0, s.shape[-1] - 2)
-    left, right = (take(end, k) for end in rule(tau))
-    width = take(s, k + 1) - take(s, k)
-    covered = jnp.clip(x - take(s, k), 0.0, width)
-    partial = covered * (left + 0.5 * (right - left) * ratio(covered, width, 0.0))
-    return -jnp.expm1(-take(running_total(optical_depths(s, tau, rule)), k) - partial)
+    pieces = profile(tau, rule).pieces
+    width = (take(s, k + 1) - take(s, k)) / len(pieces)
+    depth = take(running_total(optical_depths(s, tau, rule)), k)
+    for i, ends in enumerate(pieces):
+        left, right = (take(end, k) for end in ends)
+        covered = jnp.clip(x - take(s, k) - i * width, 0.0, width)
+        depth += covered * (left + 0.5 * (right - left) * ratio(covered, width, 0.0))
+    return -jnp.expm1(-depth)
+
+
+def _readings(s: Array, tau: Array, rule: Rule) -> list[tuple[Any, Any]]:
+    """For each piece, its share of the light that ends in its interval, and where in it colour is read."""
+    said = profile(jnp.asarray(tau), rule)
+    width = jnp.diff(jnp.asarray(s), axis=-1) / len(said.pieces)
+    places = [said.colour_at(left * width, right * width) for left, right in said.pieces]
+    depths = list(itertools.accumulate(0.5 * (left + right) * width for left, right in said.pieces))
+    ended: list[Any] = [
+        ratio(-jnp.expm1(-d), -jnp.expm1(-depths[-1]), i / len(depths)) for i, d in enumerate(depths[:-1], 1)
+    ]
+    return [(after - before, at) for before, after, at in zip([0.0, *ended], [*ended, 1.0], places, strict=True)]
+
+
+def _read(values: Array, readings: list[tuple[Any, Any]], rule: Rule) -> Array:
+    pieces = zip(readings, profile(values, rule).pieces, strict=True)
+    first, *rest = (share * ((1 - at) * left + at * right) for (share, at), (left, right) in pieces)
+    return sum(rest, first)

@@ -30,6 +30,13 @@ def running_total(amounts: Float[Array, "... n"]) -> Float[Array, "... n+1"]:
     return jnp.cumsum(jnp.concatenate([jnp.zeros_like(amounts[..., :1]), amounts], axis=-1), axis=-1)
 
 
+def max_blur(values: Float[Array, "... n"]) -> Float[Array, "... n"]:
+    """Mip-NeRF's filter, which widens peaks: the mean of each value's maxima with its two neighbours."""
+    before = jnp.concatenate([values[..., :1], values[..., :-1]], axis=-1)
+    after = jnp.concatenate([values[..., 1:], values[..., -1:]], axis=-1)
+    return 0.5 * (jnp.maximum(before, values) + jnp.maximum(values, after))
+
+
 def take(values: Array, index: Int[Array, "... k"]) -> Array:
     return jnp.take_along_axis(values, index, axis=-1, mode="clip")
 

@@ -1,16 +1,40 @@
-"""Quadrature rules. A rule says only what value each interval has at its two ends."""
+"""Quadrature rules. A rule says what opacity and colour are between the nodes, and nothing else.
+
+It is a function of the values at the nodes, linear in them. It returns each interval's value at its two ends, or
+a `Profile` if it has more to say.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from jax import Array
 
+from plnerf_jax.volume.ramps import mean_stop
+
 if TYPE_CHECKING:
     from jaxtyping import Float
 
-Rule = Callable[[Array], tuple[Array, Array]]
+Ends = tuple[Array, Array]
+Rule = Callable[[Array], Iterable[Array]]
+
+
+def middle(left: Array, right: Array) -> float:
+    return 0.5
+
+
+@dataclasses.dataclass(frozen=True)
+class Profile:
+    """Each interval as straight pieces of equal width. It unpacks as the interval's two ends."""
+
+    pieces: Sequence[Ends]
+    # Where a piece's colour and distance are read, from 0 to 1, given its opacity at both ends times its width.
+    colour_at: Callable[[Array, Array], Array | float] = middle
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.pieces[0][0], self.pieces[-1][1]))
 
 
 def constant(values: Float[Array, "... n"]) -> tuple[Float[Array, "... n-1"], Float[Array, "... n-1"]]:
@@ -19,10 +43,35 @@ def constant(values: Float[Array, "... n"]) -> tuple[Float[Array, "... n-1"], Fl
 
 
 def linear(values: Float[Array, "... n"]) -> tuple[Float[Array, "... n-1"], Float[Array, "... n-1"]]:
-    """PL-NeRF's rule: an interval runs straight from its left node's value to its right node's."""
+    """PL-NeRF's rule: opacity runs straight from node to node, and an interval has the mean of their colours."""
     return values[..., :-1], values[..., 1:]
 
 
+def midpoint(values: Float[Array, "... n"]) -> Profile:
+    """Each node stands for the stretch nearest to it. At the nodes, transmittance is that of `linear`."""
+    left, right = linear(values)
+    return Profile([(left, left), (right, right)])
+
+
+def linear_colour(values: Float[Array, "... n"]) -> Profile:
+    """Opacity and colour both run straight from node to node, and are integrated as such."""
+    return Profile([linear(values)], colour_at=mean_stop)
+
+
+def linear_left(values: Float[Array, "... n"]) -> Profile:
+    """Linear opacity, with each interval in its left node's colour: the authors' `color_mode = left`."""
+    return Profile([linear(values)], colour_at=lambda left, right: 0.0)
+
+
+def profile(values: Float[Array, "... n"], rule: Rule) -> Profile:
+    """What the rule says of these values, whichever way it says it."""
+    said = rule(values)
+    if isinstance(said, Profile):
+        return said
+    left, right = said
+    return Profile([(left, right)])
+
+
 def interval_means(values: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
-    left, right = rule(values)
-    return 0.5 * (left + right)
+    first, *rest = (0.5 * (left + right) for left, right in profile(values, rule).pieces)
+    return sum(rest, first) / (1 + len(rest))

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from plnerf_jax.volume import ramps
 from plnerf_jax.volume.compositing import optical_depths, weights
 from plnerf_jax.volume.lastaxis import NEGLIGIBLE, as_rays, rank, ratio, running_total, take
-from plnerf_jax.volume.rules import Rule
+from plnerf_jax.volume.rules import Rule, profile
 
 if TYPE_CHECKING:
     from jaxtyping import Float, Int
@@ -33,8 +34,8 @@ def surrogate(
     """
     s, tau, u = as_rays(s, tau, u)
     mass = weights(s, tau, rule) if mass is None else mass
-    k, fraction, total = _choose_by_mass(mass, u)
-    return _place(s, k, fraction, u, total)
+    k, fraction, total = choose_by_mass(mass, u)
+    return place(s, k, fraction, u, total)
 
 
 def precise(
@@ -58,10 +59,20 @@ def precise(
         total = before[..., -1:]
         k, covered = _choose(depths, before, _depth_at(u, total))
     else:
-        k, v, total = _choose_by_mass(mass, u)
+        k, v, total = choose_by_mass(mass, u)
         covered = ratio(_depth_at(v, take(depths, k)), take(depths, k), v)
-    left, right = (take(end, k) for end in rule(tau))
-    return _place(s, k, _invert_ramp(left, right, covered), u, total)
+    return place(s, k, _invert(tau, rule, k, covered), u, total)
+
+
+def at_optical_depths(
+    s: Float[Array, "... n"], tau: Float[Array, "... n"], wanted: Float[Array, "... k"], rule: Rule
+) -> Float[Array, "... k"]:
+    """x with D(x) = `wanted`, or the end of the ray's matter where it has less."""
+    s, tau, wanted = as_rays(s, tau, wanted)
+    depths = optical_depths(s, tau, rule)
+    before = running_total(depths)
+    k, covered = _choose(depths, before, wanted)
+    return place(s, k, _invert(tau, rule, k, covered), jnp.ones_like(wanted), before[..., -1:])
 
 
 def _depth_at(u: Array, total: Array) -> Array:
@@ -73,16 +84,17 @@ def _depth_at(u: Array, total: Array) -> Array:
     return jnp.where(u < 1, depth, total)
 
 
-def _invert_ramp(left: Array, right: Array, covered: Array) -> Array:
-    """The fraction of an interval's width that holds the fraction `covered` of its optical depth.
-
-    This is t = 2r / (left + sqrt(left² + 2 (right - left) r / width)) with the ends scaled to sum to 1.
-    Nothing in it cancels, whether opacity rises, falls or is flat.
-    """
-    a, b = ratio(left, left + right, 0.5), ratio(right, left + right, 0.5)
-    at_sample_squared = (1 - covered) * a**2 + covered * b**2
-    # The floor bounds the derivative, which is truly infinite where a sample lands on zero opacity.
-    return covered / (a + jnp.sqrt(jnp.maximum(at_sample_squared, 1e-14)))
+def _invert(tau: Array, rule: Rule, k: Array, covered: Array) -> Array:
+    """The fraction of interval k's width that holds the fraction `covered` of its optical depth."""
+    pieces = [(take(left, k), take(right, k)) for left, right in profile(tau, rule).pieces]
+    if len(pieces) == 1:
+        return ramps.invert(*pieces[0], covered)
+    total, fraction = sum(left + right for left, right in pieces), jnp.zeros_like(covered)
+    for left, right in pieces:
+        share = ratio(left + right, jnp.asarray(total), 1 / len(pieces))
+        inside = ratio(jnp.where(covered < 0, 0.0, jnp.where(covered > share, share, covered)), share, covered > 0)
+        fraction, covered = fraction + ramps.invert(left, right, inside), covered - share
+    return fraction / len(pieces)
 
 
 def _choose(amounts: Array, before: Array, target: Array) -> tuple[Int[Array, "... k"], Array]:
@@ -95,14 +107,16 @@ def _choose(amounts: Array, before: Array, target: Array) -> tuple[Int[Array, ".
     return k, ratio(needed, amount, 0.0)
 
 
-def _choose_by_mass(mass: Array, u: Array) -> tuple[Int[Array, "... k"], Array, Array]:
+def choose_by_mass(mass: Array, u: Array) -> tuple[Int[Array, "... k"], Array, Array]:
+    """The interval in which the running mass reaches the share `u`, the fraction of its mass needed, and the total."""
     mass = jnp.broadcast_to(mass, u.shape[:-1] + mass.shape[-1:])
     before = running_total(mass)
     total = before[..., -1:]
     return *_choose(mass, before, u * total), total
 
 
-def _place(s: Array, k: Array, fraction: Array, u: Array, total: Array) -> Array:
+def place(s: Array, k: Array, fraction: Array, u: Array, total: Array) -> Array:
+    """The point at `fraction` of interval k, or at `u` of the whole ray if its `total` is nothing."""
     empty = total <= NEGLIGIBLE
     start = jnp.where(empty, s[..., :1], take(s, k))
     end = jnp.where(empty, s[..., -1:], take(s, k + 1))

@@ -6,9 +6,10 @@ import trimesh
 from plnerf_jax import config, runs
 from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation.chamfer import chamfer_distance, visible_points
+from plnerf_jax.geometry.boxes import as_box
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer
 from plnerf_jax.runs import meshing
-from plnerf_jax.scenes.space import Space, as_box
 from tests.helpers import Balls, ring_of_cameras
 
 CENTRE = np.array([0.2, -0.1, 0.3])

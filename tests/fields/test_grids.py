@@ -6,8 +6,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from plnerf_jax.fields import DIVeR, Grid, Places
 from plnerf_jax.fields.diver import EXPLICIT, GENERATED, segment_mean
-from plnerf_jax.fields.lattice import Lattice, interpolate
-from plnerf_jax.fields.sparse import sparse_map
+from plnerf_jax.geometry.lattice import Lattice, interpolate
+from plnerf_jax.kernels.sparse import sparse_map
 
 LATTICE = Lattice(((-1, 0, 2), (1, 3, 3)), (4, 5, 3))
 

@@ -4,8 +4,9 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax.fields import MipNeRF
-from plnerf_jax.rendering import Model, Renderer, cones
-from plnerf_jax.scenes.space import Space
+from plnerf_jax.geometry import cones
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering import Model, Renderer
 from tests.helpers import make_rays, rays_at_origin
 
 

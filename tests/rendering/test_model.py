@@ -5,9 +5,9 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax.fields import NeRF, SplitField
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer
 from plnerf_jax.rendering.images import Painter
-from plnerf_jax.scenes.space import Space
 from tests.helpers import Balls, make_rays, rays_at_origin, ring_of_cameras
 
 PARAMS = {"coarse": {"gain": jnp.ones(())}, "fine": {"gain": jnp.ones(())}}

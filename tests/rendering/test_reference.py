@@ -5,9 +5,9 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax.fields import NeRF, Places, base
-from plnerf_jax.rendering import Renderer, points
-from plnerf_jax.rendering.passes import Job
-from plnerf_jax.scenes.space import Space
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering import Renderer
+from plnerf_jax.rendering.job import Job
 from plnerf_jax.volume.rules import interval_means
 from tests.helpers import make_rays
 
@@ -26,7 +26,7 @@ def test_the_authors_weights_give_the_authors_numbers(shared, rule, first_interv
 
     tau, rgb = field.apply({"params": params}, Places(stored["points"]), rays.views[:, None])
     job = Job(field, Renderer(rule), Space(), rays, None, None, rays.far, opaque_far=True)
-    ours = points.at_points(job, params, stored["s"])
+    ours = job.at_points(params, stored["s"])
     # The authors have no interval of zero width before the far end, and under the constant rule none from near.
     weights = np.delete(ours.weights, -2, axis=1)[:, first_interval:]
     depth = (ours.weights * interval_means(ours.s, rule)).sum(axis=-1)

@@ -4,8 +4,9 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax.fields import DIVeR
-from plnerf_jax.fields.lattice import Lattice
-from plnerf_jax.rendering import Model, Renderer, voxels
+from plnerf_jax.geometry.lattice import Lattice
+from plnerf_jax.rendering import Model, Renderer
+from plnerf_jax.rendering.strategies import voxels
 from tests.helpers import make_rays, rays_at_origin
 
 LATTICE = Lattice(((-1, -1, -1), (1, 1, 1)), (4, 4, 8))

@@ -21,7 +21,7 @@ def test_train_then_eval_from_another_directory(scene_dir, tmp_path):
     assert "rays/s" in command("plnerf_jax.train", *flags, cwd=tmp_path)
     run = tmp_path / "run"
     assert [(row["step"], *row) for row in read_metrics(run)] == [
-        (n, "step", "loss", "psnr", "seconds") for n in (5, 10, 12)
+        (n, "step", "loss", "psnr", "seconds", "loss/coarse", "loss/photometric") for n in (5, 10, 12)
     ]
     assert list(run.glob("tensorboard/events*")) and (run / "previews" / "0000012.png").exists()
 

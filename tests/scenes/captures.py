@@ -6,7 +6,7 @@ import numpy as np
 import pycolmap
 from PIL import Image
 
-from plnerf_jax.scenes.cameras import FLIP_AXES
+from plnerf_jax.geometry.cameras import FLIP_AXES
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.scenes.settings import Data
 from tests.helpers import ring_of_cameras

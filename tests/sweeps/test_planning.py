@@ -6,7 +6,7 @@ from plnerf_jax.errors import UserError
 from plnerf_jax.sweeps.published import read_published
 from tests.helpers import ROOT
 
-STUDIES = sorted(path for path in (ROOT / "experiments").glob("*.gin") if path.name != "common.gin")
+STUDIES = sorted(path for path in (ROOT / "experiments").glob("*.gin") if "Sweep.title" in path.read_text())
 
 
 def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys):

@@ -6,7 +6,7 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax.fields import NeRF
 from plnerf_jax.rendering import Model
-from plnerf_jax.rendering.passes import Pass
+from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.training import losses
 from tests.helpers import make_rays
 from tests.volume import oracle

@@ -16,13 +16,15 @@ PROFILES = {
 
 
 def opacity_at(s, tau, x, rule):
-    return np.interp(x, s, tau) if rule is pl.linear else tau[np.clip(np.searchsorted(s, x, "right") - 1, 0, None)]
+    if rule is pl.constant:
+        return tau[np.clip(np.searchsorted(s, x, "right") - 1, 0, None)]
+    return tau[np.searchsorted((s[1:] + s[:-1]) / 2, x)] if rule is pl.midpoint else np.interp(x, s, tau)
 
 
 def cdf(s, tau, x, rule):
-    """F(x) on one ray, by the midpoint rule between all of s and x, which is exact for straight pieces."""
+    """F(x) on one ray, by the midpoint rule between all of s, their middles and x: exact for straight pieces."""
     s, tau, x = (np.asarray(a, float) for a in (s, tau, x))
-    knots = np.union1d(s, x)
+    knots = np.unique(np.r_[s, (s[1:] + s[:-1]) / 2, x])
     pieces = opacity_at(s, tau, (knots[1:] + knots[:-1]) / 2, rule) * np.diff(knots)
     return -np.expm1(-np.r_[0, np.cumsum(pieces)][np.searchsorted(knots, x)])
 

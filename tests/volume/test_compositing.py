@@ -11,7 +11,7 @@ from plnerf_jax.volume.lastaxis import merge
 from tests.helpers import ROOT
 from tests.volume import oracle
 
-rules = pytest.mark.parametrize("rule", [pl.constant, pl.linear])
+rules = pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear, pl.linear_colour])
 
 
 @rules

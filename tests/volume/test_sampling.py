@@ -5,7 +5,7 @@ import pytest
 import plnerf_jax as pl
 from tests.volume import oracle
 
-rules = pytest.mark.parametrize("rule", [pl.constant, pl.linear])
+rules = pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear, pl.linear_colour])
 samplers = pytest.mark.parametrize("sampler", [pl.surrogate, pl.precise])
 
 

@@ -16,9 +16,9 @@ from tqdm.auto import tqdm
 from plnerf_jax.devices import cache_dir
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import write_json
+from plnerf_jax.geometry.cameras import Camera, look_at
 from plnerf_jax.scenes.builtin.solids import surface
 from plnerf_jax.scenes.builtin.tracer import trace
-from plnerf_jax.scenes.cameras import Camera, look_at
 
 NAME = "builtin"
 

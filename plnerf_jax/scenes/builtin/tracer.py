@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from plnerf_jax.geometry.cameras import unit
 from plnerf_jax.scenes.builtin.solids import BALLS, GLOBE, SOLIDS, STRIPES, TILES, TUBES
-from plnerf_jax.scenes.cameras import unit
 
 _SUN = unit(np.array([0.5, -0.35, 0.8]))
 _MATERIALS = [solid.material for solid in SOLIDS]

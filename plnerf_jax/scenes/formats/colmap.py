@@ -8,7 +8,7 @@ import numpy as np
 
 from plnerf_jax.errors import UserError, import_extra, listing, require
 from plnerf_jax.files import read_text, refuse_lfs_pointer
-from plnerf_jax.scenes.cameras import FLIP_AXES, Camera, Lens
+from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, Lens
 from plnerf_jax.scenes.capture import Capture, Frame, Source, check_view_count, checked_camera, checked_pose
 from plnerf_jax.scenes.formats import colmap_binary
 from plnerf_jax.scenes.formats.paths import Finder, entries, missing_note, photo_folders, photos_in

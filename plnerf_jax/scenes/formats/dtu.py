@@ -7,8 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from plnerf_jax.errors import listing, require
+from plnerf_jax.geometry.boxes import as_box
+from plnerf_jax.geometry.cameras import FLIP_AXES, Camera
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.cameras import FLIP_AXES, Camera
 from plnerf_jax.scenes.capture import (
     Capture,
     Frame,
@@ -20,7 +21,6 @@ from plnerf_jax.scenes.capture import (
 )
 from plnerf_jax.scenes.formats import arrays
 from plnerf_jax.scenes.formats.paths import file_called, images_in, missing_note, photo_folders, photos_in
-from plnerf_jax.scenes.space import as_box
 
 LOOKS_FOR = "cameras.npz"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from plnerf_jax.errors import require
-from plnerf_jax.scenes.cameras import Camera
+from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes.capture import (
     Capture,
     Frame,

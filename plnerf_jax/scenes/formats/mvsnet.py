@@ -7,8 +7,8 @@ import numpy as np
 
 from plnerf_jax.errors import listing, require
 from plnerf_jax.files import read_text
+from plnerf_jax.geometry.cameras import FLIP_AXES, Camera
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.cameras import FLIP_AXES, Camera
 from plnerf_jax.scenes.capture import (
     Capture,
     Frame,

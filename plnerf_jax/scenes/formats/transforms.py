@@ -9,8 +9,8 @@ import numpy as np
 
 from plnerf_jax.errors import listing, require
 from plnerf_jax.files import read_json
+from plnerf_jax.geometry.cameras import Camera, Lens
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.cameras import Camera, Lens
 from plnerf_jax.scenes.capture import (
     Capture,
     Frame,

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
+from plnerf_jax.geometry.boxes import as_tuples
+from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.cameras import Camera
 from plnerf_jax.scenes.capture import Capture, Frame, Source
-from plnerf_jax.scenes.space import as_tuples
 
 _FILES = ("photo", "mask", "depth")
 _SPLIT = "views"  # One split, since which views are held out is a setting of the run.

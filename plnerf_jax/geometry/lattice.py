@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from plnerf_jax.fields.tables import blend
-from plnerf_jax.scenes.space import Box
+from plnerf_jax.geometry.boxes import Box
+from plnerf_jax.kernels.tables import blend
 
 
 @dataclasses.dataclass(frozen=True)

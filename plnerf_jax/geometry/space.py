@@ -8,27 +8,17 @@ unbounded one. Opacity is per unit of `s`, a ray's parameter, which is distance 
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.scenes.cameras import Camera, CameraTable
+from plnerf_jax.geometry.boxes import Box, Vector, as_box, as_tuples
+from plnerf_jax.geometry.cameras import Camera, CameraTable
+from plnerf_jax.geometry.rays import Rays
 
 Kind = Literal["bounded", "forward", "unbounded"]
-Vector = tuple[float, float, float]
-Box = tuple[Vector, Vector]
-
-
-class Rays(NamedTuple):
-    origins: Float[Array, "... 3"]
-    directions: Float[Array, "... 3"]  # Of unit length.
-    views: Float[Array, "... 3"]  # The direction that colour depends on; differs from the above in NDC.
-    radii: Float[Array, "..."]  # Of the pixel's cone at distance 1, or of its cylinder in NDC.
-    near: Float[Array, "..."]  # The range of s.
-    far: Float[Array, "..."]
-    lead: Float[Array, "..."]  # The distance from the camera to the origin: 0, except in NDC.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -156,22 +146,3 @@ class Space:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
         return cls(**{name: as_tuples(value) for name, value in stored.items()})
-
-
-def as_tuples(value: Any) -> Any:
-    """Nested lists or arrays as nested tuples, which can be hashed."""
-    value = value.tolist() if isinstance(value, np.ndarray) else value
-    return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
-
-
-def as_box(low: np.ndarray, high: np.ndarray) -> Box:
-    return as_tuples(np.array([low, high], float))
-
-
-def clip_to_box(rays: Rays, box: Box) -> Rays:
-    """The part of straight rays inside a box. A ray that misses it gets far equal to near."""
-    low, high = np.array(box)
-    step = jnp.where(jnp.abs(rays.directions) < 1e-12, 1e-12, rays.directions)
-    a, b = (low - rays.origins) / step, (high - rays.origins) / step
-    near = jnp.clip(jnp.minimum(a, b).max(axis=-1), rays.near, rays.far)
-    return rays._replace(near=near, far=jnp.clip(jnp.maximum(a, b).min(axis=-1), near, rays.far))

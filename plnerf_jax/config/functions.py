@@ -1,0 +1,192 @@
+"""A user's functions with their bindings frozen in, and their names in a `config.gin`."""
+
+import ast
+import contextlib
+import dataclasses
+import inspect
+import logging
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import gin
+import numpy as np
+
+from plnerf_jax.config import state
+from plnerf_jax.config.binding import bind_all, imported, mapped
+from plnerf_jax.config.parsing import Reference, parse
+from plnerf_jax.config.registry import REFERENCES, registered
+from plnerf_jax.config.state import Binding, Configurable, GinReference
+from plnerf_jax.errors import require
+from plnerf_jax.rendering.ambient import Ambient
+from plnerf_jax.rendering.strategies import Strategy
+
+_log = logging.getLogger(__name__)
+
+
+class Frozen(Ambient):
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        with state.isolated():
+            bind_all(parse([], [f"{name} = {value}" for name, value in self.bindings]))
+            yield
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """A configurable that sees these bindings whenever it is called, and never gin's global ones."""
+
+    function: Any  # As gin wraps it.
+    scope: str
+    makes: bool  # Whether it is called with no arguments first, to make the function: @name().
+    ambient: Ambient
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        with self.ambient.in_force(), gin.config_scope(self.scope or None):
+            return (self.function() if self.makes else self.function)(*arguments, **options)
+
+    @property
+    def __name__(self) -> str:
+        return "/".join(filter(None, (self.scope, self.configurable.name)))
+
+    @property
+    def __signature__(self) -> inspect.Signature | None:
+        """Without the arguments that are bound, and with gin.REQUIRED as no default."""
+        if self.makes:
+            return None
+        with self.ambient.in_force(), gin.config_scope(self.scope or None):
+            bound = gin.get_bindings(self.function, resolve_references=False)
+        first, *rest = inspect.signature(self.function).parameters.values()
+        missing = [
+            p for p in rest if p.default in (p.empty, gin.REQUIRED) and p.name not in bound and "*" not in str(p)
+        ]
+        return inspect.Signature([first, *(inspect.Parameter(p.name, p.KEYWORD_ONLY) for p in missing)])
+
+    @property
+    def centred(self) -> bool:
+        return getattr(self.function, "centred", False)
+
+    @property
+    def configurable(self) -> Configurable:
+        found = state.configurable_of(self.function)
+        assert found is not None
+        return found
+
+
+def freeze(own: Sequence[Binding], used: Sequence[Any]) -> Frozen:
+    """The bindings of functions that are not settings. `used` has the values of those that are."""
+    things = [thing for value in (*used, *(b.value for b in own)) for thing in _things(value)]
+    wanted = {found.selector for thing in things if (found := state.configurable_of(thing))}
+    # What a script binds for itself is no part of a run that can be opened without that script.
+    scripted = any(_module(thing) == "__main__" for thing in things)
+    lines: dict[str, str] = {}
+    modules = set(state.imports())
+    for binding in own:
+        function = state.named(binding.section)
+        if function is None or (_module(function.wrapped) == "__main__" and not scripted):
+            continue
+        name, value = "/".join(filter(None, (binding.scope, binding.name))), text_of(binding.value)
+        if _is_literal(binding.value):
+            lines[name] = value
+            modules |= modules_of([function.wrapped, binding.value])
+        else:
+            problem = f"{name} is bound to {value[:60]}, which a config.gin cannot hold"
+            require(
+                binding.section not in wanted, f"{problem}. Give numbers, text, lists, or @ a function that makes it."
+            )
+            _log.warning("%s, so the run does not see it.", problem)
+    return Frozen(tuple(sorted(lines.items())), tuple(sorted(modules)) if lines else ())
+
+
+def frozen_function(value: Any, ambient: Ambient) -> Any:
+    """The function itself if no binding can reach it, and otherwise a `Bound`."""
+    referred = isinstance(value, GinReference)
+    found = value.configurable if referred else state.configurable_of(value)
+    if found is None:
+        return value
+    scope, makes = ("/".join(value.scopes), value.evaluate) if referred else ("", False)
+    makes = makes or inspect.isclass(found.wrapped)
+    bound = any(name.rpartition("/")[2].rpartition(".")[0] == found.selector for name, _ in ambient.bindings)
+    decorated = imported(_path(found.wrapped)) is found.wrapper
+    return Bound(found.wrapper, scope, makes, ambient) if scope or makes or bound or decorated else found.wrapped
+
+
+def text_of(value: Any) -> str:
+    """`value` as gin writes it."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, GinReference):
+            item = Bound(item.configurable.wrapper, "/".join(item.scopes), item.evaluate, Ambient())
+        if isinstance(item, Bound):
+            name = "/".join(filter(None, (item.scope, name_of(item.configurable.wrapped))))
+            return Reference(name, "@{}()" if item.makes else "@{}")
+        if isinstance(item, Strategy) or callable(item):
+            return Reference(name_of(type(item) if isinstance(item, Strategy) else item))
+        return item.item() if isinstance(item, np.generic) else item
+
+    return repr(mapped(plain, value))
+
+
+def name_of(thing: Any) -> str:
+    """A name that gives back this very function or class: its short one, its path, or the one that gin has for it."""
+    found = state.configurable_of(thing)
+    thing = found.wrapped if found else thing
+    for kind in REFERENCES.values():
+        for name, known in registered(kind).items():
+            if known is thing:
+                return name
+    path = _path(thing)
+    if imported(path) in ((found.wrapped, found.wrapper) if found else (thing,)):
+        return path
+    module, _, name = path.rpartition(".")
+    return state.adopt(thing, name, module).selector
+
+
+def modules_of(value: Any) -> set[str]:
+    """What must be imported for the names in `value` to be known."""
+    found = {_path(thing).rpartition(".")[0] for thing in _things(value)}
+    return {name for name in found if name.partition(".")[0] not in ("plnerf_jax", "__main__", "gin")}
+
+
+def ambients_of(value: Any) -> list[Ambient]:
+    return [item.ambient for item in _items(value) if isinstance(item, Bound)]
+
+
+def _items(value: Any) -> list[Any]:
+    found: list[Any] = []
+    mapped(found.append, value)
+    return found
+
+
+def _things(value: Any) -> list[Any]:
+    items = (item.configurable.wrapped if isinstance(item, Bound | GinReference) else item for item in _items(value))
+    return [
+        type(item) if isinstance(item, Strategy) else item
+        for item in items
+        if callable(item) or isinstance(item, Strategy)
+    ]
+
+
+def _is_literal(value: Any) -> bool:
+    try:
+        for item in _items(value):
+            if not _things(item):
+                ast.literal_eval(text_of(item))
+    except (ValueError, SyntaxError):
+        return False
+    return True
+
+
+def _module(thing: Any) -> str:
+    return (getattr(thing, "__module__", None) or "__main__").replace("__mp_main__", "__main__")
+
+
+def _path(thing: Any) -> str:
+    """Where it is defined, or for a private module a public one that offers it, as `jax.nn` does."""
+    module, name = _module(thing), re.sub(r"\W", "", getattr(thing, "__name__", type(thing).__name__))
+    package = module.partition(".")[0]
+    if "._" in module:
+        public = [m for m in list(sys.modules) if m.partition(".")[0] == package and "._" not in m]
+        module = min((m for m in public if vars(sys.modules[m]).get(name) is thing), key=len, default=module)
+    return f"{module}.{name}"

@@ -1,0 +1,79 @@
+"""A run's whole configuration, and its text."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from plnerf_jax.config import functions
+from plnerf_jax.config.registry import Model
+from plnerf_jax.config.values import is_section, settings_of
+from plnerf_jax.evaluation.settings import Evaluation
+from plnerf_jax.fields import Field, NeRF
+from plnerf_jax.rendering import strategies
+from plnerf_jax.rendering.ambient import Ambient
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.scenes.settings import Data
+from plnerf_jax.training.settings import Training
+
+# A strategy that draws no samples still does for the depth loss.
+_USED_BY_DEPTH_LOSS = ("Renderer.sampler", "Renderer.num_fine")
+
+
+@dataclasses.dataclass(frozen=True)
+class Config:
+    field: Field = NeRF()
+    renderer: Renderer = Renderer()
+    training: Training = Training()
+    data: Data = Data()
+    evaluation: Evaluation = Evaluation()
+
+    def __post_init__(self) -> None:
+        self.field.check()
+        self.strategy.check(self.renderer)
+
+    @property
+    def strategy(self) -> strategies.Strategy:
+        return strategies.chosen(self.field, self.renderer)
+
+    def unused_settings(self) -> dict[str, str]:
+        """The settings that mean nothing here, each with the reason.
+
+        Those of the field's usual strategy always count as used, so that a preset can be given another.
+        """
+        usual = strategies.usual(self.field).unused_settings
+        unused = {name: reason for name, reason in self.strategy.unused_settings.items() if name in usual}
+        used = _USED_BY_DEPTH_LOSS if self.training.depth_weight else ()
+        return {name: reason for name, reason in (self.field.unused_settings | unused).items() if name not in used}
+
+    def settings(self) -> dict[str, str]:
+        """Every setting that applies and every binding of the user's functions, with its value as gin writes it."""
+        found = {name: functions.text_of(value) for name, value in self._values().items()}
+        return found | {name: value for ambient in self._ambients() for name, value in ambient.bindings}
+
+    def to_gin(self) -> str:
+        modules = functions.modules_of(self._values()).union(*(ambient.imports for ambient in self._ambients()))
+        lines = [f"import {name}" for name in sorted(modules)]
+        previous = None
+        for name, value in self.settings().items():
+            section = name.rpartition(".")[0]
+            lines += [""] * (section != previous) + [f"{name} = {value}"]
+            previous = section
+        return "\n".join(lines).lstrip() + "\n"
+
+    def _values(self) -> dict[str, Any]:
+        model = Model(type(self.field), jnp.dtype(self.field.dtype).name)  # type: ignore[arg-type]
+        parts = [self.field, self.renderer.strategy]
+        named = [(functions.name_of(type(part)), part) for part in parts if is_section(type(part))]
+        sections = [(type(s).__name__, s) for s in (model, self.renderer, self.training, self.data, self.evaluation)]
+        found = {
+            f"{name}.{setting}": getattr(section, setting)
+            for name, section in (sections[0], named[0], sections[1], *named[1:], *sections[2:])
+            for setting in settings_of(type(section))
+        }
+        unused = self.unused_settings()
+        found["Training.losses"] = list(self.training.losses)
+        return {name: value for name, value in found.items() if name not in unused}
+
+    def _ambients(self) -> list[Ambient]:
+        return [*functions.ambients_of(self._values()), self.renderer.ambient]

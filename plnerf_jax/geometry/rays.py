@@ -1,0 +1,28 @@
+"""Rays, as batches of any shape."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from plnerf_jax.geometry.boxes import Box
+
+
+class Rays(NamedTuple):
+    origins: Float[Array, "... 3"]
+    directions: Float[Array, "... 3"]  # Of unit length.
+    views: Float[Array, "... 3"]  # The direction that colour depends on; differs from the above in NDC.
+    radii: Float[Array, "..."]  # Of the pixel's cone at distance 1, or of its cylinder in NDC.
+    near: Float[Array, "..."]  # The range of s.
+    far: Float[Array, "..."]
+    lead: Float[Array, "..."]  # The distance from the camera to the origin: 0, except in NDC.
+
+
+def clip_to_box(rays: Rays, box: Box) -> Rays:
+    """The part of straight rays inside a box. A ray that misses it gets far equal to near."""
+    low, high = np.array(box)
+    step = jnp.where(jnp.abs(rays.directions) < 1e-12, 1e-12, rays.directions)
+    a, b = (low - rays.origins) / step, (high - rays.origins) / step
+    near = jnp.clip(jnp.minimum(a, b).max(axis=-1), rays.near, rays.far)
+    return rays._replace(near=near, far=jnp.clip(jnp.maximum(a, b).min(axis=-1), near, rays.far))

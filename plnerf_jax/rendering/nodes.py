@@ -1,0 +1,57 @@
+"""The nodes that a rule is applied to: a ray's samples and its two ends."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_WALL = 1e10
+
+
+class Pass(NamedTuple):
+    """One pass along rays. The rule was applied to `s` and `tau`."""
+
+    rgb: Float[Array, "... 3"]
+    opacity: Float[Array, "..."]
+    weights: Float[Array, "... n-1"]
+    s: Float[Array, "... n"]
+    tau: Float[Array, "... n"]
+    positions: Float[Array, "... n"]  # The nodes as ray parameters: `s` itself, unless that counts voxels.
+
+
+@dataclasses.dataclass(frozen=True)
+class Nodes:
+    """A ray's samples with a node added at each end.
+
+    The ends of point samples are clear. Interval samples fill the ray, so their ends repeat their neighbours.
+    An opaque far end repeats the last sample at 1e10 times its opacity, and ends at 1e10. That is NeRF's
+    endless last interval under the constant rule, and PL-NeRF's last node under the linear one.
+    """
+
+    s: Float[Array, "rays nodes"]
+    positions: Float[Array, "rays nodes"]
+    clear_ends: bool
+    opaque_far: bool
+
+    @classmethod
+    def around(cls, samples: Array, near: Array, far: Array, clear_ends: bool, opaque_far: bool) -> "Nodes":
+        near, far, last = near[:, None], far[:, None], samples[:, -1:]
+        ends = [last, jnp.maximum(far, last + 1e-4)] if opaque_far else [jnp.maximum(far, last)]
+        s = jnp.concatenate([jnp.minimum(near, samples[:, :1]), samples, *ends], axis=-1)
+        return cls(s, s, clear_ends, opaque_far)
+
+    def opacities(self, tau: Float[Array, "rays n"]) -> Float[Array, "rays nodes"]:
+        first, last = tau[:, :1], tau[:, -1:]
+        kept = 0.0 if self.clear_ends else 1.0
+        ends = [_WALL * last, jnp.full_like(last, _WALL)] if self.opaque_far else [kept * last]
+        return jnp.concatenate([kept * first, tau, *ends], axis=-1)
+
+    def colours(self, rgb: Float[Array, "rays n 3"]) -> Float[Array, "rays nodes 3"]:
+        return jnp.concatenate([rgb[:, :1], rgb, *[rgb[:, -1:]] * (1 + self.opaque_far)], axis=1)
+
+    def most_weight(self, w: Float[Array, "rays nodes-1"]) -> Float[Array, "rays n"]:
+        """The weight of the intervals that each sample touches."""
+        if self.opaque_far:
+            w = jnp.concatenate([w[:, :-2], w[:, -1:]], axis=-1)
+        return w[:, :-1] + w[:, 1:]

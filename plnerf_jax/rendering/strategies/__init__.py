@@ -1,0 +1,32 @@
+"""Where along a ray the field is asked, in how many passes, and by which networks. One file for each way."""
+
+from plnerf_jax.errors import require
+from plnerf_jax.fields.base import Field
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies.base import Strategy, check_complete
+from plnerf_jax.rendering.strategies.cones import Cones
+from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
+from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
+from plnerf_jax.rendering.strategies.split import Split
+from plnerf_jax.rendering.strategies.voxels import Voxels
+
+__all__ = ["BUILT_IN", "Cones", "GaussLaguerre", "Hierarchical", "Split", "Strategy", "Voxels", "chosen", "usual"]
+
+BUILT_IN: dict[str, type[Strategy]] = {kind.name: kind for kind in (Hierarchical, Cones, Split, Voxels, GaussLaguerre)}
+
+
+def usual(field: Field) -> Strategy:
+    return BUILT_IN[field.usual_strategy]()
+
+
+def chosen(field: Field, renderer: Renderer) -> Strategy:
+    """`Renderer.strategy`, or the field's usual one. Raises `UserError` if it cannot render this field."""
+    strategy = usual(field) if renderer.strategy is None else renderer.strategy
+    check_complete(strategy)
+    fitting = ", ".join(f"@{name}" for name, kind in BUILT_IN.items() if kind.takes == field.gives)
+    require(
+        strategy.takes == field.gives,
+        f"The strategy @{strategy.name} needs a field's {strategy.takes}, but {type(field).__name__} gives "
+        f"{field.gives}, so set Renderer.strategy to one that fits: {fitting}.",
+    )
+    return strategy

@@ -1,0 +1,96 @@
+"""What a strategy is."""
+
+from collections.abc import Hashable
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Float
+
+from plnerf_jax.errors import require
+from plnerf_jax.fields.base import Answer, Field, Params
+from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.settings import Renderer
+
+
+class Strategy:
+    """Subclass it and define `render`. Make it a frozen dataclass, and gin can bind its fields."""
+
+    name: ClassVar[str]  # In gin and in messages. By default, the class's.
+    takes: ClassVar[Answer] = "opacity"
+    trains: ClassVar[bool] = True  # False if it can only render a trained run.
+    straight_rays: ClassVar[bool] = False  # True if it cannot work in contracted space.
+    training_blocks: ClassVar[int] = 1  # How many blocks of rays training takes at once.
+    unused_settings: ClassVar[dict[str, str]] = {}  # The settings that mean nothing to it, each with the reason.
+
+    def render(self, job: Job, params: Params) -> list[Pass]:
+        """Each pass over the job's rays. The last is the image, and the others are trained as coarse images.
+
+        `params` has an entry for each of `networks`.
+        """
+        raise NotImplementedError
+
+    def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
+        """The modules to train, by name. The last must be "fine", the field that meshes and skipping ask."""
+        return {"fine": field}
+
+    def check(self, renderer: Renderer) -> None:
+        """Raises `UserError` for impossible settings."""
+
+    def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
+        """How often a network is asked along a ray, at most."""
+        return renderer.num_coarse + renderer.num_fine
+
+    def light_queries(self, field: Field, renderer: Renderer) -> bool:
+        """Whether most queries are skipped or look up a grid, so that large blocks of rays stay in cache."""
+        return renderer.skip or field.lattice() is not None
+
+    def bounded(self, rays: Rays, space: Space) -> Rays:
+        """The part of each ray that is sampled."""
+        return rays
+
+    def opaque_far(self, renderer: Renderer, space: Space) -> bool:
+        return space.kind != "bounded" if renderer.opaque_far is None else renderer.opaque_far
+
+    def masked(self, field: Field) -> bool:
+        """Whether the model is defined only in its occupied cells, so that it cannot do without them."""
+        return False
+
+    def opacity(self, field: Field, answers: Array) -> Array:
+        """What the field gave, as opacity per unit of length."""
+        return answers
+
+    def positions(self, rendered: Pass, x: Float[Array, "rays k"]) -> Float[Array, "rays k"]:
+        """Places on the axis of `rendered.s`, as ray parameters."""
+        return x
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.name = vars(cls).get("name", cls.__name__)
+
+    # Compiled programs are kept by their model, so equal strategies must be equal, and only they.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+def coarse_and_fine(field: Field, renderer: Renderer) -> dict[str, Field]:
+    """NeRF's two networks, unless one pass or a shared network leaves only one."""
+    return {"coarse": field, "fine": field} if renderer.num_fine and not renderer.shared_network else {"fine": field}
+
+
+def check_complete(strategy: Any) -> None:
+    kind = strategy if isinstance(strategy, type) or hasattr(strategy, "__name__") else type(strategy)
+    name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, job, params)"
+    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith("_")]
+    lacking = [a for a in needed if not hasattr(strategy, a) or getattr(kind, a, None) is Strategy.render]
+    lacking = ["render"] if "render" in lacking else lacking
+    require(not lacking, f"The strategy {name} lacks {', '.join(lacking)}. {remedy}; the base class has the rest.")
+    require(kind is not strategy, f"Renderer.strategy is the class {name}. Give an instance of it: {name}().")
+    require(
+        isinstance(strategy, Hashable),
+        f"The strategy {name} cannot be hashed. Declare it with @dataclasses.dataclass(frozen=True).",
+    )

@@ -1,0 +1,52 @@
+"""GL-NeRF (Yong et al., 2024): a way to render a trained run with few colour queries."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from plnerf_jax.errors import require
+from plnerf_jax.fields.base import Field, Params
+from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.resampling import centred_bins
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.volume.compositing import optical_depths
+from plnerf_jax.volume.sampling import at_optical_depths
+
+_NEGLIGIBLE = 1e-6  # Points of less weight are not asked for their colour.
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussLaguerre(Strategy):
+    """In terms of optical depth D, a pixel is the integral of colour times exp(-D), which Gauss-Laguerre suits.
+
+    The final network gives opacity at the coarse points, then colour where D reaches each root of the Laguerre
+    polynomial. Roots that the ray never reaches show the background. The weights are fixed, so opacity gets no
+    gradient.
+    """
+
+    points: int = 32  # The polynomial's degree.
+
+    name: ClassVar[str] = "gauss_laguerre"
+    trains: ClassVar[bool] = False
+
+    def check(self, renderer: Renderer) -> None:
+        require(1 <= self.points <= 128, f"gauss_laguerre.points is {self.points}. Set it from 1 to 128.")
+
+    def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
+        return renderer.num_coarse + len(self._rule()[0])
+
+    def render(self, job: Job, params: Params) -> list[Pass]:
+        settings, (roots, weights) = job.renderer, self._rule()
+        black = job.opacity_at(params["fine"], job.along(job.strata(0, settings.num_coarse)))
+        bins = centred_bins(settings, black.s) if settings.centre_bins else black.s
+        x = at_optical_depths(bins, black.tau, jnp.asarray(roots), settings.quadrature)
+        shares = weights * (roots < optical_depths(black.s, black.tau, settings.quadrature).sum(axis=-1, keepdims=True))
+        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x), shares))]
+
+    def _rule(self) -> tuple[np.ndarray, np.ndarray]:
+        roots, weights = np.polynomial.laguerre.laggauss(self.points)
+        return roots[weights > _NEGLIGIBLE].astype(np.float32), weights[weights > _NEGLIGIBLE].astype(np.float32)

@@ -1,0 +1,55 @@
+"""Opacity at many points and colour at few."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from plnerf_jax.errors import require
+from plnerf_jax.fields.base import Field, Params
+from plnerf_jax.geometry.rays import Rays, clip_to_box
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.volume.compositing import cdf
+
+
+@dataclasses.dataclass(frozen=True)
+class Split(Strategy):
+    """Opacity at every coarse point, and colour only at the few places where the sampler says the ray ends.
+
+    Each colour sample stands for the part of the ray nearest to it, and is weighed by the exact probability
+    of ending there.
+    """
+
+    name: ClassVar[str] = "split"
+    unused_settings: ClassVar[dict[str, str]] = {
+        "Renderer.shared_network": "it has one network, and no coarse image",
+        "Renderer.centre_bins": "its colour samples follow the final weights themselves",
+        "Training.coarse_weight": "it has one network, and no coarse image",
+    }
+
+    def check(self, renderer: Renderer) -> None:
+        require(
+            renderer.num_fine,
+            "Renderer.num_fine is 0, but this strategy reads its colour at the fine samples. Set 1 or more.",
+        )
+
+    def light_queries(self, field: Field, renderer: Renderer) -> bool:
+        return True
+
+    def bounded(self, rays: Rays, space: Space) -> Rays:
+        return clip_to_box(rays, space.field_box) if space.isolated else rays
+
+    def render(self, job: Job, params: Params) -> list[Pass]:
+        settings = job.renderer
+        # One offset for the whole ray keeps its nodes evenly spaced.
+        s = job.along((jnp.arange(settings.num_coarse) + job.uniform(0, 1)) / settings.num_coarse)
+        black = job.opacity_at(params["fine"], s)
+        x = job.resample(black, (jnp.arange(settings.num_fine) + job.uniform(1, 1)) / settings.num_fine)
+        ended = cdf(black.s, black.tau, jax.lax.stop_gradient(0.5 * (x[:, :-1] + x[:, 1:])), settings.quadrature)
+        shares = jnp.diff(ended, prepend=jnp.zeros_like(x[:, :1]), append=black.opacity[:, None])
+        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x), shares))]
