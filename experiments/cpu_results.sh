@@ -11,23 +11,23 @@ sweep() {
     local name=$1 study=$2 scene=$3 downscale=$4
     shift 4
     [[ -z $wanted || " $wanted " == *" $name "* ]] || return 0
-    python -m plnerf_jax.sweep --gin_configs="experiments/$study.gin" --gin_configs=small.gin --steps=2000 \
-        --gin_bindings='Training.batch_size = 256' --gin_bindings='Training.preview_every = 0' \
-        ${scene:+--data_dir="$scene"} --downscale="$downscale" --out_dir="$out/$name" --reuse="$out" "$@"
+    python -m plnerf_jax.sweep --gin_configs="experiments/$study.gin" --gin_configs=small.gin \
+        --gin_configs=experiments/cpu.gin ${scene:+--data_dir="$scene"} ${downscale:+--downscale="$downscale"} \
+        --out_dir="$out/$name" --reuse="$out" "$@"
 }
 
 wanted=$*
-sweep equal_cost_lego equal_cost "$scenes/lego" 2
-sweep equal_cost_builtin equal_cost builtin 2
+fewer=(--gin_bindings='Renderer.num_coarse = 8' --gin_bindings='Renderer.num_fine = 8')
+sweep verdict verdict "$scenes" ''
+sweep distances verdict_distances '' ''
+sweep equal_cost equal_cost "$scenes/lego" 2 "${fewer[@]}" --gin_bindings='Evaluation.lpips = None'
 sweep blender blender "$scenes/lego" 2
 sweep samplers samplers "$scenes/lego" 2
 sweep llff llff "$scenes/fern" 4
 sweep dtu dtu "$scenes/dtu_scan65" 4
 sweep mipnerf mipnerf "$scenes/lego" 2
 sweep diver diver "$scenes/lego" 2
-sweep depth depth builtin:random 2 --gin_bindings="Sweep.axes = {
-    'depth loss': {'without': 'Training.depth_weight = 0.0', 'with': [], 'tenfold': 'Training.depth_weight = 0.07'},
-    'rule': {'constant': 'depth_constant.gin', 'linear': 'depth_linear.gin'}}"
+sweep depth depth builtin:random 2 --gin_bindings='Renderer.num_coarse = 12' --gin_bindings='Renderer.num_fine = 12'
 sweep sample_counts sample_counts "$scenes/lego" 2 --gin_bindings="Sweep.axes = {
     'samples': {'16 + 32': ['Renderer.num_coarse = 16', 'Renderer.num_fine = 32'],
                 '32 + 16': ['Renderer.num_coarse = 32', 'Renderer.num_fine = 16']},

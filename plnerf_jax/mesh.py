@@ -16,7 +16,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--resolution", type=int, default=512, help="cells along the box's longest side")
     parser.add_argument("--threshold", type=float, default=meshes.THRESHOLD, help="the opacity of the surface")
     parser.add_argument("--box", type=float, nargs=6, metavar="X", help="the lowest corner, then the highest")
-    parser.add_argument("--smallest_piece", type=float, default=meshes.SMALLEST_PIECE, help="as a share of the largest")
+    parser.add_argument("--smallest_piece", type=float, help="a share of the largest, or a number of triangles")
     parser.add_argument("--reference", help="a true mesh, or 'builtin', to report the Chamfer distance to")
     parser.add_argument("--out", type=Path, help="FILE.ply, FILE.obj or FILE.glb; by default RUN/mesh.ply")
     flags = parser.parse(argv)

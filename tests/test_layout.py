@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "plnerf_jax"
 LAYERS = ["volume", "kernels", "geometry", "scenes", "fields", "rendering", "evaluation", "training", "config"]
-LAYERS += ["runs", "sweeps"]
+LAYERS += ["runs", "converting", "sweeps"]
 HELPERS = {"errors", "files", "devices", "compat"}
 FORBIDDEN = {
     "volume": HELPERS,

@@ -38,7 +38,9 @@ class Sweep:
     slurm: dict = dataclasses.field(default_factory=dict)  # submitit's parameters, for --slurm.
 
     for_scene: dict = dataclasses.field(default_factory=dict)  # A scene folder's name, and its own bindings.
-    more_seeds: dict = dataclasses.field(default_factory=dict)  # A label, and further seeds for the runs that have it.
+    more_seeds: dict = dataclasses.field(
+        default_factory=dict
+    )  # "LABEL" or "SCENE/LABEL", and those runs' further seeds.
     also_against: tuple[str, ...] = ()  # Labels that are further baselines, each along its own axis.
     spread: bool = False  # Whether to measure how much a pixel varies when its samples move.
 
@@ -112,20 +114,23 @@ class Design:
         for setting in ("more_seeds", "also_against"):
             for label in getattr(self.sweep, setting):
                 require(
-                    label in labels, f"Sweep.{setting} names {label!r}, which no axis has. {suggest(label, labels)}"
+                    label in labels or label.partition("/")[2] in labels,
+                    f"Sweep.{setting} names {label!r}, which no axis has. {suggest(label, labels)}",
                 )
 
     def configs(self, scene: str | None) -> Iterator[tuple[tuple[str, ...], Config]]:
         """For each run on this scene, its label on each axis and its configuration."""
         on_scene = [Binding("", "Data", "dir", scene, "Sweep.scenes")] if scene else []
-        own = parse([], self.sweep.for_scene.get(Path(scene or "").name, ()))
+        name = Path(scene or "").name
+        own = parse([], self.sweep.for_scene.get(name, ()))
         typed = {b.name for b in self._common if b.where.startswith(ON_COMMAND_LINE)}
         on_scene += [b for b in own if b.name not in typed]
         for values in itertools.product(*self._axes.values()):
             labels = tuple(value.label for value in values)
             early = [b for value in values for b in value.from_files]
             late = [b for value in values for b in value.bindings]
-            more = [seed for label in labels for seed in self.sweep.more_seeds.get(label, ())]
+            keys = [key for label in labels for key in (label, f"{name}/{label}")]
+            more = [seed for key in keys for seed in self.sweep.more_seeds.get(key, ())]
             for seed in (*(self.sweep.seeds or [None]), *more):
                 seeded = [] if seed is None else [Binding("", "Training", "seed", seed, "Sweep.seeds")]
                 yield labels, build([*self._base, *early, *self._common, *on_scene, *late, *seeded])

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import gin
+from gin.config import Configurable, ConfigurableReference
 
 from plnerf_jax.config import state
 from plnerf_jax.config.parsing import Reference
 from plnerf_jax.config.registry import REFERENCES, SECTIONS, registered
-from plnerf_jax.config.state import Binding, Configurable, GinReference
+from plnerf_jax.config.state import Binding
 from plnerf_jax.errors import UserError, require, suggest
 
 _log = logging.getLogger(__name__)
@@ -33,10 +34,10 @@ def without_macros(value: Any, where: str, within: tuple[str, ...] = ()) -> Any:
     def replace(item: Any) -> Any:
         if isinstance(item, Reference) and item.form == "%{}":
             item = gin.config.parse_value(repr(item))
-        if isinstance(item, GinReference) and item.configurable.selector == "gin.constant":
+        if isinstance(item, ConfigurableReference) and item.configurable.selector == "gin.constant":
             item = item.scoped_configurable_fn()
         require(item is not gin.REQUIRED, f"In {where}: %gin.REQUIRED was never replaced. Bind a value after it.")
-        if not isinstance(item, GinReference) or item.configurable.selector != "gin.macro":
+        if not isinstance(item, ConfigurableReference) or item.configurable.selector != "gin.macro":
             return item
         name = "/".join(item.scopes)
         bound = gin.get_bindings(f"{name}/gin.macro", resolve_references=False)

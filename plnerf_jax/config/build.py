@@ -7,12 +7,13 @@ from typing import Any
 
 import gin
 import jax.numpy as jnp
+from gin.config import ConfigurableReference
 
 from plnerf_jax.config import functions, state
 from plnerf_jax.config.binding import bind_all, without_macros
 from plnerf_jax.config.parsing import parse
 from plnerf_jax.config.registry import SECTIONS, Model, registered
-from plnerf_jax.config.state import Binding, GinReference
+from plnerf_jax.config.state import Binding
 from plnerf_jax.config.values import checked, is_section
 from plnerf_jax.config.whole import Config
 from plnerf_jax.errors import require, suggest
@@ -156,4 +157,4 @@ def _owner(selector: str) -> Any:
 
 
 def _scope_of(binding: Binding | None) -> list[str]:
-    return binding.value.scopes if binding and isinstance(binding.value, GinReference) else []
+    return binding.value.scopes if binding and isinstance(binding.value, ConfigurableReference) else []

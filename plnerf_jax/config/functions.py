@@ -12,12 +12,13 @@ from typing import Any
 
 import gin
 import numpy as np
+from gin.config import Configurable, ConfigurableReference
 
 from plnerf_jax.config import state
 from plnerf_jax.config.binding import bind_all, imported, mapped
 from plnerf_jax.config.parsing import Reference, parse
 from plnerf_jax.config.registry import REFERENCES, registered
-from plnerf_jax.config.state import Binding, Configurable, GinReference
+from plnerf_jax.config.state import Binding
 from plnerf_jax.errors import require
 from plnerf_jax.rendering.ambient import Ambient
 from plnerf_jax.rendering.strategies import Strategy
@@ -101,7 +102,7 @@ def freeze(own: Sequence[Binding], used: Sequence[Any]) -> Frozen:
 
 def frozen_function(value: Any, ambient: Ambient) -> Any:
     """The function itself if no binding can reach it, and otherwise a `Bound`."""
-    referred = isinstance(value, GinReference)
+    referred = isinstance(value, ConfigurableReference)
     found = value.configurable if referred else state.configurable_of(value)
     if found is None:
         return value
@@ -116,7 +117,7 @@ def text_of(value: Any) -> str:
     """`value` as gin writes it."""
 
     def plain(item: Any) -> Any:
-        if isinstance(item, GinReference):
+        if isinstance(item, ConfigurableReference):
             item = Bound(item.configurable.wrapper, "/".join(item.scopes), item.evaluate, Ambient())
         if isinstance(item, Bound):
             name = "/".join(filter(None, (item.scope, name_of(item.configurable.wrapped))))
@@ -160,7 +161,9 @@ def _items(value: Any) -> list[Any]:
 
 
 def _things(value: Any) -> list[Any]:
-    items = (item.configurable.wrapped if isinstance(item, Bound | GinReference) else item for item in _items(value))
+    items = (
+        item.configurable.wrapped if isinstance(item, Bound | ConfigurableReference) else item for item in _items(value)
+    )
     return [
         type(item) if isinstance(item, Strategy) else item
         for item in items

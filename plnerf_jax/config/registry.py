@@ -11,7 +11,7 @@ from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.training.settings import Training
-from plnerf_jax.volume import node_samplers, rules, sampling
+from plnerf_jax.volume import authors, node_samplers, rules, sampling
 
 Kind = Literal["field", "strategy", "rule", "sampler", "activation", "loss"]
 T = TypeVar("T")
@@ -55,7 +55,7 @@ _BUILT_IN: dict[Kind, Any] = {
     "field": (NeRF, MipNeRF, DIVeR, Grid),
     "strategy": strategies.BUILT_IN.values(),
     "rule": (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_left),
-    "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0),
+    "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped),
     "activation": (base.relu, base.softplus, base.sharp_softplus, base.exp),
 }
 for _name, _section in SECTIONS.items():

@@ -7,16 +7,14 @@ import itertools
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import gin
 from gin import config as engine
+from gin.config import Configurable
 
 from plnerf_jax.errors import UserError
 from plnerf_jax.files import read_text
-
-Configurable: TypeAlias = engine.Configurable
-GinReference: TypeAlias = engine.ConfigurableReference
 
 _STATE = ("_CONFIG", "_IMPORTS", "_OPERATIVE_CONFIG", "_SINGLETONS")
 _clock = itertools.count()

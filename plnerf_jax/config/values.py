@@ -9,11 +9,12 @@ import typing
 from typing import Any, Literal
 
 import numpy as np
+from gin.config import ConfigurableReference
 
 from plnerf_jax.config import functions, state
 from plnerf_jax.config.binding import mapped
 from plnerf_jax.config.registry import REFERENCES, SECTIONS, Kind, registered
-from plnerf_jax.config.state import Binding, GinReference
+from plnerf_jax.config.state import Binding
 from plnerf_jax.errors import UserError, require, suggest
 from plnerf_jax.fields import Field
 from plnerf_jax.rendering.ambient import Ambient
@@ -60,9 +61,13 @@ def checked(binding: Binding, sections: dict[str, type], ambient: Ambient | None
         return tuple(_referred(binding, value, kind, ambient) for value in binding.value)
 
     def evaluated(item: Any) -> Any:
-        if isinstance(item, GinReference) and item.evaluate:
+        if isinstance(item, ConfigurableReference) and item.evaluate:
             return copy.deepcopy(item)  # This is how gin calls a reference.
-        return functions.frozen_function(item, ambient) if isinstance(item, GinReference) or callable(item) else item
+        return (
+            functions.frozen_function(item, ambient)
+            if isinstance(item, ConfigurableReference) or callable(item)
+            else item
+        )
 
     wanted = settings_of(sections[binding.section])[binding.setting]
     value = binding.value if wanted is dict else mapped(evaluated, binding.value)
@@ -75,7 +80,11 @@ def checked(binding: Binding, sections: dict[str, type], ambient: Ambient | None
 
 
 def _referred(binding: Binding, value: Any, kind: Kind, ambient: Ambient) -> Any:
-    found = value.configurable if isinstance(value, GinReference) else callable(value) and state.configurable_of(value)
+    found = (
+        value.configurable
+        if isinstance(value, ConfigurableReference)
+        else callable(value) and state.configurable_of(value)
+    )
     thing = found.wrapped if found else value
     kinds = [other for other in REFERENCES.values() if any(thing is known for known in registered(other).values())]
     if kind == "field":
@@ -86,7 +95,12 @@ def _referred(binding: Binding, value: Any, kind: Kind, ambient: Ambient) -> Any
         given, options = functions.text_of(value), [f"@{name}" for name in registered(kind)]
         remedy = suggest(given, options) if options else "Give a function under @gin.configurable, as in [@mine]."
         raise UserError(f"In {binding.where}: {binding.name} cannot be {given}. {remedy}")
-    if kind == "strategy" and not inspect.isclass(thing) and isinstance(value, GinReference) and value.evaluate:
+    if (
+        kind == "strategy"
+        and not inspect.isclass(thing)
+        and isinstance(value, ConfigurableReference)
+        and value.evaluate
+    ):
         return copy.deepcopy(value)
     return thing if kind in ("field", "strategy") else functions.frozen_function(value, ambient)
 

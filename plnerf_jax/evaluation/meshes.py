@@ -105,13 +105,17 @@ def extract(opacity: Callable[[Points], np.ndarray], box: Box, resolution: int, 
 
 
 def without_small_pieces(mesh: trimesh.Trimesh, smallest: float) -> trimesh.Trimesh:
-    """Drops the connected pieces that have less than this share of the largest one's triangles."""
+    """Drops the connected pieces that have less than this share of the largest one's triangles.
+
+    From 2 on, `smallest` is a number of triangles. The largest piece always stays.
+    """
     faces = np.asarray(mesh.faces)
     edges = np.repeat(faces[:, 0], 2), faces[:, 1:].ravel()
     graph = sparse.coo_array((np.ones(len(edges[0]), bool), edges), shape=(len(mesh.vertices),) * 2)
     piece = sparse.csgraph.connected_components(graph, directed=False)[1][faces[:, 0]]
     sizes = np.bincount(piece)
-    used, kept = np.unique(faces[sizes[piece] >= smallest * sizes.max()], return_inverse=True)
+    least = smallest * sizes.max() if smallest <= 1 else min(smallest, sizes.max())
+    used, kept = np.unique(faces[sizes[piece] >= least], return_inverse=True)
     return trimesh.Trimesh(mesh.vertices[used], kept.reshape(-1, 3), process=False)
 
 

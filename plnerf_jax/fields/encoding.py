@@ -11,10 +11,10 @@ _TURN = (6.28125, 0.001934051513671875, 2 * math.pi - 6.28125 - 0.00193405151367
 _TAYLOR = [(-1) ** n / math.factorial(2 * n + 1) for n in range(9)]
 
 
-def encode(x: Float[Array, "... 3"], octaves: int) -> Float[Array, "... 3+6*octaves"]:
-    """NeRF's encoding: x, then for each k from 0 the sines and the cosines of 2^k x."""
+def encode(x: Float[Array, "... 3"], octaves: int, lowest: float = 1.0) -> Float[Array, "... 3+6*octaves"]:
+    """NeRF's encoding: x, then for each k from 0 the sines and the cosines of 2^k `lowest` x."""
     axis, frequency, phase = _channels(octaves)
-    scaled = _spread(x, np.r_[0:3, axis]) * np.r_[np.ones(3, np.float32), frequency]
+    scaled = _spread(x, np.r_[0:3, axis]) * np.r_[np.ones(3, np.float32), np.float32(lowest) * frequency]
     waves = sine(scaled, np.r_[np.zeros(3, np.float32), phase])
     return jnp.where(np.arange(3 + 6 * octaves) < 3, scaled, waves)
 

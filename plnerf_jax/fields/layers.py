@@ -1,10 +1,14 @@
 """The layers that the fields share."""
 
-from typing import Any
+from typing import Any, Literal
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+
+# How weights start: as in NeRF, as PyTorch's default, or as NeRF's with a gain of √2 before each ReLU.
+Start = Literal["glorot", "pytorch", "glorot_relu"]
 
 
 class Linear(nn.Module):
@@ -16,10 +20,16 @@ class Linear(nn.Module):
     inputs: int
     outputs: int
     dtype: Any = jnp.float32
+    start: Start = "glorot"
 
     def setup(self) -> None:
-        self.kernel = self.param("kernel", nn.initializers.glorot_uniform(), (self.inputs, self.outputs))
-        self.bias = self.param("bias", nn.initializers.zeros, (self.outputs,))
+        def by_inputs(key: Array, shape: tuple[int, ...]) -> Array:
+            return jax.random.uniform(key, shape, minval=-1, maxval=1) / self.inputs**0.5
+
+        glorot = nn.initializers.variance_scaling(2.0 if self.start == "glorot_relu" else 1.0, "fan_avg", "uniform")
+        kernel, bias = (by_inputs, by_inputs) if self.start == "pytorch" else (glorot, nn.initializers.zeros)
+        self.kernel = self.param("kernel", kernel, (self.inputs, self.outputs))
+        self.bias = self.param("bias", bias, (self.outputs,))
 
     def __call__(self, *parts: Array) -> Array:
         total, start = self.bias, 0
@@ -40,12 +50,13 @@ class Trunk(nn.Module):
     depth: int
     width: int
     dtype: Any = jnp.float32
+    start: Start = "glorot"
 
     @nn.compact
     def __call__(self, x: Float[Array, "... inputs"]) -> Float[Array, "... width"]:
         hidden = x
         for i in range(self.depth):
             parts = (x, hidden) if i == 5 else (hidden,)
-            layer = Linear(sum(part.shape[-1] for part in parts), self.width, self.dtype, name=f"layer_{i}")
+            layer = Linear(sum(part.shape[-1] for part in parts), self.width, self.dtype, self.start, name=f"layer_{i}")
             hidden = nn.relu(layer(*parts))
         return hidden

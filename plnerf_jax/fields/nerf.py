@@ -4,10 +4,10 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from plnerf_jax.errors import require_at_least
+from plnerf_jax.errors import require_at_least, require_positive
 from plnerf_jax.fields.base import Activation, ConeField, Field, Places, PointField, softplus
 from plnerf_jax.fields.encoding import encode, encode_gaussian
-from plnerf_jax.fields.layers import Linear, Trunk, product
+from plnerf_jax.fields.layers import Linear, Start, Trunk, product
 
 
 class _Network(Field):
@@ -16,13 +16,16 @@ class _Network(Field):
     octaves: int = 10
     view_octaves: int = 4
     colour_padding: float = 0.0  # How far the sigmoid is stretched past 0 and 1, so that both are in reach.
+    start: Start = "glorot"
+    frequency: float = 1.0  # Of the lowest octave.
 
     def setup(self) -> None:
-        self.trunk = Trunk(self.depth, self.width, self.dtype)
-        self.opacity = Linear(self.width, 1, self.dtype)
-        self.bottleneck = Linear(self.width, self.width)
-        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width // 2)
-        self.rgb = Linear(self.width // 2, 3, self.dtype)
+        plain = "glorot" if self.start == "glorot_relu" else self.start
+        self.trunk = Trunk(self.depth, self.width, self.dtype, self.start)
+        self.opacity = Linear(self.width, 1, self.dtype, plain)
+        self.bottleneck = Linear(self.width, self.width, start=plain)
+        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width // 2, start=self.start)
+        self.rgb = Linear(self.width // 2, 3, self.dtype, plain)
 
     def encoded(self, places: Places) -> Array:
         raise NotImplementedError
@@ -34,7 +37,7 @@ class _Network(Field):
     def colour(self, features: Array, views: Array) -> Array:
         # The bottleneck has no activation, so it is multiplied into the next layer's weights, not into each sample.
         kernel = jnp.dot(self.bottleneck.kernel, self.view.kernel[: self.width], precision="highest")
-        for_ray = self.view(self.bottleneck.bias, encode(views, self.view_octaves))
+        for_ray = self.view(self.bottleneck.bias, encode(views, self.view_octaves, self.frequency))
         hidden = nn.relu(product(features, kernel, self.dtype) + for_ray)
         return nn.sigmoid(self.rgb(hidden)) * (1 + 2 * self.colour_padding) - self.colour_padding
 
@@ -47,13 +50,14 @@ class _Network(Field):
         require_at_least(self, 1, "depth", "octaves")
         require_at_least(self, 2, "width")
         require_at_least(self, 0, "view_octaves", "colour_padding")
+        require_positive(self, "frequency")
 
 
 class NeRF(_Network, PointField):
     """Mildenhall et al., 2020."""
 
     def encoded(self, places: Places) -> Array:
-        return encode(places.points, self.octaves)
+        return encode(places.points, self.octaves, self.frequency)
 
 
 class MipNeRF(_Network, ConeField):
@@ -65,4 +69,4 @@ class MipNeRF(_Network, ConeField):
 
     def encoded(self, places: Places) -> Array:
         variances = jnp.zeros_like(places.points) if places.variances is None else places.variances
-        return encode_gaussian(places.points, variances, self.octaves)
+        return encode_gaussian(self.frequency * places.points, self.frequency**2 * variances, self.octaves)

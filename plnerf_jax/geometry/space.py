@@ -7,6 +7,7 @@ unbounded one. Opacity is per unit of `s`, a ray's parameter, which is distance 
 """
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
@@ -37,6 +38,7 @@ class Space:
     ndc_zoom: tuple[float, float] = (1.0, 1.0)  # Focal length over half the image's width, and height.
     ndc_reach: tuple[float, float] = (1.0, 1.0)  # The largest |x| and |y| that training rays meet in NDC.
     knee: float = 6.0  # The normal distance past which an unbounded ray's samples thin out.
+    axial: bool = False  # Whether a bounded scene's near and far are along each camera's axis, as in NeRF's code.
 
     @property
     def field_box(self) -> Box:
@@ -70,6 +72,9 @@ class Space:
 
         if self.kind != "forward":
             near, far = (self._parameter(zero + distance * self.scale) for distance in (self.near, self.far))
+            if self.axial:
+                cosine = -(views * jnp.asarray(cameras.poses)[view, :, 2]).sum(axis=-1)
+                near, far = near / cosine, far / cosine
             return Rays(origins, views, views, radii(views, beside, below), near, far, zero)
 
         def to_plane(directions: Array, depth: float) -> Array:
@@ -128,6 +133,12 @@ class Space:
         depth = self.near * self.scale - (distances * self.scale - rays.lead[..., None]) * rays.views[..., 2:]
         return (1 - rays.origins[..., 2:] - 2 / jnp.maximum(depth, 1e-3)) / rays.directions[..., 2:]
 
+    def axis_unit(self, rays: Rays) -> Float[Array, "..."]:
+        """The step in `s` for a unit of NeRF's own parameter, which is depth along the axis, or runs to 1 in NDC."""
+        if self.kind == "forward":
+            return rays.far
+        return rays.far / (self.far * self.scale) if self.axial else jnp.ones_like(rays.far)
+
     def _parameter(self, length: Array) -> Array:
         if self.kind != "unbounded":
             return length
@@ -135,7 +146,8 @@ class Space:
         return jnp.where(length < self.knee, length, beyond)
 
     def _inner_box(self) -> tuple[np.ndarray, np.ndarray]:
-        low, high = self.normalise(np.array(self.box))
+        corners = self.normalise(np.array(list(itertools.product(*zip(*self.box, strict=True)))))
+        low, high = corners.min(axis=0), corners.max(axis=0)
         return (low + high) / 2, (high - low) / 2
 
     def describe(self) -> str:

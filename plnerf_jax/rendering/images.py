@@ -52,9 +52,10 @@ class Painter:
 def _compiled(model: Model, size: int) -> Callable[..., Array]:
     space = model.space
 
-    def block(state: Any, rays: Rays) -> Array:
-        params, occupancy = state
-        final = model.render(params, rays, None, occupancy)[-1]
+    def block(state: Any, inputs: tuple[Rays, Array]) -> Array:
+        (params, occupancy), (rays, pixel) = state, inputs
+        keys = jax.vmap(jax.random.key)(pixel) if model.renderer.jitter_tests else None
+        final = model.with_renderer(noise=0.0).render(params, rays, keys, occupancy)[-1]
         return jnp.column_stack([jnp.clip(final.rgb, 0, 1), model.distance(final, rays), final.opacity])
 
     def render(state: Any, table: CameraTable, first: Array, width: Array, count: Array) -> Array:
@@ -66,6 +67,6 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
             wanted &= occupancy.met_by(rays, space)
         far = space.distances(rays, rays.far[:, None])
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
-        return jnp.where(wanted[:, None], sparse_map(block, state, rays, wanted, model.block_size), empty)
+        return jnp.where(wanted[:, None], sparse_map(block, state, (rays, pixel), wanted, model.block_size), empty)
 
     return jax.pmap(render, devices.AXIS)

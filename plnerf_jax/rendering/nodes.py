@@ -33,6 +33,7 @@ class Nodes:
     positions: Float[Array, "rays nodes"]
     clear_ends: bool
     opaque_far: bool
+    black_far: bool = False  # Whether the last node is black.
 
     @classmethod
     def around(cls, samples: Array, near: Array, far: Array, clear_ends: bool, opaque_far: bool) -> "Nodes":
@@ -48,7 +49,10 @@ class Nodes:
         return jnp.concatenate([kept * first, tau, *ends], axis=-1)
 
     def colours(self, rgb: Float[Array, "rays n 3"]) -> Float[Array, "rays nodes 3"]:
-        return jnp.concatenate([rgb[:, :1], rgb, *[rgb[:, -1:]] * (1 + self.opaque_far)], axis=1)
+        last = rgb[:, -1:]
+        return jnp.concatenate(
+            [rgb[:, :1], rgb, *[last] * self.opaque_far, 0 * last if self.black_far else last], axis=1
+        )
 
     def most_weight(self, w: Float[Array, "rays nodes-1"]) -> Float[Array, "rays n"]:
         """The weight of the intervals that each sample touches."""

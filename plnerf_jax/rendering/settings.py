@@ -34,6 +34,7 @@ class Renderer:
     block_size: int | None = None  # Rays that a device takes at once. None chooses by platform.
 
     strategy: "Strategy | None" = None  # Where along a ray the field is asked. None: the field's usual way.
+    jitter_tests: bool = False  # Jitter the samples of rendered images too, as the authors do.
     ambient: Ambient = dataclasses.field(default=Ambient(), repr=False)  # Not a setting.
 
     def __post_init__(self) -> None:

@@ -12,9 +12,10 @@ from tqdm.auto import tqdm
 
 from plnerf_jax import devices
 from plnerf_jax.errors import UserError, require
-from plnerf_jax.evaluation import lpips, metrics, pictures
+from plnerf_jax.evaluation import lpips, metrics, pictures, protocol
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.files import write_json
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.images import Picture
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
@@ -47,12 +48,14 @@ def evaluate(
     if data_dir is not None:
         data = dataclasses.replace(data, dir=str(data_dir))
     views = loading.load_scene(data).views(split)
+    every, their_near = protocol.for_split(data.dir or "", split) if settings.protocol == "authors" else (1, None)
+    views = views[::every]
     if max_views and max_views < len(views):
         views = [views[i * len(views) // max_views] for i in range(max_views)]
     folder = Path(out_dir) if out_dir else run.folder / "eval" / _folder_name(run, split, data_dir, near, scales)
-    run = run.seen_from([view.camera for view in views], near)
+    run = run.seen_from([view.camera for view in views], their_near if near is None else near)
 
-    scorer = _Scorer(settings, run.model.space.background)
+    scorer = _Scorer(settings, run.model.space)
     rows = []
     work = [(index, view.reduced(scale)) for scale in data.scales for index, view in enumerate(views)]
     with explaining_memory(run.config):
@@ -117,8 +120,9 @@ def _means(rows: list[dict[str, Any]]) -> dict[str, Any]:
 class _Scorer:
     """A metric that cannot be had is left out, with one warning that says how to get it."""
 
-    def __init__(self, settings: Evaluation, background: tuple[float, ...]) -> None:
-        self._settings, self._background = settings, background
+    def __init__(self, settings: Evaluation, space: Space) -> None:
+        self._settings, self._background = settings, space.background
+        self._depths = (space.near, space.far) if settings.protocol == "authors" else (0.0, np.inf)
         self._depth_failed = False
         self._lpips = None
         if settings.lpips:
@@ -149,7 +153,12 @@ class _Scorer:
             )
         if view.frame.depth and not self._depth_failed:
             try:
-                row["depth_rmse"] = metrics.depth_rmse(picture.distance, np.asarray(view.distances()))
+                truth = np.asarray(view.distances())
+                along_axis = (
+                    truth * (view.camera.directions() @ view.camera.forward)[..., None] if self._depths[0] else truth
+                )
+                counted = (self._depths[0] < along_axis) & (along_axis < self._depths[1])
+                row["depth_rmse"] = metrics.depth_rmse(picture.distance, np.where(counted, truth, 0.0))
             except UserError as error:
                 self._depth_failed = True
                 _log.warning("Depth RMSE is left out. %s", error)

@@ -13,7 +13,7 @@ import jax
 import plnerf_jax
 from plnerf_jax.config import Config, load
 from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import read_json, write_json, write_text
+from plnerf_jax.files import read_json, read_text, write_json, write_text
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 
@@ -86,6 +86,14 @@ def locked(folder: Path) -> Iterator[None]:
         raise UserError(f"Another process is training {folder}. Stop it first, or use another --out_dir.") from None
     with lock:
         yield
+
+
+def as_it_began(folder: Path, config: Config) -> Config:
+    """`config` without a correction that the presets gained after this run was stored, so that it still resumes."""
+    path = folder / "config.gin"
+    if path.exists() and "depth_centred" not in read_text(path):
+        return dataclasses.replace(config, training=dataclasses.replace(config.training, depth_centred=False))
+    return config
 
 
 def check_same_settings(folder: Path, config: Config) -> None:

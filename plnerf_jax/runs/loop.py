@@ -36,6 +36,7 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
     """
     folder = Path(out_dir).expanduser()
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
+    config = run_folder.as_it_began(folder, config)
     training = config.training
     devices.prepare(training.batch_size)
     check_batch(training)

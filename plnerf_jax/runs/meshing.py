@@ -7,7 +7,7 @@ import numpy as np
 import trimesh
 
 from plnerf_jax.errors import UserError, require
-from plnerf_jax.evaluation import meshes
+from plnerf_jax.evaluation import meshes, protocol
 from plnerf_jax.files import replacing
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.runs.memory import explaining_memory
@@ -24,12 +24,21 @@ def extract_mesh(
     resolution: int = 512,
     threshold: float = meshes.THRESHOLD,
     box: Box | None = None,
-    smallest_piece: float = meshes.SMALLEST_PIECE,
+    smallest_piece: float | None = None,
 ) -> trimesh.Trimesh:
-    """The surface at an opacity of `threshold`, with vertex colours, in the input's frame and units."""
+    """The surface at an opacity of `threshold`, with vertex colours, in the input's frame and units.
+
+    `smallest_piece` is a share of the largest piece's triangles, or from 2 on a number of triangles.
+    """
+    if smallest_piece is None:
+        theirs = run.config.evaluation.protocol == "authors"
+        smallest_piece = protocol.LEAST_TRIANGLES if theirs else meshes.SMALLEST_PIECE
     require(2 <= resolution <= 4096, f"--resolution is {resolution}. Give from 2 to 4096.")
     require(threshold > 0, f"--threshold is {threshold}. Give an opacity above 0.")
-    require(0 <= smallest_piece <= 1, f"--smallest_piece is {smallest_piece}. Give a share from 0 to 1.")
+    require(
+        0 <= smallest_piece <= 1 or smallest_piece >= 2,
+        f"--smallest_piece is {smallest_piece}. Give a share from 0 to 1, or a number of triangles.",
+    )
     require(box is None or (np.diff(box, axis=0) > 0).all(), "--box takes the lowest corner first, then the highest.")
     with explaining_memory(run.config):
         if resolution > run.model.renderer.occupancy_resolution and threshold >= 1:  # Then skipping pays, and is safe.

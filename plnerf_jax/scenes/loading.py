@@ -5,7 +5,7 @@ from pathlib import Path
 
 from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import FLIP_AXES
-from plnerf_jax.scenes import bounds, builtin, formats, images, prepared
+from plnerf_jax.scenes import authors, bounds, builtin, formats, images, prepared
 from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.scenes.settings import Data
@@ -16,6 +16,8 @@ def load_scene(data: Data) -> Scene:
     name = data.dir or builtin.NAME
     capture = _read_capture(name, data)
     require(capture.frames, f"{name} has no view with both a camera and a photo. {' '.join(capture.notes)}")
+    if data.frame != "derived":
+        capture = authors.with_shipped_photos(capture, data)
     splits: dict[str, list[View]] = {"train": [], "val": [], "test": []}
     listed = any(frame.split for frame in capture.frames)
     for index, frame in enumerate(capture.frames):
@@ -32,7 +34,11 @@ def load_scene(data: Data) -> Scene:
             "The cameras all look away from one point, as poses in the other axis convention (OpenCV against "
             f"OpenGL) would. Unless the capture faces outwards, set Data.axes = '{other}'."
         )
-    return Scene(name, capture.format, splits, bounds.derive_space(capture, views, data), notes)
+    if data.frame == "derived":
+        space = bounds.derive_space(capture, views, data)
+    else:
+        space = authors.space(capture, views if listed else [v for part in splits.values() for v in part], data)
+    return Scene(name, capture.format, splits, space, notes)
 
 
 def absolute(name: str | None) -> str | None:
@@ -60,6 +66,8 @@ def _view(frame: Frame, capture: Capture, data: Data) -> View:
         camera = camera.reduced(data.downscale)
     elif capture.format == "llff" and described.width / data.llff_factor < size[0] - 1:
         camera = described.reduced(data.llff_factor)
+    if not data.pixel_centres:
+        camera = authors.through_corners(camera, described, capture)
     frame = dataclasses.replace(
         frame,
         mask=None if capture.masks_outline_object and not data.cut_out_object else frame.mask,

@@ -28,6 +28,9 @@ class Data:
     depth_unit: float | None = None  # The length of one unit in the depth files.
     depth_along: DepthAlong | None = None
     download_url: str = "https://huggingface.co/datasets/nerfbaselines/nerfbaselines-data/resolve/main"
+    # "authors" places the scene as their loaders do, with near and far along the axis. "spherify" is their option.
+    frame: Literal["derived", "authors", "spherify"] = "derived"
+    pixel_centres: bool = True  # False sends rays through pixels' corners, as NeRF's code does.
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")

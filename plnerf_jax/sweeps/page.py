@@ -8,12 +8,11 @@ from html import escape
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from plnerf_jax.files import read_json
-from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.sweeps import plots
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section, Table
 
@@ -42,6 +41,8 @@ def page(
 ) -> str:
     parts = [f"<h1>{escape(title)}</h1>", *(f'<p class="note">{escape(note)}</p>' for note in notes)]
     parts += [f'<p class="failed">{escape(trouble)}</p>' for trouble in troubles]
+    if differences := plots.differences(sections):
+        parts.append(_image(differences, "Differences in PSNR, with their 95% intervals"))
     for section in sections:
         parts += [f"<h2>{escape(section.title)}</h2>", *map(_table, section.tables)]
         cells = defaultdict(list)
@@ -49,7 +50,10 @@ def page(
             if result.done and result.scene == section.scene and result.slot.run.is_dir():
                 cells[", ".join(result.labels) or "render"].append(result)
         if cells:
-            parts += [_curves(cells), *_crops({name: runs[0] for name, runs in cells.items()})]
+            parts += [
+                _image(plots.curves(cells), "Training curves"),
+                *_crops({name: runs[0] for name, runs in cells.items()}),
+            ]
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     return f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts) + "\n</html>\n"
 
@@ -61,29 +65,6 @@ def _table(table: Table) -> str:
 
     rows = "\n".join([row("th", table.heads), *(row("td", cells) for cells in table.rows)])
     return f'<p class="note">{escape(table.caption)}</p><div class="wide"><table>{rows}</table></div>'
-
-
-def _curves(cells: dict[str, list[Result]]) -> str:
-    figure = Figure(figsize=(10, 3.2), layout="constrained")
-    by_step, by_time = figure.subplots(1, 2, sharey=True)
-    lines = []
-    for i, runs in enumerate(cells.values()):
-        logged = defaultdict(list)
-        for row in (row for result in runs for row in read_metrics(result.slot.run) if row["psnr"] is not None):
-            logged[row["step"]].append((row["step"], row["seconds"], row["psnr"]))
-        step, seconds, psnr = np.array([np.mean(logged[step], axis=0) for step in sorted(logged)]).reshape(-1, 3).T
-        psnr = ndimage.uniform_filter1d(psnr, 1 + 2 * (len(psnr) // 60), mode="nearest")
-        style = {"color": f"C{i}", "linestyle": ("-", "--", ":")[i // 10 % 3], "marker": "." if len(step) < 20 else ""}
-        lines += by_step.plot(step, psnr, **style)
-        by_time.plot(seconds, psnr, **style)
-    by_step.set(xlabel="step", ylabel="PSNR on training batches (dB),\nmean of seeds")
-    by_time.set(xlabel="training time (s)")
-    legend = figure.legend(lines, ["."] * len(lines), loc="outside right upper", frameon=False)
-    for text, name in zip(legend.get_texts(), cells, strict=True):
-        text.set(text=name[:60], parse_math=False)
-    data = io.BytesIO()
-    figure.savefig(data, format="png", dpi=110)
-    return _image(data, "Training curves")
 
 
 def _crops(cells: dict[str, Result]) -> list[str]:

@@ -4,8 +4,8 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from plnerf_jax.files import write_text
-from plnerf_jax.sweeps import markup, tables
+from plnerf_jax.files import replacing, write_text
+from plnerf_jax.sweeps import markup, plots, tables
 from plnerf_jax.sweeps.folder import Index, Slot
 from plnerf_jax.sweeps.page import page
 from plnerf_jax.sweeps.results import Result
@@ -34,6 +34,9 @@ def report(out_dir: str | Path) -> list[Result]:
     write_text(folder / "results.md", "\n\n".join(blocks) + "\n")
     write_text(folder / "results.tex", "\n\n".join([remarks, *typeset]) + "\n")
     write_text(folder / "report.html", page(index.title, notes, troubles, sections, results))
+    if differences := plots.differences(sections):
+        with replacing(folder / "differences.png") as temporary:
+            temporary.write_bytes(differences.getvalue())
     _log.info("\n%s\n\nWrote %s, and results.csv, .md and .tex beside it.", "\n\n".join(blocks), folder / "report.html")
     return results
 

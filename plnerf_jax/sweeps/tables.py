@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ _SCORES = {
     "spread": ("Spread", 4),
 }
 _MISSING = "–"
+_SHIFTED_PRECISE = {"Renderer.quadrature = @constant", "Renderer.sampler = @precise", "Renderer.centre_bins = True"}
 
 Labels = tuple[str, ...]
 
@@ -31,10 +32,20 @@ class Table(NamedTuple):
     text_columns: int  # The first so many are names, and the rest figures.
 
 
+class Difference(NamedTuple):
+    """In PSNR, paired by seed."""
+
+    labels: Labels
+    against: str
+    mean: float
+    half: float | None  # Of its 95% interval.
+
+
 class Section(NamedTuple):
     title: str
     scene: str | None  # None for the mean over scenes.
     tables: list[Table]
+    differences: Sequence[Difference] = ()
 
 
 def score_names(results: Sequence[Result]) -> list[str]:
@@ -45,6 +56,7 @@ def sections(index: Index, results: Sequence[Result]) -> list[Section]:
     scenes = list(dict.fromkeys(result.scene for result in results))
     groups = [(f"Mean of {len(scenes)} scenes", None, scenes)] if len(scenes) > 1 else []
     published = read_published(index.published, list(index.axes))
+    shown = {result.labels: _truthful(result) for result in results if result.done}
     found = []
     for title, scene, among in [*groups, *((scene, scene, [scene]) for scene in scenes)]:
         chosen = [result for result in results if result.scene in among]
@@ -55,7 +67,12 @@ def sections(index: Index, results: Sequence[Result]) -> list[Section]:
         if any(cell["seconds"] for cell in cells.values()):
             source = scene if scene in published else MEAN
             means = _means(index, cells, published.get(source, {}), "paper" if source != MEAN else "paper's mean")
-            found.append(Section(title, scene, [means, *_differences(index, cells)]))
+            tables = [means, *_differences(index, cells)]
+            found.append(
+                Section(
+                    title, scene, [_relabelled(table, shown) for table in tables], list(_plotted(index, cells, shown))
+                )
+            )
     return found
 
 
@@ -72,6 +89,13 @@ def notes(index: Index, results: Sequence[Result]) -> list[str]:
         variants = dict.fromkeys(pair for outcome in done for pair in outcome["variants"].items())
         found.append(" ".join(f"{_SCORES[name][0]}: {text}." for name, text in variants))
         found.append("Queries are for each ray, before any skipping. Training time includes compiling.")
+    if any(_truthful(result) != result.labels for result in results):
+        found.append(
+            "Shifted bins: samples are moved half an interval towards the camera, as NeRF's are, so they do not follow "
+            "the ray's CDF. Renderer.centre_bins = False gives the exact form."
+        )
+    if any("spread" in outcome["scores"] for outcome in done):
+        found.append("Spread: the deviation of a pixel's colour when its samples are jittered.")
     if read_published(index.published, list(index.axes)):
         found.append(f"The paper's columns are quoted, and were not measured here. {index.published_note}".strip())
     return found
@@ -93,17 +117,47 @@ def _means(
     return Table("Mean ± standard deviation over seeds.", [*_heads(index), *columns], rows, len(index.axes))
 
 
-def _differences(index: Index, cells: dict[Labels, dict[str, BySeed]]) -> list[Table]:
-    firsts = {axis: index.axes[axis][0] for axis in index.compare}
+def _comparisons(index: Index, cells: Sequence[Labels]) -> Iterator[tuple[str, list[tuple[Labels, Labels]]]]:
+    """Each baseline's name, and the cells that are compared with it, each with its own baseline."""
+    baselines = [{axis: index.axes[axis][0] for axis in index.compare}]
+    baselines += [{axis: label} for label in index.also_against for axis in index.axes if label in index.axes[axis]]
+    done: set[frozenset[Labels]] = set()
+    for fixed in baselines:
+        pairs = [(c, tuple(fixed.get(axis, label) for axis, label in zip(index.axes, c, strict=True))) for c in cells]
+        pairs = [(c, base) for c, base in pairs if base != c and base in cells and frozenset((c, base)) not in done]
+        done |= set(map(frozenset, pairs))
+        if pairs:
+            yield ", ".join(fixed.values()), pairs
+
+
+def _differences(index: Index, cells: dict[Labels, dict[str, BySeed]]) -> Iterator[Table]:
     styles = {score: _style(score, cells) for score in _shown(cells)}
-    rows = []
-    for labels, cell in cells.items():
-        baseline = tuple(firsts.get(axis, label) for axis, label in zip(index.axes, labels, strict=True))
-        if baseline != labels and baseline in cells:
-            rows.append([*labels, *(_with_interval(cell[s], cells[baseline][s], d) for s, (_, d) in styles.items())])
-    caption = f"Difference from {', '.join(firsts.values())}, paired by seed, with its 95% confidence interval."
     heads = [*_heads(index), *(head for head, _ in styles.values())]
-    return [Table(caption, heads, rows, len(index.axes))] if rows else []
+    for name, pairs in _comparisons(index, list(cells)):
+        rows = [[*a, *(_with_interval(cells[a][s], cells[b][s], d) for s, (_, d) in styles.items())] for a, b in pairs]
+        yield Table(
+            f"Difference from {name}, paired by seed, with its 95% confidence interval.", heads, rows, len(index.axes)
+        )
+
+
+def _plotted(index: Index, cells: dict[Labels, dict[str, BySeed]], shown: dict[Labels, Labels]) -> Iterator[Difference]:
+    for name, pairs in _comparisons(index, list(cells)):
+        for a, b in pairs:
+            if difference := paired_difference(cells[a].get("psnr", {}), cells[b].get("psnr", {})):
+                yield Difference(shown.get(a, a), name, *difference)
+
+
+def _truthful(result: Result) -> Labels:
+    """Its labels, of which "precise" says so if the run's samples were not."""
+    shifted = set(result.outcome.get("gin", "").splitlines()) >= _SHIFTED_PRECISE
+    return tuple(
+        f"{label} (shifted bins)" if shifted and label.endswith("precise") else label for label in result.labels
+    )
+
+
+def _relabelled(table: Table, shown: dict[Labels, Labels]) -> Table:
+    n = table.text_columns
+    return table._replace(rows=[[*shown.get(tuple(row[:n]), row[:n]), *row[n:]] for row in table.rows])
 
 
 def _heads(index: Index) -> list[str]:

@@ -98,12 +98,14 @@ class Pixels:
         """A share of this step's batch, which depends on the seed and the step alone."""
         random = np.random.default_rng([training.seed, step])
         extent = training.crop_fraction if step < training.opening(training.crop_steps) else 1.0
-        chosen = self._choose(random, training.batch_size, extent)
+        only = random.integers(len(self.views)) if training.one_view else None
+        among = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
+        chosen = self._choose(random, training.batch_size, extent, among)
         pending = np.arange(training.batch_size)
         for _ in range(_REDRAWS if training.background_rate < 1 else 0):
             unlucky = random.random(len(pending)) >= training.background_rate
             pending = pending[unlucky & self._clear_of_object(random, *chosen[:, pending])]
-            chosen[:, pending] = self._choose(random, len(pending), extent)
+            chosen[:, pending] = self._choose(random, len(pending), extent, among)
         view, column, row = chosen[:, share].astype(np.int32)
         index = self._index(view, column, row)
         return Batch(
@@ -115,9 +117,11 @@ class Pixels:
             None if self._distances is None else self._distances[index],
         )
 
-    def _choose(self, random: np.random.Generator, count: int, extent: float) -> Int[np.ndarray, "3 count"]:
-        """The view, column and row of pixels drawn evenly from the central `extent` of all the photos."""
-        view = np.searchsorted(self._starts, random.integers(self._starts[-1], size=count), side="right") - 1
+    def _choose(
+        self, random: np.random.Generator, count: int, extent: float, among: np.ndarray
+    ) -> Int[np.ndarray, "3 count"]:
+        """The view, column and row of pixels drawn evenly from the central `extent` of the photos that span `among`."""
+        view = np.searchsorted(self._starts, random.integers(among[0], among[1], size=count), side="right") - 1
         column, row = (self._sizes[view] * (0.5 + extent * (random.random((count, 2)) - 0.5))).astype(int).T
         return np.stack([view, column, row])
 

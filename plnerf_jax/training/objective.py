@@ -67,7 +67,9 @@ def depth(inputs: Inputs) -> Float[Array, "rays"]:
     k = model.renderer.num_fine or model.renderer.num_coarse
     u = (jnp.arange(k) + uniform(inputs.keys, 50, k)) / k
     misses = losses.depth(model, inputs.passes[-1], inputs.rays, inputs.distances, u, training.depth_centred)
-    return training.depth_weight * misses / jnp.maximum(inputs.depth_share, 1e-9)
+    return (
+        training.depth_weight * misses / (1 if training.depth_over_all_rays else jnp.maximum(inputs.depth_share, 1e-9))
+    )
 
 
 def terms(model: Model, training: Training) -> dict[str, Loss]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -46,6 +47,11 @@ class Training:
 
     losses: tuple[Callable[..., Array], ...] = ()  # Added to the others. Each takes `objective.Inputs`.
     depth_centred: bool = False  # The depth loss draws from centred bins. Without, the left-end rule's lie too deep.
+    depth_over_all_rays: bool = False  # The depth loss is a mean over all rays, not over those with a true depth.
+    optimiser: Literal["adam", "radam"] = "adam"
+    weight_decay: float = 0.0  # Decoupled, as in AdamW.
+    decay_from: float = 0.0  # The fraction of the run for which the learning rate stays flat.
+    one_view: bool = False  # Each batch comes from a single photo.
 
     def __post_init__(self) -> None:
         require(
@@ -61,7 +67,9 @@ class Training:
         require_positive(self, "learning_rate", "decay", "adam_epsilon", "clip_gradients")
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
-        require(self.adam_beta2 < 1, f"Training.adam_beta2 is {self.adam_beta2}. Set it below 1.")
+        require_at_least(self, 0, "weight_decay", "decay_from")
+        for name in ("adam_beta2", "decay_from"):
+            require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")
         require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")
 
     def opening(self, steps: int) -> int:
@@ -69,7 +77,8 @@ class Training:
         return min(steps, self.steps // 10)
 
     def rate(self, step: Array) -> Array:
-        rate = self.learning_rate * self.decay ** (step / self.steps)
+        done = jnp.maximum(step / self.steps - self.decay_from, 0) / (1 - self.decay_from)
+        rate = self.learning_rate * self.decay**done
         if warmup := self.opening(self.warmup_steps):
             rate *= 0.01 + 0.99 * jnp.sin(jnp.pi / 2 * jnp.minimum(step / warmup, 1))  # Mip-NeRF's ramp.
         return jnp.asarray(rate)

@@ -40,7 +40,9 @@ class Stats(NamedTuple):
 def optimiser(training: Training) -> optax.GradientTransformation:
     """Adam's direction. The step applies the learning rate, so that a new stage's optimiser keeps the schedule."""
     clip = optax.clip(training.clip_gradients) if training.clip_gradients else optax.identity()
-    return optax.chain(clip, optax.scale_by_adam(b2=training.adam_beta2, eps=training.adam_epsilon))
+    adam = optax.scale_by_radam if training.optimiser == "radam" else optax.scale_by_adam
+    decay = [optax.add_decayed_weights(training.weight_decay)] if training.weight_decay else []
+    return optax.chain(clip, adam(b2=training.adam_beta2, eps=training.adam_epsilon), *decay)
 
 
 def batch_gradients(
@@ -98,7 +100,7 @@ def update(
     # Squares, because Adam's second moment must not overflow either.
     squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(grads[name])) for name in model.networks]
     finite = jnp.isfinite(loss + jnp.stack(squares))
-    directions, moments = optimiser(training).update(grads, state.optimiser)
+    directions, moments = optimiser(training).update(grads, state.optimiser, state.params)
     rate = training.rate(step)
     stepped = jax.tree.map(lambda p, factor, d: p - rate * factor * d, state.params, factors, directions), moments
     params, moments = jax.tree.map(functools.partial(jnp.where, finite.all()), stepped, (state.params, state.optimiser))

@@ -17,7 +17,6 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.training.batches import Batch, Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
-from plnerf_jax.volume.rules import constant
 
 _DISPATCH_SECONDS = 0.5
 
@@ -96,7 +95,9 @@ class Trainer:
         constant_until = training.opening(training.constant_steps)
         events = [limit, constant_until, *self._stage_starts, self._next_survey(self.step + 1)]
         count = min(self._pace, *(event - self.step for event in events if event > self.step))
-        model = self.model.with_renderer(quadrature=constant) if self.step < constant_until else self.model
+        model = self.model
+        if self.step < constant_until:
+            model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
 
         batches = self._batches(count)
         dispatched = time.perf_counter()

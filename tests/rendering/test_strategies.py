@@ -10,6 +10,7 @@ from plnerf_jax.errors import UserError
 from plnerf_jax.fields import NeRF
 from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
 from plnerf_jax.training import objective
+from plnerf_jax.volume.rules import linear_left
 from tests.helpers import TINY, Balls, rays_at_origin
 from tests.rendering.test_model import PARAMS, brute_force
 
@@ -84,3 +85,35 @@ def test_strategies_that_differ_never_share_a_compiled_program():
     assert a == b
     b.count = 5
     assert a != b
+
+
+def test_gauss_laguerre_finds_the_pixels_of_solid_and_empty_rays_with_few_colours():
+    rays, renderer = rays_at_origin(32), Renderer(num_coarse=256, strategy=strategies.GaussLaguerre())
+    model = Model(Balls(), renderer)
+    final = jax.jit(model.render)(PARAMS, rays)[-1]
+    decided = (final.opacity > 0.999) | (final.opacity == 0)  # Its steps in opacity show only at outlines.
+    assert decided.sum() > 25 and model.queries_per_ray < 256 + 16
+    np.testing.assert_allclose(final.rgb[decided], brute_force(rays)[decided], atol=3e-3)
+
+
+def test_the_authors_samples_reach_from_near_to_far_and_lindisp_evens_their_inverses():
+    def coarse(**options):
+        model = Model(Balls(peak=0.0), Renderer(num_coarse=5, num_fine=0, strategy=strategies.Authors(**options)))
+        return jax.jit(model.render)(PARAMS, rays_at_origin(1), None)[0].s[0, 1:6]
+
+    np.testing.assert_allclose(coarse(), [2, 3, 4, 5, 6])
+    np.testing.assert_allclose(1 / coarse(lindisp=True), np.linspace(1 / 2, 1 / 6, 5), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("rule", "fix", "share"), [(pl.linear, False, 1), (pl.linear, True, 0.5), (linear_left, True, 1)]
+)
+def test_the_authors_far_wall_has_the_last_samples_colour_or_half_of_it(rule, fix, share):
+    model = Model(
+        Balls(peak=0.0), Renderer(rule, num_coarse=5, num_fine=0, strategy=strategies.Authors(farcolorfix=fix))
+    )
+    rays = rays_at_origin(1)
+    (final,) = jax.jit(model.render)(PARAMS, rays, jax.random.split(jax.random.key(0), 1))
+    np.testing.assert_allclose(
+        final.rgb, share * (0.5 + (rays.origins + final.s[0, 5] * rays.directions) / 3), atol=1e-5
+    )

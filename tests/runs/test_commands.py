@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -7,6 +8,7 @@ from PIL import Image
 
 from plnerf_jax import check, mesh, runs, train
 from plnerf_jax import eval as evaluate
+from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation import chamfer, metrics
 from plnerf_jax.runs import reporter
 from plnerf_jax.runs.logs import read_metrics
@@ -101,3 +103,17 @@ def test_a_run_is_scored_on_close_ups_with_a_nearer_plane(trained, tmp_path):
     builtin.write_scene(tmp_path / "close", (0.5, 0.5), size=24, views=(("test", 1),))
     for near, expected in ((None, 0.5), (1.25, 1.25)):
         assert runs.evaluate(trained, data_dir=tmp_path / "close", near=near, out_dir=tmp_path)["near"] == expected
+
+
+def test_a_run_is_rendered_another_way_into_another_folder(trained, tmp_path):
+    run = dataclasses.replace(trained, folder=tmp_path)
+    other = run.with_bindings(["Renderer.strategy = @gauss_laguerre", "Renderer.num_coarse = 48"])
+    usual, found = runs.evaluate(run)["psnr"], runs.evaluate(other)["psnr"]
+    assert found != usual and found > usual - 3 and len(list(tmp_path.glob("eval/*/metrics.json"))) == 2
+    with pytest.raises(UserError, match="NeRF.width cannot change after training"):
+        run.with_bindings(["NeRF.width = 4"])
+
+
+def test_more_samples_steady_a_pixel(trained):
+    few, many = (runs.pixel_spread(trained.with_bindings([f"Renderer.num_coarse = {n}"]), pixels=128) for n in (12, 96))
+    assert 0 < many < few / 3

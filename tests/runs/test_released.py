@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 from plnerf_jax import runs
-from tests.helpers import ROOT
+from plnerf_jax.runs import folder
+from tests.helpers import ROOT, tiny_config
 from tests.scenes.captures import load
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -35,3 +36,12 @@ def test_a_data_set_prepared_by_version_1_opens(tmp_path, monkeypatch):
     for a, b in zip(prepared.views("train"), plain.views("train"), strict=True):
         assert a.camera.to_json() == b.camera.to_json()
         np.testing.assert_array_equal(np.dstack([a.rgba(), a.distances()]), np.dstack([b.rgba(), b.distances()]))
+
+
+def test_a_depth_run_from_before_the_centred_bins_resumes_by_its_preset_as_it_began(scene_dir, tmp_path):
+    settings = tiny_config(scene_dir, preset="depth_constant.gin")
+    old = dataclasses.replace(settings, training=dataclasses.replace(settings.training, depth_centred=False))
+    (tmp_path / "config.gin").write_text(old.to_gin().replace("Training.depth_centred = False\n", ""))
+    assert settings.training.depth_centred and folder.as_it_began(tmp_path, settings) == old
+    folder.write(tmp_path, old, None)
+    assert folder.as_it_began(tmp_path, settings) == old

@@ -22,6 +22,21 @@ def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys):
     assert "12 runs" in capsys.readouterr().out and not list(tmp_path.iterdir())
 
 
+def test_scenes_have_their_own_bindings_and_labels_their_own_seeds():
+    bindings = [
+        "N = [4, 8]",
+        "Sweep.axes = {'Renderer.num_fine': %N}",
+        "Sweep.scenes = ['a', 'b']",
+        "Sweep.seeds = [0]",
+    ]
+    bindings += ["Sweep.for_scene = {'b': ['Data.downscale = 4']}", "Sweep.more_seeds = {'4': [1], 'b/4': [2]}"]
+    found = [
+        (t.scene, *t.labels, t.config.training.seed, t.config.data.downscale) for t in sweeps.plan([], bindings).trials
+    ]
+    on_a, on_b = [("4", 0), ("4", 1), ("8", 0)], [("4", 0), ("4", 1), ("4", 2), ("8", 0)]
+    assert found == [("a", *run, None) for run in on_a] + [("b", *run, 4) for run in on_b]
+
+
 def test_paired_settings_move_together_and_win_over_small():
     axes = "{('Renderer.num_coarse', 'Renderer.num_fine'): [(8, 4), (16, 2)], 'NeRF.width': [32, 48]}"
     trials = sweeps.plan(["blender_linear.gin", "small.gin"], [f"Sweep.axes = {axes}"]).trials
@@ -36,7 +51,8 @@ def test_each_study_plans_at_both_sizes_and_its_published_rows_name_its_runs(stu
     published = read_published(plan.sweep.published, list(plan.axes))
     assert bool(published) == bool(plan.sweep.published) and set(published) <= scenes | {"mean"}
     assert all(set(rows) <= labels for rows in published.values())
-    small = sweeps.plan([study, "small.gin"], [f"Data.dir = {str(scene_dir)!r}"] * (study.stem != "close_ups"))
+    bindings = ["Sweep.seeds = [0, 1, 2]", "Sweep.more_seeds = {}", f"Data.dir = {str(scene_dir)!r}"]
+    small = sweeps.plan([study, "small.gin"], bindings[: 2 if study.stem == "close_ups" else 3])
     small.check_scenes()
     assert len(small.trials) == 3 * len(labels) and {t.config.training.steps for t in small.trials} == {3000}
 
@@ -54,6 +70,8 @@ def test_each_study_plans_at_both_sizes_and_its_published_rows_name_its_runs(stu
         (["Sweep.axes = {'Training.seed': [1, 2]}"], "Sweep.seeds"),
         (["Sweep.seeds = [1]", "Sweep.compare = ['rule']"], "not an axis"),
         (["Sweep.seeds = [1]", "Sweep.published = 'scene, psnr\\nlego, high'"], "Line 2"),
+        (["Sweep.seeds = [1]", "Sweep.also_against = ['linear']"], "which no axis has"),
+        (["Sweep.seeds = [1]", "Sweep.more_seeds = {'a': 3}"], "Give each name a list"),
         (["Sweep.scenes = ['nowhere']"], "not scenes"),
         (["Sweep.seeds = [1]", "Sweep.reference_mesh = 'none.ply'"], "no mesh none.ply"),
     ],

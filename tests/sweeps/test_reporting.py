@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from plnerf_jax import sweeps
+from plnerf_jax import config, sweeps
 from plnerf_jax.files import write_json
 from plnerf_jax.sweeps.folder import Index, Slot
 from plnerf_jax.sweeps.results import paired_difference
 
 
-def report(folder, psnrs, title="A sweep", published=""):
+def report(folder, psnrs, title="A sweep", published="", against=(), gin=""):
     """The Markdown report on made-up runs, from {(scene, label, seed): PSNR, or an error}."""
     runs = []
     for i, ((scene, label, seed), psnr) in enumerate(psnrs.items()):
@@ -20,10 +20,10 @@ def report(folder, psnrs, title="A sweep", published=""):
             slot.fail(psnr)
         else:
             costs = {"queries_per_ray": 72, "seconds": 9.0, "steps": 5, "views": 2}
-            about = {"status": "done", "variants": {}, "scoring": {"split": "test"}}
+            about = {"status": "done", "variants": {}, "scoring": {"split": "test"}, "gin": gin}
             write_json(slot.record, {"scores": {"psnr": psnr}} | costs | about)
     labels = list(dict.fromkeys(label for _, label, _ in psnrs))
-    Index(title, {"rule": labels}, ["rule"], runs, published, "").write(folder)
+    Index(title, {"rule": labels}, ["rule"], runs, published, "", against).write(folder)
     sweeps.report(folder)
     return (folder / "results.md").read_text()
 
@@ -39,6 +39,20 @@ def test_a_table_has_spread_costs_differences_and_the_papers_figure(tmp_path):
     text = report(tmp_path, psnrs, published="scene, rule, psnr\nlego, b, 32.90")
     assert "| a | 2 | 21.00 ± 1.41 | – | 72 | 9 |" in text and "| b | 2 | 22.00 ± 1.41 | 32.90 | 72 | 9 |" in text
     assert "| b | +1.00 [+1.00, +1.00] |" in text
+
+
+def test_further_baselines_add_only_new_pairs_and_all_are_plotted(tmp_path):
+    psnrs = {("lego", label, seed): 20 + seed + i * i for i, label in enumerate("abc") for seed in (0, 1)}
+    _, against_a, against_b = report(tmp_path, psnrs, against=["b"]).split("Difference from")
+    assert "| c | +4.00" in against_a and "| c | +3.00" in against_b and "| a |" not in against_b
+    assert (tmp_path / "differences.png").read_bytes()[1:4] == b"PNG"
+    assert "Differences in PSNR" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_precise_on_shifted_bins_is_not_passed_off_as_exact(centred, tmp_path):
+    gin = config.load([], ["Renderer.quadrature = @constant", f"Renderer.centre_bins = {centred}"]).to_gin()
+    assert ("| precise (shifted bins) |" in report(tmp_path, {("lego", "precise", 0): 20}, gin=gin)) == centred
 
 
 def test_a_difference_that_rounds_to_nothing_is_not_negative(tmp_path):

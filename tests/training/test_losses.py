@@ -5,7 +5,7 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax.fields import NeRF
-from plnerf_jax.rendering import Model
+from plnerf_jax.rendering import Model, Renderer
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.training import losses
 from tests.helpers import make_rays
@@ -39,6 +39,22 @@ def test_the_depth_loss_moves_opacity_towards_the_truth_and_ignores_unknown_dept
     gradient = jax.jit(jax.grad(depth_loss))
     assert gradient(TAU, [4.5])[0, 12] > 0 > gradient(TAU, [4.5])[0, 20]  # At 3.5 and at 4.5.
     assert depth_loss(TAU, [0.0]) == 0 and not gradient(TAU, [0.0]).any()
+
+
+@pytest.mark.parametrize(
+    ("rule", "sampler", "centre", "bias"),
+    [
+        (pl.constant, pl.surrogate, False, 0.5),
+        (pl.constant, pl.surrogate, True, 0),
+        (pl.midpoint, pl.histogram, False, 0),
+    ],
+)
+def test_the_fair_forms_draw_around_the_first_opaque_sample_and_not_behind_it(rule, sampler, centre, bias):
+    tau = jnp.float32(1e3 * (S >= 4))
+    final = Pass(None, None, pl.weights(S, tau, rule), jnp.asarray(S), tau, S)
+    model, u = Model(NeRF(), Renderer(rule, sampler)), (np.arange(100) + 0.5) / 100
+    from_3 = losses.depth(model, final, RAYS, jnp.array([[3.0]]), u, centre)
+    assert from_3[0] == pytest.approx(1 + bias / 8, abs=1e-4)  # The samples are 1/8 apart.
 
 
 def test_distortion_is_the_expected_gap_between_two_ends():

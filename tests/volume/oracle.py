@@ -1,5 +1,6 @@
 """The maths in float64, by another route than the package's."""
 
+import jax
 import numpy as np
 from scipy.special import expit
 
@@ -27,6 +28,28 @@ def cdf(s, tau, x, rule):
     knots = np.unique(np.r_[s, (s[1:] + s[:-1]) / 2, x])
     pieces = opacity_at(s, tau, (knots[1:] + knots[:-1]) / 2, rule) * np.diff(knots)
     return -np.expm1(-np.r_[0, np.cumsum(pieces)][np.searchsorted(knots, x)])
+
+
+def pixel(s, tau, rgb, rule):
+    """One channel of one ray over a white background, from tiny steps that crowd towards each piece's start."""
+    s, tau, rgb = (np.asarray(a, float) for a in (s, tau, rgb))
+    starts = np.sort(np.r_[s, (s[1:] + s[:-1]) / 2])
+    fractions = np.r_[0, np.geomspace(1e-12, 1e-2, 600), np.linspace(1e-2, 1, 400)]
+    edges = np.unique(starts[:-1, None] + np.diff(starts)[:, None] * fractions)
+    x = (edges[1:] + edges[:-1]) / 2
+    light = np.exp(-np.r_[0, np.cumsum(opacity_at(s, tau, x, rule) * np.diff(edges))])
+    return -np.diff(light) @ opacity_at(s, rgb, x, rule) + light[-1]
+
+
+def pixel_errors(rule, rays=300):
+    """Of `composite` in float32, with opacities from 0 and 1e-4 to walls, and flat intervals."""
+    random = np.random.default_rng(0)
+    s = np.sort(random.uniform(2, 6, (rays, 6)))
+    tau = 10 ** random.uniform(-4, random.choice([0, 2, 3, 10], (rays, 1)), s.shape) * (random.random(s.shape) < 0.8)
+    tau[:, 1:] = np.where(random.random((rays, 5)) < 0.25, tau[:, :-1], tau[:, 1:])
+    s, tau, rgb = np.float32([s, tau, random.integers(2, size=s.shape)])
+    found = jax.jit(lambda *ray: pl.composite(*ray, rule, 1.0).rgb)(s, tau, rgb[..., None])[:, 0]
+    return np.abs(found - np.array([pixel(*ray, rule) for ray in zip(s, tau, rgb, strict=True)]))
 
 
 def sampler_errors(profile, rule, rays=512):

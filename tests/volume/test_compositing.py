@@ -19,17 +19,19 @@ def test_weights_and_cdf_match_numerical_integration(rule):
     random = np.random.default_rng(0)
     s, tau = np.sort(random.uniform(2, 6, 9)), random.uniform(0, 2, 9)
 
+    knots = np.r_[s, (s[1:] + s[:-1]) / 2]
+
     def density(x):
-        depth = quad(lambda y: oracle.opacity_at(s, tau, y, rule), s[0], x, points=s[s < x])[0]
+        depth = quad(lambda y: oracle.opacity_at(s, tau, y, rule), s[0], x, points=knots[knots < x])[0]
         return oracle.opacity_at(s, tau, x, rule) * np.exp(-depth)
 
-    expected = [quad(density, a, b)[0] for a, b in zip(s[:-1], s[1:], strict=True)]
+    expected = [quad(density, a, b, points=[(a + b) / 2])[0] for a, b in zip(s[:-1], s[1:], strict=True)]
     np.testing.assert_allclose(pl.weights(s, tau, rule), expected, atol=1e-6)
     x = random.uniform(s[0], s[-1], 20)
     np.testing.assert_allclose(pl.cdf(s, tau, x, rule), oracle.cdf(s, tau, x, rule), atol=1e-6)
 
 
-@pytest.mark.parametrize(("rule", "order"), [(pl.constant, 1), (pl.linear, 2)])
+@pytest.mark.parametrize(("rule", "order"), [(pl.constant, 1), (pl.midpoint, 2), (pl.linear, 2), (pl.linear_colour, 2)])
 def test_pixels_converge_at_the_order_of_the_rule(rule, order):
     def density(x):  # For opacity 1 + x².
         return (1 + x**2) * np.exp(-x - x**3 / 3)
@@ -40,6 +42,19 @@ def test_pixels_converge_at_the_order_of_the_rule(rule, order):
         s = np.linspace(0, 1.5, count + 1)
         errors.append(abs(pl.composite(s, 1 + s**2, np.sin(s)[:, None], rule).rgb[0] - exact))
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
+
+
+@pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear_colour])
+def test_a_pixel_is_the_integral_of_what_the_rule_assumes(rule):
+    assert oracle.pixel_errors(rule).max() < 3e-4
+
+
+@pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour])
+def test_a_pixels_gradient_is_that_of_the_integral(rule):
+    s, tau, rgb = np.array([2, 3, 3.5, 5, 6]), np.array([1e-3, 0.5, 0.5, 30, 2]), np.array([0, 1, 0.2, 1, 0])
+    found = jax.jit(jax.grad(lambda tau: pl.composite(s, tau, rgb[:, None], rule, 1.0).rgb[0]))(tau)
+    ends = [[oracle.pixel(s, tau + sign * nudge, rgb, rule) for sign in (-1, 1)] for nudge in 1e-4 * np.eye(5)]
+    np.testing.assert_allclose(found, np.diff(ends)[:, 0] / 2e-4, atol=1e-4, rtol=0.02)
 
 
 @rules

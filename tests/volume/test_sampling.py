@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -50,9 +52,13 @@ def hard_rays():
     return np.float32(s), np.float32(tau), np.float32(np.r_[0, 1e-9, np.linspace(0.01, 0.99, 29), 1 - 6e-8, 1])
 
 
-@rules
-@samplers
-@pytest.mark.parametrize("with_mass", [False, True])
+@pytest.mark.parametrize(
+    ("rule", "sampler", "with_mass"),
+    [
+        *itertools.product([pl.constant, pl.midpoint, pl.linear], [pl.surrogate, pl.precise], [False, True]),
+        *itertools.product([pl.midpoint, pl.linear_colour], [pl.histogram, pl.l0], [False]),
+    ],
+)
 def test_hard_rays_give_finite_ordered_samples_inside_the_ray(rule, sampler, with_mass):
     def draw(s, tau, u):
         return sampler(s, tau, u, rule, mass=pl.weights(s, tau, rule) + 1e-5 if with_mass else None)

@@ -3,6 +3,7 @@
 from plnerf_jax.errors import require
 from plnerf_jax.fields.base import Field
 from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies.authors import Authors
 from plnerf_jax.rendering.strategies.base import Strategy, check_complete
 from plnerf_jax.rendering.strategies.cones import Cones
 from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
@@ -10,9 +11,22 @@ from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
 from plnerf_jax.rendering.strategies.split import Split
 from plnerf_jax.rendering.strategies.voxels import Voxels
 
-__all__ = ["BUILT_IN", "Cones", "GaussLaguerre", "Hierarchical", "Split", "Strategy", "Voxels", "chosen", "usual"]
+__all__ = [
+    "BUILT_IN",
+    "Authors",
+    "Cones",
+    "GaussLaguerre",
+    "Hierarchical",
+    "Split",
+    "Strategy",
+    "Voxels",
+    "chosen",
+    "usual",
+]
 
-BUILT_IN: dict[str, type[Strategy]] = {kind.name: kind for kind in (Hierarchical, Cones, Split, Voxels, GaussLaguerre)}
+BUILT_IN: dict[str, type[Strategy]] = {
+    kind.name: kind for kind in (Hierarchical, Cones, Split, Voxels, GaussLaguerre, Authors)
+}
 
 
 def usual(field: Field) -> Strategy:

@@ -1,5 +1,6 @@
 """What a strategy is."""
 
+import dataclasses
 from collections.abc import Hashable
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.job import Job
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.volume.rules import constant
 
 
 class Strategy:
@@ -52,6 +54,10 @@ class Strategy:
 
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         return space.kind != "bounded" if renderer.opaque_far is None else renderer.opaque_far
+
+    def warming_up(self, renderer: Renderer) -> Renderer:
+        """The settings during `Training.constant_steps`."""
+        return dataclasses.replace(renderer, quadrature=constant)
 
     def masked(self, field: Field) -> bool:
         """Whether the model is defined only in its occupied cells, so that it cannot do without them."""

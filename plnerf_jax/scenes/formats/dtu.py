@@ -24,7 +24,7 @@ from plnerf_jax.scenes.formats.paths import file_called, images_in, missing_note
 
 LOOKS_FOR = "cameras.npz"
 
-_TABLE_RADII = 1.5  # `scale_mat` bounds the object alone; the photos also show the table around it.
+TABLE_RADII = 1.5  # `scale_mat` bounds the object alone; the photos also show the table around it.
 
 
 def recognises(folder: Path) -> bool:
@@ -57,7 +57,7 @@ def read(folder: Path) -> Capture:
             sphere.shape in ((3, 4), (4, 4)) and sphere[0, 0] > 0,
             f"{path}: scale_mat_{ids[0]} is not a 4×4 scaling. Correct it or remove it.",
         )
-        box = as_box(*(sphere[:3, 3] + sign * _TABLE_RADII * sphere[0, 0] for sign in (-1, 1)))
+        box = as_box(*(sphere[:3, 3] + sign * TABLE_RADII * sphere[0, 0] for sign in (-1, 1)))
     return Capture("dtu", frames, notes, kind="bounded", box=box, masks_outline_object=True)
 
 

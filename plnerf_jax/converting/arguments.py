@@ -1,0 +1,136 @@
+"""The authors' arguments, as gin files and bindings."""
+
+import ast
+import contextlib
+import logging
+from pathlib import Path
+from typing import Any
+
+from plnerf_jax.converting.networks import Size
+from plnerf_jax.errors import UserError, require
+from plnerf_jax.files import read_json, read_text
+
+# run_plnerf.py's defaults, for what a config.txt leaves out.
+_DEFAULTS: dict[str, Any] = {
+    **{"dataset": "blender", "mode": "constant", "color_mode": "midpoint", "N_samples": 64, "N_importance": 128},
+    **{"N_rand": 4096, "lrate": 5e-4, "lrate_decay": 250, "num_iterations": 500_000, "raw_noise_std": 0.0},
+    **{
+        "precrop_iters": 0,
+        "precrop_frac": 0.5,
+        "constant_init": 1000,
+        "set_near_plane": 2.0,
+        "factor": 8,
+        "llffhold": 8,
+    },
+    **dict.fromkeys(("white_bkgd", "half_res", "no_batching", "no_ndc", "lindisp", "spherify", "farcolorfix"), False),
+}
+# For each of their loaders, our family of presets and the format that it reads.
+_DATASETS = {
+    **dict.fromkeys(("blender", "blender2", "blender_fixeddist"), ("blender", "blender")),
+    **dict.fromkeys(("blender_depth", "blender2_depth"), ("depth", "blender")),
+    "llff": ("llff", "llff"),
+    "DTU2": ("dtu", "dtu"),
+}
+_CHOICES = {"dataset": _DATASETS, "mode": ("constant", "linear"), "color_mode": ("midpoint", "left")}
+_SIZES = {"netdepth": "depth", "netwidth": "width", "multires": "octaves", "multires_views": "view_octaves"}
+_log = logging.getLogger(__name__)
+
+
+class Arguments:
+    """Those in the args.json beside a checkpoint, or failing that its config.txt."""
+
+    def __init__(self, folder: Path) -> None:
+        self.path = folder / ("args.json" if (folder / "args.json").is_file() else "config.txt")
+        require(
+            self.path.is_file(),
+            f"{folder} has no args.json, so the checkpoint's rule, samples and bounds are unknown. Copy it there from "
+            "the authors' run.",
+        )
+        given = read_json(self.path) if self.path.suffix == ".json" else _config_file(self.path)
+        require(isinstance(given, dict), f"{self.path} holds no arguments. Copy it again from the authors' run.")
+        self._values = _DEFAULTS | given
+        for name, default in _DEFAULTS.items():
+            value, choices = self._values[name], _CHOICES.get(name)
+            wanted = f"one of {', '.join(choices)}" if choices else f"a value like {default}"
+            fits = str(value) in choices if choices else isinstance(value, int | float)
+            require(fits, f"In {self.path}, {name} is {value!r}. It converts only with {wanted}.")
+        self.family, self.format = _DATASETS[self._values["dataset"]]
+
+    def files(self) -> list[str]:
+        return [f"{self.family}_{self._values['mode']}.gin", "authors.gin"]
+
+    def bindings(self, size: Size, two_networks: bool, step: int) -> list[str]:
+        for theirs, ours in _SIZES.items():
+            require(
+                self._values.get(theirs, getattr(size, ours)) == getattr(size, ours),
+                f"{self.path} has {theirs} = {self._values.get(theirs)}, but the checkpoint's networks have "
+                f"{getattr(size, ours)}. Put the checkpoint beside its own args.json.",
+            )
+        require(
+            bool(self._values["N_importance"]) == two_networks,
+            f"N_importance in {self.path} does not fit the checkpoint's networks. Put it beside its own args.json.",
+        )
+        settings = {f"NeRF.{name}": value for name, value in size._asdict().items()}
+        try:
+            settings |= self._rendering() | self._training(step) | self._data()
+        except (TypeError, ZeroDivisionError, KeyError) as error:
+            raise UserError(f"{self.path} has a value that cannot be right ({error!r}). Copy it again.") from error
+        left = self._values["mode"] == "linear" and self._values["color_mode"] == "left"
+        rule = ["Renderer.quadrature = @linear_left"] * left
+        return rule + [f"{name} = {value!r}" for name, value in settings.items()]
+
+    def _rendering(self) -> dict[str, Any]:
+        args = self._values
+        return {
+            "Renderer.num_coarse": args["N_samples"],
+            "Renderer.num_fine": args["N_importance"],
+            "Renderer.noise": args["raw_noise_std"],
+            "Renderer.jitter_tests": False,  # So that a picture can be compared with theirs.
+            "authors.lindisp": bool(args["lindisp"]) and (self.family != "llff" or bool(args["no_ndc"])),
+            "authors.farcolorfix": bool(args["farcolorfix"]),
+        }
+
+    def _training(self, step: int) -> dict[str, Any]:
+        args, steps = self._values, max(self._values["num_iterations"], step)
+        found = {"steps": steps, "batch_size": args["N_rand"], "learning_rate": args["lrate"]}
+        found |= {"crop_steps": args["precrop_iters"], "crop_fraction": args["precrop_frac"]}
+        if self.family == "depth":
+            start, end = args.get("start_decay_lrate", 400_000), args.get("end_decay_lrate", 500_000)
+            fallen = min(max(steps - start, 0) / (end - start), 1)
+            found |= {"decay": 0.1**fallen, "decay_from": start / steps if fallen else 0.0}
+            found["depth_weight"] = args.get("space_carving_weight", 0.007)
+        else:
+            found |= {"decay": 0.1 ** (steps / (1000 * args["lrate_decay"])), "one_view": bool(args["no_batching"])}
+            found["constant_steps"] = args["constant_init"] if args["mode"] == "linear" else 0
+        return {f"Training.{name}": value for name, value in found.items()}
+
+    def _data(self) -> dict[str, Any]:
+        args = self._values
+        found: dict[str, Any] = {"background": (float(bool(args["white_bkgd"])),) * 3}
+        if self.family == "llff":
+            require(
+                args["no_ndc"] or not args["spherify"],
+                f"{self.path} has spherify without no_ndc, which puts the scene behind NDC's plane. It cannot convert.",
+            )
+            found |= {"llff_factor": args["factor"], "holdout": args["llffhold"]}
+            found |= {"kind": "bounded"} if args["no_ndc"] else {}
+            found |= {"frame": "spherify"} if args["spherify"] else {}
+        elif args["half_res"]:
+            found["downscale"] = 2
+        if self.format == "blender":
+            found["near"] = args["set_near_plane"]
+        if args.get("dtu_split") and self.family == "dtu":
+            _log.warning("This run chose its own DTU split. Here every 8th view is a test view, trained on or not.")
+        return {f"Data.{name}": value for name, value in found.items()}
+
+
+def _config_file(path: Path) -> dict[str, Any]:
+    _log.warning("There is no args.json, so %s is read. It lacks whatever was given on their command line.", path)
+    found = {}
+    for line in read_text(path).splitlines():
+        name, equals, text = (part.strip() for part in line.partition("#")[0].partition("="))
+        if name:
+            found[name] = text if equals else True
+            with contextlib.suppress(ValueError, SyntaxError):
+                found[name] = ast.literal_eval(text)
+    return found

@@ -1,0 +1,76 @@
+"""Writing the converted run."""
+
+import dataclasses
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from plnerf_jax import config, devices
+from plnerf_jax.converting import archive, networks
+from plnerf_jax.converting.arguments import Arguments
+from plnerf_jax.errors import require
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import loading
+from plnerf_jax.training import checkpoints
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.trainer import Snapshot, initial_state
+
+_log = logging.getLogger(__name__)
+
+
+def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, bindings: Sequence[str] = ()) -> Run:
+    """Makes a new run of an NNNNNN.tar, the settings beside it, and the scene that it was trained on.
+
+    `bindings` apply last. Nothing that the file names is imported or run.
+    """
+    path, folder = Path(checkpoint).expanduser(), Path(out_dir).expanduser()
+    _check_new(folder)
+    saved = archive.read(path)
+    tensors, size = networks.read(saved, path)
+    arguments, step = Arguments(path.parent), saved["global_step"] + 1
+    theirs = arguments.bindings(size, "coarse" in tensors, step)
+    settings = config.load(arguments.files(), [*theirs, *bindings])
+    data = dataclasses.replace(settings.data, dir=loading.absolute(str(data_dir)))
+    settings = dataclasses.replace(settings, data=data)
+
+    devices.prepare()
+    scene = loading.load_scene(data)
+    require(
+        scene.format == arguments.format,
+        f"{arguments.path} is of a run on a {arguments.format} scene, but {data_dir} is {scene.format}. Give "
+        "--data_dir the scene that it was trained on.",
+    )
+    views = scene.views("train")
+    pixels = Pixels(views, data.scales, with_depth=settings.training.depth_weight > 0)
+    record = run_folder.Record(pixels.fingerprint(), scene.space, [view.camera for view in views])
+
+    state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training)
+    params = {name: networks.parameters(network) for name, network in tensors.items()}
+    require(
+        jax.tree.map(np.shape, params) == jax.tree.map(np.shape, state.params),
+        f"--gin_bindings changes the networks, so that {path} no longer fits them. Remove those bindings.",
+    )
+    clip, adam, *rest = state.optimiser
+    if moments := networks.moments(saved, tensors):
+        adam = adam._replace(count=np.int32(step), mu=moments[0], nu=moments[1])
+    else:
+        _log.warning("%s has no optimiser state that fits, so further training starts Adam afresh.", path)
+    snapshot = Snapshot(jax.tree.map(np.array, state._replace(params=params, optimiser=(clip, adam, *rest))), step)
+    with run_folder.locked(folder):
+        _check_new(folder)
+        run_folder.write(folder, settings, record)
+        checkpoints.save(folder / "checkpoints", snapshot)
+    return Run.of(folder, settings, record, snapshot)
+
+
+def _check_new(folder: Path) -> None:
+    run_folder.check_usable(folder)
+    require(
+        not (folder / "config.gin").exists(),
+        f"{folder} already holds a run, so it was left alone. Give --out_dir a new folder.",
+    )
