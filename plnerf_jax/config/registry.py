@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeVar
 from plnerf_jax.config import state
 from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation.settings import Evaluation
-from plnerf_jax.fields import DIVeR, Field, Grid, MipNeRF, NeRF, base
+from plnerf_jax.fields import DIVeR, Field, Grid, HashGrid, MipNeRF, NeRF, base
 from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
@@ -52,7 +52,7 @@ def registered(kind: Kind) -> dict[str, Any]:
 
 
 _BUILT_IN: dict[Kind, Any] = {
-    "field": (NeRF, MipNeRF, DIVeR, Grid),
+    "field": (NeRF, MipNeRF, DIVeR, Grid, HashGrid),
     "strategy": strategies.BUILT_IN.values(),
     "rule": (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_left),
     "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped),

@@ -16,7 +16,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import loading
-from plnerf_jax.training import checkpoints
+from plnerf_jax.training import checkpoints, photos
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
@@ -49,15 +49,17 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     pixels = Pixels(views, data.scales, with_depth=settings.training.depth_weight > 0)
     record = run_folder.Record(pixels.fingerprint(), scene.space, [view.camera for view in views])
 
-    state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training)
-    params = {name: networks.parameters(network) for name, network in tensors.items()}
+    state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training, len(views))
+    params = {name: value for name, value in state.params.items() if name == photos.KEY} | {
+        name: networks.parameters(network) for name, network in tensors.items()
+    }
     require(
         jax.tree.map(np.shape, params) == jax.tree.map(np.shape, state.params),
         f"--gin_bindings changes the networks, so that {path} no longer fits them. Remove those bindings.",
     )
     clip, adam, *rest = state.optimiser
     if moments := networks.moments(saved, tensors):
-        adam = adam._replace(count=np.int32(step), mu=moments[0], nu=moments[1])
+        adam = adam._replace(count=np.int32(step), mu=adam.mu | moments[0], nu=adam.nu | moments[1])
     else:
         _log.warning("%s has no optimiser state that fits, so further training starts Adam afresh.", path)
     snapshot = Snapshot(jax.tree.map(np.array, state._replace(params=params, optimiser=(clip, adam, *rest))), step)

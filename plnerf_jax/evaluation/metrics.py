@@ -20,6 +20,28 @@ def psnr(a: Image, b: Image, mask: Mask | None = None) -> float:
     return mse_to_psnr(float((squares if mask is None else squares[mask]).mean()))
 
 
+def colour_corrected(image: Image, photo: Image, mask: Mask | None = None) -> Image:
+    """`image` with the quadratic map of its colours that best matches the photo, as MultiNeRF scores.
+
+    Clipped values say nothing of the map, so they are left out, and the fit is repeated as that set changes.
+    """
+
+    def unclipped(x: np.ndarray) -> np.ndarray:
+        return (x >= 0.5 / 255) & (x <= 1 - 0.5 / 255)
+
+    colours, wanted = image.reshape(-1, 3).astype(float), photo.reshape(-1, 3)
+    usable = unclipped(colours) & unclipped(wanted) & (True if mask is None else mask.reshape(-1, 1))
+    first, second = np.triu_indices(3)
+    for _ in range(5):
+        terms = np.column_stack([colours[:, first] * colours[:, second], colours, np.ones(len(colours))])
+        for channel, rows in enumerate((usable & unclipped(colours)).T):
+            if rows.sum() >= terms.shape[1]:
+                some = terms[rows]
+                fit = np.linalg.lstsq(some.T @ some, some.T @ wanted[rows, channel], rcond=1e-14)[0]
+                colours[:, channel] = np.clip(terms @ fit, 0, 1)
+    return colours.reshape(image.shape)
+
+
 def ssim(a: Image, b: Image, variant: str = "gaussian", mask: Mask | None = None) -> float | None:
     """The mean over the windows that fit in the image, or None if none does."""
     gaussian = variant == "gaussian"

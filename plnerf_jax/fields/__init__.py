@@ -4,6 +4,7 @@ from plnerf_jax import compat
 from plnerf_jax.fields.base import ConeField, Field, Places, PointField, SplitField, VoxelField
 from plnerf_jax.fields.diver import DIVeR
 from plnerf_jax.fields.grid import Grid
+from plnerf_jax.fields.hash_grid import HashGrid
 from plnerf_jax.fields.nerf import MipNeRF, NeRF
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "DIVeR",
     "Field",
     "Grid",
+    "HashGrid",
     "MipNeRF",
     "NeRF",
     "Places",

@@ -48,6 +48,7 @@ class Field(nn.Module):
 
     gives: ClassVar[Answer] = "opacity"  # At a place, or over a segment. A strategy takes one or the other.
     usual_strategy: ClassVar[str] = "hierarchical"
+    looks_up: ClassVar[bool] = False  # True if it is mostly a table, though it has no `lattice`.
     # The settings that mean nothing for this kind of field, each with the reason.
     unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no smoothness prior"}
 
@@ -85,6 +86,16 @@ class Field(nn.Module):
     def stage_starts(self) -> tuple[float, ...]:
         """The fractions of the run at which each stage after the first begins."""
         return ()
+
+    @nn.nowrap
+    def informed(self, params: Params, views: Float[Array, "x y z"]) -> Params:
+        """The parameters to start from. `views` spans the box, and is about how many training views see each place."""
+        return params
+
+    @nn.nowrap
+    def at_progress(self, params: Params, progress: Array) -> Params:
+        """The parameters as training uses them, when this share of the run is done."""
+        return params
 
     @nn.nowrap
     def inherit(self, fresh: Params, previous: Self, trained: Params) -> Params:

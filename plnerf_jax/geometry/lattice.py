@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from plnerf_jax.geometry.boxes import Box
-from plnerf_jax.kernels.tables import blend
+from plnerf_jax.geometry.simplex import tetrahedron
+from plnerf_jax.kernels.tables import blend, settled
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +74,14 @@ def interpolate(
     high, index = corners(cells, shape)
     shares = math.prod(jnp.where(h, f, 1 - f) for h, f in zip(high, fractions, strict=True))
     return blend(table, index, shares)
+
+
+def interpolate_simplex(table: Float[Array, "vertices"], lattice: Lattice, points: Float[Array, "... 3"]) -> Array:
+    """Linear interpolation between the four corners of the tetrahedron that holds each point."""
+    cells, fractions = settled(lattice.locate(points))
+    high, shares = tetrahedron(fractions)
+    index = flat_index([cell + h for cell, h in zip(cells, high, strict=True)], lattice.vertices)
+    return blend(table, *settled((index, shares)))
 
 
 def resample(table: Float[Array, "vertices *channels"], old: Sequence[int], new: Sequence[int]) -> Array:

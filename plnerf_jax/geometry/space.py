@@ -60,6 +60,11 @@ class Space:
 
         return CameraTable.of([camera.moved(normal_pose(camera)) for camera in cameras])
 
+    def input_pose(self, normal: Float[np.ndarray, "3 4"]) -> Float[np.ndarray, "3 4"]:
+        """A pose of the normal frame, in the input's."""
+        pose = np.array(self.axes).T @ normal
+        return np.column_stack([pose[:, :3], pose[:, 3] / self.scale + self.centre])
+
     def rays(self, cameras: CameraTable, view: Int[Array, "..."], column: Array, row: Array) -> Rays:
         """The rays of pixels. `cameras` comes from `camera_table`."""
         origins = cameras.origins(view)

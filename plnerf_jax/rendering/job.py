@@ -33,6 +33,7 @@ class Job:
     occupancy: Occupancy | None
     hidden_from: Float[Array, "rays"]  # No light comes from beyond this parameter.
     opaque_far: bool
+    progress: Array | float = 1.0  # The share of the run that is done.
 
     def uniform(self, stream: int, count: int) -> Float[Array, "rays count"]:
         """Random numbers in [0, 1), or 0.5 without keys. Each use takes a `stream` of its own, from 0 to 8."""

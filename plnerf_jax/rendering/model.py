@@ -109,17 +109,26 @@ class Model:
         return _trial(self)
 
     def render(
-        self, params: Params, rays: Rays, keys: Array | None = None, occupancy: Occupancy | None = None
+        self,
+        params: Params,
+        rays: Rays,
+        keys: Array | None = None,
+        occupancy: Occupancy | None = None,
+        progress: Array | None = None,
     ) -> list[Pass]:
         """Each pass over one ray or a batch of any shape. The last is the image.
 
-        With `keys`, one for each ray, samples are jittered as in training.
+        With `keys`, one for each ray, samples are jittered as in training. `progress`, the share of the run that
+        is done, is for the parts that anneal.
         """
         batch = jnp.shape(rays.near)
         rays = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(batch) :])), rays)
         keys = None if keys is None else keys.reshape(-1)
         rays = self.strategy.bounded(rays, self.space)
         job = Job(self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far)
+        if progress is not None:
+            job = dataclasses.replace(job, progress=progress)
+            params = {name: module.at_progress(params[name], progress) for name, module in self.modules.items()}
         if occupancy is not None and self.renderer.skip:
             job = self._bounded(job, *occupancy.visible_range(rays, self.space))
         with self.renderer.ambient.in_force():

@@ -4,8 +4,9 @@ from plnerf_jax.runs.evaluating import evaluate
 from plnerf_jax.runs.filming import camera_path, film
 from plnerf_jax.runs.loop import train
 from plnerf_jax.runs.meshing import extract_mesh
+from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress
 from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.steadiness import pixel_spread
 
-__all__ = ["Progress", "Run", "camera_path", "evaluate", "extract_mesh", "film", "pixel_spread", "train"]
+__all__ = ["Progress", "Run", "camera_path", "evaluate", "extract_mesh", "film", "pixel_spread", "train", "write_poses"]

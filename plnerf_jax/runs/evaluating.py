@@ -22,7 +22,7 @@ from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import images, loading
 from plnerf_jax.scenes.scene import View
 
-SCORES = ("psnr", "ssim", "lpips", "depth_rmse")
+SCORES = ("psnr", "psnr_corrected", "ssim", "lpips", "depth_rmse")
 
 _log = logging.getLogger(__name__)
 
@@ -72,6 +72,8 @@ def evaluate(
         "near": run.model.space.near,
         "skip": run.model.renderer.skip,
     }
+    if run.config.training.refine_poses:
+        result["poses"] = "refined" if split == "train" else "as given, and never fitted to these photos"
     if run.rebound:
         result["bindings"] = list(run.rebound)
     result["variants"] = scorer.variants()
@@ -87,6 +89,7 @@ def evaluate(
 def summary(scores: dict[str, Any]) -> str:
     formats = {
         "psnr": "PSNR {:.2f} dB",
+        "psnr_corrected": "colour-corrected {:.2f} dB",
         "ssim": "SSIM {:.4f}",
         "lpips": "LPIPS {:.4f}",
         "depth_rmse": "depth RMSE {:.4g}",
@@ -134,6 +137,7 @@ class _Scorer:
     def variants(self) -> dict[str, str]:
         found = {
             "psnr": "mean of each view's, on colours in [0, 1]",
+            "psnr_corrected": "after a quadratic map of each render's colours is fitted to its photo",
             "ssim": metrics.SSIM_VARIANTS[self._settings.ssim],
         }
         found["depth_rmse"] = "mean of each view's, along the ray, in the input's units, where true depth is known"
@@ -145,6 +149,7 @@ class _Scorer:
             return {}
         row = {
             "psnr": metrics.psnr(picture.rgb, photo, mask),
+            "psnr_corrected": metrics.psnr(metrics.colour_corrected(picture.rgb, photo, mask), photo, mask),
             "ssim": metrics.ssim(picture.rgb, photo, self._settings.ssim, mask),
         }
         if self._lpips:

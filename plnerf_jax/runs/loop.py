@@ -16,6 +16,7 @@ from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.interrupts import Stopped, noting_signals
 from plnerf_jax.runs.memory import explaining_memory
+from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
 from plnerf_jax.scenes import bounds, loading
@@ -46,7 +47,7 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
     with explaining_memory(config), contextlib.ExitStack() as stack:
         scene = _load(config)
         objective.check(Model(config.field, config.renderer, scene.space), training)
-        pixels = Pixels(scene.views("train"), config.data.scales, with_depth=training.depth_weight > 0)
+        pixels = Pixels(scene.views("train"), config.data.scales, training.depth_weight > 0, training.points_weight > 0)
         record = Record(pixels.fingerprint(), scene.space, [view.camera for view in scene.views("train")])
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))
@@ -79,7 +80,10 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
                     folder,
                     on_progress,
                 )
-        return Run.of(folder, config, record, trainer.snapshot())
+        run = Run.of(folder, config, record, trainer.snapshot())
+        if training.refine_poses and devices.is_leader():
+            _log.info("Wrote the refined poses to %s", write_poses(run))
+        return run
 
 
 def _load(config: Config) -> Scene:

@@ -7,18 +7,20 @@ from pathlib import Path
 from typing import Self
 
 import jax
+import numpy as np
 
 from plnerf_jax import devices
 from plnerf_jax.config import Config, load
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.rendering.exposure import Meter, exposed
 from plnerf_jax.rendering.images import Painter, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.scenes import bounds
-from plnerf_jax.training import checkpoints
+from plnerf_jax.training import checkpoints, photos
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
 
@@ -107,7 +109,34 @@ class Run:
         )
 
     def render(self, camera: Camera) -> Picture:
-        return self._painter(camera)
+        """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure."""
+        picture = self._painter(self.refined(camera))
+        if self._meter is None:
+            return picture
+        gain, background = np.exp(self._meter(camera)), np.array(self.model.space.background)
+        return picture._replace(
+            rgb=exposed(picture.rgb, picture.opacity, gain, background).clip(0, 1).astype(np.float32)
+        )
+
+    def refined(self, camera: Camera) -> Camera:
+        """A training camera with the pose that `Training.refine_poses` found, or any other as it is."""
+        for given, pose in zip(self.cameras, self._refined_poses, strict=False):
+            if np.allclose(given.camera_to_world, camera.camera_to_world, rtol=1e-12, atol=1e-9):
+                return camera.moved(pose)
+        return camera
+
+    @functools.cached_property
+    def _refined_poses(self) -> list[np.ndarray]:
+        if not self.config.training.refine_poses:
+            return []
+        space = self.model.space
+        poses = np.asarray(jax.jit(photos.refined)(self.params, space.camera_table(self.cameras)).poses, float)
+        return [space.input_pose(pose) for pose in poses]
+
+    @functools.cached_property
+    def _meter(self) -> Meter | None:
+        gains = photos.log_gains(self.params)
+        return None if gains is None else Meter(self.cameras, np.asarray(gains, float))
 
     @functools.cached_property
     def _painter(self) -> Painter:
@@ -117,5 +146,6 @@ class Run:
 def restore(folder: Path, config: Config, record: Record) -> Snapshot | None:
     model = Model(config.field, config.renderer, record.space)
     return checkpoints.restore(
-        folder / "checkpoints", lambda stage: initial_state.eval_shape(model.at_stage(stage), config.training)
+        folder / "checkpoints",
+        lambda stage: initial_state.eval_shape(model.at_stage(stage), config.training, len(record.cameras)),
     )

@@ -144,6 +144,8 @@ def _surrounding_space(capture: Capture, views: Sequence[View], kind: Kind, tran
     if transparent and 3.4 < radius < 4.6 and np.linalg.norm(centre) < 0.3:
         centre, radius = np.zeros(3), _BLENDER_RADIUS  # The Blender scenes keep their frame, as in the paper.
     scale = _BLENDER_RADIUS / radius
+    if kind == "unbounded":
+        half = max(half, min(data.box_margin * half, radius))
     box = data.box or capture.box or as_box(centre - half, centre + half)
     space = Space(kind=kind, box=box, centre=as_tuples(centre), scale=scale)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import BinaryIO, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.geometry.boxes import Box
@@ -44,6 +45,7 @@ class Frame:
     depth: Source | None = None
     depth_unit: float | None = None  # The length of one stored unit, if the data set says.
     depth_along: DepthAlong = "axis"
+    points: ArrayLike | None = None  # The 3D points that were matched in this photo, as rows of x, y and z.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -46,6 +46,18 @@ class View:
         frame = self.frame
         return frame.depth and depths.read_distances(frame.depth, self.camera, frame.depth_unit, frame.depth_along)
 
+    def point_distances(self) -> Float[np.ndarray, "height width 1"] | None:
+        """The distance to the nearest matched 3D point in each pixel, and 0 in those that have none."""
+        if self.frame.points is None:
+            return None
+        points = np.reshape(self.frame.points, (-1, 3))
+        pixels, depth = self.camera.project(points)
+        inside = (depth > 0) & ((pixels >= 0) & (pixels < self.size)).all(axis=1)
+        found = np.full(self.size[::-1], np.inf, np.float32)
+        column, row = pixels[inside].astype(int).T
+        np.minimum.at(found, (row, column), np.linalg.norm(points[inside] - self.camera.centre, axis=1))
+        return np.where(np.isfinite(found), found, 0)[..., None]
+
     def reduced(self, scale: int) -> Self:
         return dataclasses.replace(self, camera=self.camera.reduced(scale), scale=scale)
 

@@ -31,10 +31,11 @@ class Data:
     # "authors" places the scene as their loaders do, with near and far along the axis. "spherify" is their option.
     frame: Literal["derived", "authors", "spherify"] = "derived"
     pixel_centres: bool = True  # False sends rays through pixels' corners, as NeRF's code does.
+    box_margin: float = 1.0  # Widens an unbounded scene's uncontracted box, at most out to the cameras.
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
-        require_at_least(self, 1, "downscale", "llff_factor")
+        require_at_least(self, 1, "downscale", "llff_factor", "box_margin")
         require_at_least(self, 0, "near", "holdout")
         require_positive(self, "far", "depth_unit")
         require(self.holdout != 1, "Data.holdout = 1 leaves no view to train on. Use 0, or 2 or more.")

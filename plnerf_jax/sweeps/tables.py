@@ -13,6 +13,7 @@ from plnerf_jax.sweeps.results import BySeed, Result, by_seed, paired_difference
 # Each score's heading, and its decimals. None gives three significant digits, for lengths in any unit.
 _SCORES = {
     "psnr": ("PSNR", 2),
+    "psnr_corrected": ("Corrected PSNR", 2),
     "ssim": ("SSIM", 3),
     "lpips": ("LPIPS", 4),
     "depth_rmse": ("Depth RMSE", None),
@@ -168,7 +169,7 @@ def _heads(index: Index) -> list[str]:
 
 def _shown(cells: dict[Labels, dict[str, BySeed]]) -> list[str]:
     """Every main score, and of further tests and scales the PSNR. `results.csv` has the rest."""
-    return [name for name in next(iter(cells.values())) if name in _SCORES or name.startswith("psnr_")]
+    return [name for name in next(iter(cells.values())) if name in _SCORES or re.match("psnr_(?!corrected_)", name)]
 
 
 def _style(score: str, cells: dict[Labels, dict[str, BySeed]]) -> tuple[str, int]:

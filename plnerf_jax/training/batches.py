@@ -40,7 +40,11 @@ class Overview(NamedTuple):
 class Pixels:
     """Every training view at every scale, end to end in flat arrays."""
 
-    def __init__(self, views: Sequence[View], scales: Sequence[int] = (1,), with_depth: bool = False) -> None:
+    def __init__(
+        self, views: Sequence[View], scales: Sequence[int] = (1,), with_depth: bool = False, with_points: bool = False
+    ) -> None:
+        """`with_points` takes distances from the scene's 3D points, unless depth maps are read."""
+        self.photos = len(views)
         self.views = [view.reduced(scale) for scale in scales for view in views]
         self._sizes = np.array([view.size for view in self.views])
         self._starts = np.concatenate([[0], np.cumsum(self._sizes.prod(axis=1))])
@@ -57,6 +61,9 @@ class Pixels:
                 '"depth_file_path", try --data_dir=builtin:random, or set the weight to 0.',
             )
             self._distances = np.zeros((count, np.asarray(known[0].distances()).shape[-1]), np.float32)
+        elif with_points and any(view.frame.points is not None for view in views):
+            self._distances = np.zeros((count, 1), np.float32)
+        self._read_distances = View.distances if with_depth else View.point_distances
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._load, range(len(self.views))))
         require(
@@ -69,7 +76,7 @@ class Pixels:
         self._rgba[part] = view.rgba().reshape(-1, 4)
         if self._mask is not None and (mask := view.mask()) is not None:
             self._mask[part] = mask.ravel()
-        if self._distances is not None and (distances := view.distances()) is not None:
+        if self._distances is not None and (distances := self._read_distances(view)) is not None:
             require(
                 distances.shape[-1] == self._distances.shape[-1],
                 f"The depth map of {view.name} has {distances.shape[-1]} hypotheses, and others have "
@@ -90,7 +97,7 @@ class Pixels:
         digest = hashlib.sha256(np.array(cameras).round(5).astype(np.float32) + np.float32(0))  # type: ignore[arg-type]
         for array in (self._sizes.astype(np.int64), self._rgba, self._mask):
             digest.update(b"" if array is None else array.data)
-        if self._distances is not None:
+        if self._distances is not None and self._read_distances is View.distances:
             digest.update((self._distances > 0).data)
         return digest.hexdigest()
 

@@ -1,5 +1,6 @@
 """The formulas of the built-in losses, each with one value for each ray."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
@@ -40,6 +41,14 @@ def depth(
     samples = model.strategy.positions(final, samples)
     misses = jnp.where(valid[:, None], jnp.abs(samples[..., None] - truth[:, None]), 1e9).min(axis=-1)
     return jnp.where(valid.any(axis=-1), misses.mean(axis=-1), 0.0)
+
+
+def expected_miss(model: Model, rendered: Pass, rays: Rays, distances: Float[Array, "rays"]) -> Float[Array, "rays"]:
+    """The mean gap, in the ray's parameter, between where a ray ends and its known distance. 0 without one."""
+    truth = jax.lax.stop_gradient(model.space.parameters(rays, distances[:, None]))
+    middles = 0.5 * (rendered.positions[:, :-1] + rendered.positions[:, 1:])
+    misses = (rendered.weights * jnp.abs(jax.lax.stop_gradient(middles) - truth)).sum(axis=-1)
+    return jnp.where((distances > 0) & (truth[:, 0] > rays.near) & (truth[:, 0] < rays.far), misses, 0.0)
 
 
 def sparsity(model: Model, final: Pass) -> Float[Array, "rays"]:

@@ -1,5 +1,6 @@
 """What training minimises: named terms, the built-in ones and the user's alike."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
 from plnerf_jax.training import losses
 from plnerf_jax.training.settings import Training
+from plnerf_jax.volume.rules import Rule
 
 _PRIOR_EVERY = 4  # The smoothness prior touches every cell, so it is applied this rarely and this many times as hard.
 
@@ -29,7 +31,7 @@ class Inputs(NamedTuple):
     params: Params  # By network. The final one is "fine".
     progress: Float[Array, ""]  # From 0 at the first step towards 1 at the last.
     rgba: UInt8[Array, "rays 4"]
-    distances: Float[Array, "rays hypotheses"] | None  # True depth, if Training.depth_weight has it read. 0: unknown.
+    distances: Float[Array, "rays hypotheses"] | None  # True depth, if a built-in loss has it read. 0: unknown.
     depth_share: Float[Array, ""]  # The share of the whole batch that has true depth.
     keys: Array  # One for each ray.
     model: Model
@@ -72,16 +74,27 @@ def depth(inputs: Inputs) -> Float[Array, "rays"]:
     )
 
 
+def points(inputs: Inputs) -> Float[Array, "rays"]:
+    """Phased out, since the points show where to start, but are less exact than the photos."""
+    if inputs.distances is None:
+        return jnp.zeros(len(inputs.rgba))
+    misses = sum(losses.expected_miss(inputs.model, one, inputs.rays, inputs.distances[:, 0]) for one in inputs.passes)
+    return inputs.training.points_weight * (1 - inputs.progress) ** 2 * misses / jnp.maximum(inputs.depth_share, 0.02)
+
+
 def terms(model: Model, training: Training) -> dict[str, Loss]:
     """Every loss in use, under the name that it is logged by."""
     built_in: dict[Loss, object] = {
         photometric: True,
-        coarse: model.num_passes > 1,
+        coarse: model.num_passes > 1 and model.strategy.coarse_images,
         sparsity: training.sparsity_weight,
         distortion: training.distortion_weight,
         depth: training.depth_weight,
+        points: training.points_weight,
     }
-    found: dict[str, Loss] = {}
+    found: dict[str, Loss] = {
+        name: functools.partial(_on_passes, loss) for name, loss in model.strategy.losses().items()
+    }
     for loss in (*(loss for loss, used in built_in.items() if used), *training.losses):
         name = getattr(getattr(loss, "func", loss), "__name__", type(loss).__name__)
         found[name if name not in found else f"{name}_{len(found)}"] = loss
@@ -109,6 +122,11 @@ def check(model: Model, training: Training) -> None:
         model.strategy.trains,
         f"The strategy @{model.strategy.name} only renders. Train without it, then give eval or render "
         f"--gin_bindings='Renderer.strategy = @{model.strategy.name}'.",
+    )
+    require(
+        not training.refine_poses or model.strategy.moves_rays(model.renderer),
+        f"Training.refine_poses needs gradients to reach the rays, and under @{model.strategy.name} with these "
+        "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses that it writes.",
     )
     for name, loss in terms(model, training).items():
         try:
@@ -138,6 +156,10 @@ def with_priors(
     strength = _PRIOR_EVERY * training.smoothness_weight / pixel_count
     prior = jax.grad(lambda p: strength * sum(module.roughness(p[name]) for name, module in model.modules.items()))
     return jax.lax.cond(step % _PRIOR_EVERY == 0, lambda g: jax.tree.map(jnp.add, g, prior(params)), lambda g: g, grads)
+
+
+def _on_passes(loss: Callable[[list[Pass], Rule], Array], inputs: Inputs) -> Float[Array, "rays"]:
+    return loss(inputs.passes, inputs.model.renderer.quadrature)
 
 
 def _error(inputs: Inputs, rendered: Pass) -> Float[Array, "rays"]:

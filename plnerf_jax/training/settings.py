@@ -53,6 +53,12 @@ class Training:
     decay_from: float = 0.0  # The fraction of the run for which the learning rate stays flat.
     one_view: bool = False  # Each batch comes from a single photo.
 
+    fit_exposure: bool = False  # Learn each photo's exposure and white balance.
+    refine_poses: bool = False  # Learn a correction to each training photo's pose.
+    exposure_rate: float = 0.01  # The learning rates of these two. They follow the same schedule as the others.
+    pose_rate: float = 5e-4
+    points_weight: float = 0.0  # Draws rays' ends to the 3D points that they pass through, if the scene has any.
+
     def __post_init__(self) -> None:
         require(
             isinstance(self.losses, list | tuple) and all(map(callable, self.losses)),
@@ -67,7 +73,8 @@ class Training:
         require_positive(self, "learning_rate", "decay", "adam_epsilon", "clip_gradients")
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
-        require_at_least(self, 0, "weight_decay", "decay_from")
+        require_at_least(self, 0, "weight_decay", "decay_from", "points_weight")
+        require_positive(self, "exposure_rate", "pose_rate")
         for name in ("adam_beta2", "decay_from"):
             require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")
         require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")

@@ -14,7 +14,7 @@ from plnerf_jax.devices import AXIS
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.training import objective
+from plnerf_jax.training import objective, photos
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
@@ -57,15 +57,16 @@ def batch_gradients(
     depth_share = jnp.zeros(())
     if batch.distances is not None:
         depth_share = jax.lax.psum((weight * (batch.distances > 0).any(axis=-1)).sum(), AXIS)
-    rays = model.space.rays(
-        overview.cameras, jnp.asarray(batch.view), jnp.asarray(batch.column), jnp.asarray(batch.row)
-    )
+    pixels = jnp.asarray(batch.view), jnp.asarray(batch.column), jnp.asarray(batch.row)
+    progress = step / training.steps
 
     def block_loss(params: Params, block: Any) -> tuple[Array, Totals]:
-        (rays, rgba, distances, index), weight = block
+        (rays, pixels, rgba, distances, index), weight = block
+        if training.refine_poses:
+            rays = model.space.rays(photos.refined(params, overview.cameras), *pixels)
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(index)
-        passes = model.render(params, rays, keys, state.occupancy)
-        progress = step / training.steps
+        passes = model.render(params, rays, keys, state.occupancy, progress)
+        passes = photos.as_photographed(passes, params, pixels[0], rgba, model.space)
         inputs = objective.Inputs(passes, rays, params, progress, rgba, distances, depth_share, keys, model, training)
         terms = {name: (weight * values).sum() for name, values in objective.evaluate(inputs).items()}
         error = ((passes[-1].rgb - inputs.target) ** 2).mean(axis=-1)
@@ -83,7 +84,7 @@ def batch_gradients(
         return jax.tree.map(jnp.add, total, jax.grad(block_loss, has_aux=True)(state.params, block)), None
 
     # The last block is filled with copies of a real ray, at weight 0.
-    per_ray = rays, batch.rgba, batch.distances, index
+    per_ray = model.space.rays(overview.cameras, *pixels), pixels, batch.rgba, batch.distances, index
     blocks = jax.tree.map(lambda x: in_blocks(x, "edge"), per_ray), in_blocks(weight, "constant")
     blank = _blank_stats(model, training)
     zero = jax.tree.map(jnp.zeros_like, state.params), (blank.terms, blank.mse, blank.matter)
@@ -98,12 +99,17 @@ def update(
     grads = objective.with_priors(grads, model, training, state.params, jnp.asarray(overview.pixel_count), step)
     loss = jnp.asarray(sum(terms.values()))
     # Squares, because Adam's second moment must not overflow either.
-    squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(grads[name])) for name in model.networks]
+    parts = [(grads[name], grads.get(photos.KEY)) for name in model.networks]
+    squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(part)) for part in parts]
     finite = jnp.isfinite(loss + jnp.stack(squares))
-    directions, moments = optimiser(training).update(grads, state.optimiser, state.params)
-    rate = training.rate(step)
-    stepped = jax.tree.map(lambda p, factor, d: p - rate * factor * d, state.params, factors, directions), moments
-    params, moments = jax.tree.map(functools.partial(jnp.where, finite.all()), stepped, (state.params, state.optimiser))
+
+    def stepped(params: Params, moments: Any) -> tuple[Params, Any]:
+        directions, moments = optimiser(training).update(grads, moments, params)
+        rate = training.rate(step)
+        return jax.tree.map(lambda p, factor, d: p - rate * factor * d, params, factors, directions), moments
+
+    # A branch, because on a CPU `where` keeps the whole update from being vectorised.
+    params, moments = jax.lax.cond(finite.all(), stepped, lambda *same: same, state.params, state.optimiser)
     return State(params, moments, state.occupancy), Stats(loss, mse, matter, finite, terms)
 
 
@@ -116,9 +122,13 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
     """
 
     def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
-        factors = jax.tree.map_with_path(
-            lambda path, _: model.modules[path[0].key].rate_factor(path[1].key, overview.coverage), state.params
-        )
+        def factor(path: Any, _: Array) -> float | Array:
+            owner, name = path[0].key, path[1].key
+            if owner == photos.KEY:
+                return photos.rate_factor(training, name)
+            return model.modules[owner].rate_factor(name, overview.coverage)
+
+        factors = jax.tree.map_with_path(factor, state.params)
 
         def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
             state, stats = update(

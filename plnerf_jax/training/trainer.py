@@ -14,7 +14,8 @@ from plnerf_jax import devices
 from plnerf_jax.errors import require
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.training.batches import Batch, Pixels
+from plnerf_jax.training import photos
+from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
 
@@ -39,10 +40,11 @@ def check_batch(training: Training) -> None:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def initial_state(model: Model, training: Training) -> State:
-    """A new state for the model's stage."""
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def initial_state(model: Model, training: Training, views: int = 0) -> State:
+    """A new state for the model's stage, and for this many training photos."""
     params = model.init(jax.random.fold_in(jax.random.key(training.seed), 2**31 + model.field.stage))
+    params |= photos.initial(training, views)
     occupancy = None
     if model.masked:  # The mask stays on the cells of the stage that found it.
         occupancy = Occupancy.full(model.at_stage(0).occupancy_lattice)
@@ -55,7 +57,7 @@ def initial_state(model: Model, training: Training) -> State:
 def _next_stage(model: Model, training: Training, state: State) -> State:
     following = model.at_stage(model.field.stage + 1)
     fresh = initial_state(following, training)
-    params = {
+    params = state.params | {
         name: module.inherit(fresh.params[name], model.modules[name], state.params[name])
         for name, module in following.modules.items()
     }
@@ -64,7 +66,7 @@ def _next_stage(model: Model, training: Training, state: State) -> State:
         occupancy = state.occupancy if model.masked else Occupancy(jnp.minimum(model.survey(state.params).floor, 0))
     else:
         occupancy = following.survey(params) if following.renderer.skip else None
-    return State(params, fresh.optimiser, occupancy)
+    return State(params, optimiser(training).init(params), occupancy)
 
 
 @functools.lru_cache(maxsize=4)
@@ -75,11 +77,12 @@ def _compiled_survey(model: Model) -> "jax.stages.Wrapped":
 class Trainer:
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         check_batch(training)
-        state, self.step, stage, self.seconds = start or Snapshot(initial_state(model, training))
+        overview = pixels.overview(model.space, training.seed)
+        state, self.step, stage, self.seconds = start or Snapshot(_informed(model, training, pixels, overview))
         self.model, self.training = model.at_stage(stage), training
         self._pixels = pixels
         self._state = devices.replicate(state)
-        self._overview = devices.replicate(pixels.overview(model.space, training.seed))
+        self._overview = devices.replicate(overview)
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._drawn: dict[int, Batch] = {}
         self._pace = 1  # Steps for each dispatch.
@@ -147,6 +150,12 @@ class Trainer:
             return np.stack(shared + shared[-1:] * (self.training.steps_per_dispatch - count), axis=1)
 
         return jax.tree.map(arrange, *batches)
+
+
+def _informed(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
+    state, views = initial_state(model, training, pixels.photos), overview.coverage * pixels.photos
+    informed = {name: module.informed(state.params[name], views) for name, module in model.modules.items()}
+    return state._replace(params=state.params | informed)
 
 
 def _as_compiled(training: Training) -> Training:

@@ -8,6 +8,7 @@ from plnerf_jax.rendering.strategies.base import Strategy, check_complete
 from plnerf_jax.rendering.strategies.cones import Cones
 from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
+from plnerf_jax.rendering.strategies.proposal import Proposal
 from plnerf_jax.rendering.strategies.split import Split
 from plnerf_jax.rendering.strategies.voxels import Voxels
 
@@ -17,6 +18,7 @@ __all__ = [
     "Cones",
     "GaussLaguerre",
     "Hierarchical",
+    "Proposal",
     "Split",
     "Strategy",
     "Voxels",
@@ -25,7 +27,7 @@ __all__ = [
 ]
 
 BUILT_IN: dict[str, type[Strategy]] = {
-    kind.name: kind for kind in (Hierarchical, Cones, Split, Voxels, GaussLaguerre, Authors)
+    kind.name: kind for kind in (Hierarchical, Cones, Split, Proposal, Voxels, GaussLaguerre, Authors)
 }
 
 

@@ -1,7 +1,7 @@
 """What a strategy is."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
@@ -13,7 +13,7 @@ from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.job import Job
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.volume.rules import constant
+from plnerf_jax.volume.rules import Rule, constant
 
 
 class Strategy:
@@ -22,6 +22,7 @@ class Strategy:
     name: ClassVar[str]  # In gin and in messages. By default, the class's.
     takes: ClassVar[Answer] = "opacity"
     trains: ClassVar[bool] = True  # False if it can only render a trained run.
+    coarse_images: ClassVar[bool] = True  # False if the passes before the last have no colour to train.
     straight_rays: ClassVar[bool] = False  # True if it cannot work in contracted space.
     training_blocks: ClassVar[int] = 1  # How many blocks of rays training takes at once.
     unused_settings: ClassVar[dict[str, str]] = {}  # The settings that mean nothing to it, each with the reason.
@@ -37,6 +38,14 @@ class Strategy:
         """The modules to train, by name. The last must be "fine", the field that meshes and skipping ask."""
         return {"fine": field}
 
+    def losses(self) -> dict[str, Callable[[list[Pass], Rule], Array]]:
+        """What training must add for this strategy, by name. Each gives one value for each ray."""
+        return {}
+
+    def moves_rays(self, renderer: Renderer) -> bool:
+        """Whether gradients reach the rays. They do not pass through skipping."""
+        return not renderer.skip
+
     def check(self, renderer: Renderer) -> None:
         """Raises `UserError` for impossible settings."""
 
@@ -46,7 +55,7 @@ class Strategy:
 
     def light_queries(self, field: Field, renderer: Renderer) -> bool:
         """Whether most queries are skipped or look up a grid, so that large blocks of rays stay in cache."""
-        return renderer.skip or field.lattice() is not None
+        return renderer.skip or field.looks_up or field.lattice() is not None
 
     def bounded(self, rays: Rays, space: Space) -> Rays:
         """The part of each ray that is sampled."""

@@ -41,6 +41,9 @@ class Split(Strategy):
     def light_queries(self, field: Field, renderer: Renderer) -> bool:
         return True
 
+    def moves_rays(self, renderer: Renderer) -> bool:
+        return True
+
     def bounded(self, rays: Rays, space: Space) -> Rays:
         return clip_to_box(rays, space.field_box) if space.isolated else rays
 

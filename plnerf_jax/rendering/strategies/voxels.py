@@ -72,6 +72,9 @@ class Voxels(Strategy):
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         return False
 
+    def moves_rays(self, renderer: Renderer) -> bool:
+        return False
+
     def masked(self, field: Field) -> bool:
         return field.stage > 0
 

@@ -30,6 +30,7 @@ LENS_TERMS = {
     "OPENCV_FISHEYE": "k1 k2 k3 k4",
     "THIN_PRISM_FISHEYE": "k1 k2 p1 p2 k3 k4 sx sy",
 }
+_MOST_POINTS = 4096  # Kept for each photo.
 _MAX_MODEL_BYTES = 8 * 2**30
 
 
@@ -51,8 +52,9 @@ def read(folder: Path) -> Capture:
         where = f"{model}, image {image.name}"
         pose = checked_pose(image.cam_from_world().inverse().matrix() * FLIP_AXES, where)
         camera = convert_camera(image.camera, pose, where)
-        frames.append(Frame(image.name, camera, Source.of(photos[image.name])))
         seen = [reconstruction.point3D(point.point3D_id).xyz for point in image.get_observation_points2D()]
+        points = np.reshape(seen[:: 1 + len(seen) // _MOST_POINTS], (-1, 3))
+        frames.append(Frame(image.name, camera, Source.of(photos[image.name]), points=points if seen else None))
         depths = (np.reshape(seen, (-1, 3)) - camera.centre) @ camera.forward
         if (depths > 0).any():
             ranges.append(np.percentile(depths[depths > 0], [1, 99]))

@@ -77,7 +77,7 @@ class NerfScene(tfds.core.GeneratorBasedBuilder):
 
 def _describe(frame: Frame) -> dict[str, Any]:
     names = {key: Path(source.name).name if (source := getattr(frame, key)) else None for key in _FILES}
-    return vars(frame) | names | {"camera": frame.camera.to_json()}
+    return vars(frame) | names | {"camera": frame.camera.to_json(), "points": np.asarray(frame.points).tolist()}
 
 
 def _contents(source: Source | None) -> bytes:

@@ -1,0 +1,128 @@
+"""The field for real captures: hashed features at several resolutions (Müller et al., Instant-NGP, 2022)."""
+
+import math
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from plnerf_jax.errors import require, require_at_least, require_positive
+from plnerf_jax.fields.base import Activation, Params, Places, PointField, exp
+from plnerf_jax.fields.encoding import encode
+from plnerf_jax.fields.layers import Linear
+from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex, resample
+from plnerf_jax.geometry.simplex import tetrahedron
+from plnerf_jax.kernels.tables import blend, settled
+
+_PRIMES = (1, 2654435761, 805459861)
+_VIEW_CELLS = 20
+
+
+class HashGrid(PointField):
+    """All levels share one table, and are read in tetrahedra, so a place costs four gathers for each level.
+
+    It also keeps how many training views see each part of space. Where few do, it starts clearer and holds less
+    detail, since there nothing would contradict a photo painted in front of its own camera.
+    """
+
+    activation: Activation = exp
+    levels: int = 8
+    features: int = 4  # In each level.
+    coarsest: int = 16  # Cells along the box, which for an unbounded scene holds all of contracted space.
+    resolution: int = 512  # Of the finest level.
+    table_bits: int = 17  # A level with more vertices than 2 to this power is hashed.
+    width: int = 48
+    view_octaves: int = 1
+    table_rate_factor: float = 3.0  # Multiplies the learning rate, which is the decoder's.
+    opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels comes in.
+    coverage_power: float = 1.0  # Opacity starts at this power of the share of views that see a place.
+    views_for_detail: float = 12.0  # A place needs this many views for the finest level.
+
+    usual_strategy: ClassVar[str] = "proposal"
+    looks_up: ClassVar[bool] = True
+    unused_settings: ClassVar[dict[str, str]] = {}
+
+    def setup(self) -> None:
+        self.table = self.param("table", nn.initializers.normal(1e-3), (self._sizes().sum(), self.features))
+        # Neither of these is trained.
+        count = math.prod(self._view_lattice().vertices)
+        self.views = self.param("views", nn.initializers.constant(self.views_for_detail), (count,))
+        self.opened = self.param("opened", nn.initializers.ones, ())
+        self.hidden = Linear(self.levels * self.features, self.width, self.dtype)
+        self.opacity = Linear(self.width, 1, self.dtype)
+        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width * 2 // 3, self.dtype)
+        self.rgb = Linear(self.width * 2 // 3, 3, self.dtype)
+
+    def geometry(self, places: Places) -> tuple[Array, Array]:
+        table, points, opened = jax.lax.stop_gradient((self.views, places.points, self.opened))
+        views = settled(interpolate_simplex(table, self._view_lattice(), points))
+        detail = jnp.minimum(opened, jnp.log(1 + views) / math.log(1 + self.views_for_detail))
+        in_use = jnp.clip(self.levels * detail[..., None] - np.arange(self.levels), 0, 1)
+        hidden = nn.relu(self.hidden(self._features(places.points, in_use)))
+        return self.opacity(hidden)[..., 0] + self.coverage_power * jnp.log((1 + views) / (1 + table.max())), hidden
+
+    def colour(self, features: Array, views: Array) -> Array:
+        return nn.sigmoid(self.rgb(nn.relu(self.view(features, encode(views, self.view_octaves)))))
+
+    def _features(self, points: Float[Array, "... 3"], in_use: Float[Array, "... levels"]) -> Array:
+        cells, sizes = self._cells(), self._sizes()
+        unit = [jnp.clip(c, 0, 1 - 1e-6)[..., None] for c in Lattice(self.box, (1, 1, 1)).coordinates(points)]
+        coordinates = [c * cells[:, axis].astype(np.float32) for axis, c in enumerate(settled(unit))]
+        high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
+
+        dense = sizes < 2**self.table_bits
+        strides = np.column_stack([np.ones_like(sizes), np.cumprod(cells[:, :2] + 1, axis=1)])
+        steps = np.where(dense[:, None], strides, _PRIMES).astype(np.uint32).T
+        x, y, z = (
+            (c.astype(jnp.int32) + h).astype(jnp.uint32) * step
+            for c, h, step in zip(coordinates, high, steps, strict=True)
+        )
+        rows = jnp.where(dense, x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
+        index, shares = settled((rows + (np.cumsum(sizes) - sizes).astype(np.int32), shares * in_use))
+        return settled(blend(self.table, index, shares)).reshape(*points.shape[:-1], -1)
+
+    @nn.nowrap
+    def informed(self, params: Params, views: Float[Array, "x y z"]) -> Params:
+        return params | {"views": resample(views.ravel(), views.shape, self._view_lattice().vertices)}
+
+    @nn.nowrap
+    def at_progress(self, params: Params, progress: Array) -> Params:
+        return params | {"opened": jnp.minimum(0.5 + 0.5 * progress / self.opened_by, 1.0)}
+
+    @nn.nowrap
+    def rate_factor(self, name: str, coverage: Array) -> float:
+        return {"table": self.table_rate_factor, "views": 0.0, "opened": 0.0}.get(name, 1.0)
+
+    @nn.nowrap
+    def roughness(self, params: Params) -> Array:
+        """Features that no photo holds up go back to zero, and leave the coarser levels to fill in."""
+        return (params["table"] ** 2).sum()
+
+    @nn.nowrap
+    def defers_colour(self) -> bool:
+        return False
+
+    @nn.nowrap
+    def check(self) -> None:
+        require_at_least(self, 1, "levels", "features", "table_bits", "views_for_detail")
+        require_at_least(self, 2, "coarsest", "resolution", "width")
+        require_at_least(self, 0, "view_octaves", "coverage_power")
+        require_positive(self, "table_rate_factor", "opened_by")
+        require(self.levels << self.table_bits < 2**31, "HashGrid.table_bits is too large to index. Lower it.")
+
+    @nn.nowrap
+    def _cells(self) -> np.ndarray:
+        return np.array(
+            [Lattice.over(self.box, n).cells for n in np.geomspace(self.coarsest, self.resolution, self.levels)]
+        )
+
+    @nn.nowrap
+    def _sizes(self) -> np.ndarray:
+        return np.minimum((self._cells() + 1).prod(axis=1), 2**self.table_bits)
+
+    @nn.nowrap
+    def _view_lattice(self) -> Lattice:
+        return Lattice.over(self.box, _VIEW_CELLS)

@@ -1,0 +1,56 @@
+"""What is learnt for each training photo: its exposure and a correction to its pose."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt8
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.geometry import refinement
+from plnerf_jax.geometry.cameras import CameraTable
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering.exposure import exposed
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.training.settings import Training
+
+KEY = "photos"  # Among the parameters, beside the networks.
+
+
+def initial(training: Training, count: int) -> Params:
+    """The entry to add to the parameters, if any."""
+    sizes = {"log_gain": 3 * training.fit_exposure, "pose": 6 * training.refine_poses}
+    found = {name: jnp.zeros((count, size)) for name, size in sizes.items() if size}
+    return {KEY: found} if found else {}
+
+
+def rate_factor(training: Training, name: str) -> float:
+    return (training.pose_rate if name == "pose" else training.exposure_rate) / training.learning_rate
+
+
+def log_gains(params: Params) -> Float[Array, "views 3"] | None:
+    """With a mean of zero, so that the field has the colours of the average photo."""
+    found = params.get(KEY, {}).get("log_gain")
+    return None if found is None else found - found.mean(axis=0)
+
+
+def refined(params: Params, cameras: CameraTable) -> CameraTable:
+    """`cameras` are the training views' in the normal frame, once for each of `Data.scales`."""
+    changes = params.get(KEY, {}).get("pose")
+    if changes is None:
+        return cameras
+    poses = refinement.corrected(cameras.poses[: len(changes)], changes)
+    return cameras.replace(poses=jnp.tile(poses, (len(cameras.poses) // len(changes), 1, 1)))  # type: ignore[attr-defined]
+
+
+def as_photographed(
+    passes: list[Pass], params: Params, view: Int[Array, "rays"], rgba: UInt8[Array, "rays 4"], space: Space
+) -> list[Pass]:
+    gains = log_gains(params)
+    if gains is None:
+        return passes
+
+    def photograph(rendered: Pass) -> Pass:
+        rgb = exposed(rendered.rgb, rendered.opacity, jnp.exp(gains[view % len(gains)]), jnp.array(space.background))
+        # A photo's white says only that the light was at least that strong.
+        return rendered._replace(rgb=jnp.where(rgba[:, :3] == 255, jax.lax.min(rgb, 1.0), rgb))
+
+    return [photograph(rendered) for rendered in passes]
