@@ -19,6 +19,7 @@ from plnerf_jax.config.values import settings_of
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin
 from plnerf_jax.sweeps import local
+from tests.converting import checkpoints
 from tests.helpers import ROOT, TINY
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -103,11 +104,12 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")
     monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
     monkeypatch.setattr(pose, "pose_photos", lambda *_: None)
+    checkpoints.write_run(tmp_path / "THEIRS").rename("THEIRS/500000.tar")
     monkeypatch.setattr(local, "run", lambda jobs, _: jobs[0].perform())
     tiny = [f"--gin_configs={TINY}", "--steps=20"]
     shrunk = {"train": tiny, "sweep": tiny, "render": ["--frames=2"], "mesh": ["--resolution=16", "--threshold=1"]}
     for module, *flags in commands(page):
-        if module.endswith("train") and not re.search("small|fast", str(flags)):
+        if module.endswith("train") and not re.search("small|fast|capture", str(flags)):
             flags.append("--gin_configs=small.gin")
         assert not importlib.import_module(module).main(flags + shrunk.get(module.partition(".")[2], []))
 

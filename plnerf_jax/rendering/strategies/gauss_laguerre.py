@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -42,8 +43,9 @@ class GaussLaguerre(Strategy):
     def render(self, job: Job, params: Params) -> list[Pass]:
         settings, (roots, weights) = job.renderer, self._rule()
         black = job.opacity_at(params["fine"], job.along(job.strata(0, settings.num_coarse)))
-        bins = centred_bins(settings, black.s) if settings.centre_bins else black.s
-        x = at_optical_depths(bins, black.tau, jnp.asarray(roots), settings.quadrature)
+        x = at_optical_depths(black.s, black.tau, jnp.asarray(roots), settings.quadrature)
+        if settings.centre_bins:
+            x = jax.vmap(jnp.interp)(x, black.s, centred_bins(settings, black.s))
         shares = weights * (roots < optical_depths(black.s, black.tau, settings.quadrature).sum(axis=-1, keepdims=True))
         return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x), shares))]
 
