@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from gin.config import ConfigurableReference
 
 from plnerf_jax.config import functions, state
-from plnerf_jax.config.binding import bind_all, without_macros
-from plnerf_jax.config.parsing import parse
+from plnerf_jax.config.binding import bind_all, imported, without_macros
+from plnerf_jax.config.parsing import Reference, parse
 from plnerf_jax.config.registry import SECTIONS, Model, registered
 from plnerf_jax.config.state import Binding
 from plnerf_jax.config.values import checked, is_section
@@ -37,6 +37,18 @@ def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] 
     return build(parse(files, [bindings] if isinstance(bindings, str) else bindings))
 
 
+def load_to_render(path: Path) -> Config:
+    """A run's `config.gin`, less any loss that a script or notebook defined and this process does not have."""
+
+    def known(item: Any) -> bool:
+        name = getattr(item, "name", item).rpartition("/")[2] if isinstance(item, Reference | str) else ""
+        return not name.startswith("__main__.") or bool(state.named(name) or imported(name))
+
+    statements = [b for b in parse([path]) if known(b.section)]
+    losses = [b for b in statements if b.name == "Training.losses" and isinstance(b.value, list)]
+    return build([b._replace(value=list(filter(known, b.value))) if b in losses else b for b in statements])
+
+
 def build(bindings: Sequence[Binding]) -> Config:
     with state.isolated():
         bind_all(bindings)
@@ -56,6 +68,8 @@ class _Reader:
     def __init__(self) -> None:
         found = [(b._replace(value=without_macros(b.value, b.where)), _owner(b.section)) for b in state.bindings()]
         self._settings = [(binding, owner) for binding, owner in found if is_section(owner)]
+        values = [item for binding, _ in found for item in functions.items(binding.value)]
+        self._referred = {"/".join(v.scopes) for v in values if isinstance(v, ConfigurableReference) and v.scopes}
         fields = {owner.__name__ for _, owner in self._settings if issubclass(owner, Field)} | set(registered("field"))
         # Each scope that is a condition, and whether it holds. The field is chosen first, and then the rule.
         self._holds = dict.fromkeys([*registered("rule"), *_FAMILIES, *fields], False)
@@ -66,17 +80,14 @@ class _Reader:
         rule = self._last(Renderer, "quadrature")
         self._holds[functions.text_of(rule.value).lstrip("@") if rule else Renderer.quadrature.__name__] = True
 
-        own = [binding for binding, owner in found if not is_section(owner)]
-        own = [
-            b._replace(scope="") if b.scope in fields else b
-            for b in own
-            if b.scope not in fields or self._holds[b.scope]
-        ]
-        current = gin.current_scope()
-        inherited = [
-            b._replace(scope="") for i in range(len(current)) for b in own if b.scope == "/".join(current[: i + 1])
-        ]
-        self._ambient = functions.freeze(own + inherited, [binding.value for binding, _ in self._settings])
+        used = [binding.value for binding, _ in self._settings]
+        self._ambient = functions.freeze(self._unconditional([b for b, owner in found if not is_section(owner)]), used)
+
+    def _unconditional(self, own: list[Binding]) -> list[Binding]:
+        """The user's functions' bindings, with each that applies here and now also given no scope."""
+        in_order = sorted(own, key=lambda binding: len(self._gin_scope(binding)))
+        plain = [b._replace(scope="") for b in in_order if self._applies(b) and b.scope not in self._referred]
+        return [b for b in own if self._gin_scope(b) or b.scope in self._referred] + plain
 
     def config(self) -> Config:
         name = self._field_class.__name__
@@ -102,7 +113,7 @@ class _Reader:
 
     def refuse_stray_scopes(self) -> None:
         """No code of the user's runs in `load` to enter a scope, so one that nothing refers to is a slip."""
-        referred = {part for b, _ in self._settings for part in _scope_of(b)}
+        referred = {part for scope in self._referred for part in scope.split("/")}
         for binding, owner in self._settings:
             for part in self._gin_scope(binding):
                 require(
@@ -118,8 +129,8 @@ class _Reader:
         if not inspect.isclass(kind):
             return kind
         if is_section(kind):
-            values = self._values(kind, _scope_of(binding))
-            return kind(**values) if values or given else None
+            made = kind(**self._values(kind, _scope_of(binding)))
+            return made if given or made != kind() else None
         require(
             not _scope_of(binding), f"To be given a scope, {kind.__name__} must be a frozen dataclass. Make it one."
         )

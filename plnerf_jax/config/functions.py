@@ -7,6 +7,7 @@ import inspect
 import logging
 import re
 import sys
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -60,7 +61,9 @@ class Bound:
             bound = gin.get_bindings(self.function, resolve_references=False)
         first, *rest = inspect.signature(self.function).parameters.values()
         missing = [
-            p for p in rest if p.default in (p.empty, gin.REQUIRED) and p.name not in bound and "*" not in str(p)
+            p
+            for p in rest
+            if (p.default is p.empty or p.default is gin.REQUIRED) and p.name not in bound and "*" not in str(p)
         ]
         return inspect.Signature([first, *(inspect.Parameter(p.name, p.KEYWORD_ONLY) for p in missing)])
 
@@ -80,7 +83,7 @@ def freeze(own: Sequence[Binding], used: Sequence[Any]) -> Frozen:
     things = [thing for value in (*used, *(b.value for b in own)) for thing in _things(value)]
     wanted = {found.selector for thing in things if (found := state.configurable_of(thing))}
     # What a script binds for itself is no part of a run that can be opened without that script.
-    scripted = any(_module(thing) == "__main__" for thing in things)
+    scripted = any(_module(thing) == "__main__" or name_of(thing).startswith("__main__.") for thing in things)
     lines: dict[str, str] = {}
     modules = set(state.imports())
     for binding in own:
@@ -130,50 +133,52 @@ def text_of(value: Any) -> str:
 
 
 def name_of(thing: Any) -> str:
-    """A name that gives back this very function or class: its short one, its path, or the one that gin has for it."""
+    """A name that gives back this very function or class, and never another.
+
+    One that cannot be imported, such as a closure or a partial, gets a name in `__main__` that only this process knows.
+    """
     found = state.configurable_of(thing)
     thing = found.wrapped if found else thing
-    for kind in REFERENCES.values():
-        for name, known in registered(kind).items():
-            if known is thing:
-                return name
     path = _path(thing)
-    if imported(path) in ((found.wrapped, found.wrapper) if found else (thing,)):
-        return path
-    module, _, name = path.rpartition(".")
-    return state.adopt(thing, name, module).selector
+    importable = imported(path) in ((found.wrapped, found.wrapper) if found else (thing,))
+    if inspect.isclass(thing) or not importable or path.startswith(("plnerf_jax.", "__main__.")):
+        for kind in REFERENCES.values():
+            for name, known in registered(kind).items():
+                if known is thing:
+                    return name
+    if importable or found:
+        return found.selector if found and not importable else path
+    cells = [cell.cell_contents for cell in getattr(thing, "__closure__", None) or ()]
+    made_of = getattr(thing, "__dict__", None), getattr(getattr(thing, "__code__", None), "co_code", None), cells
+    text = re.sub(r" at 0x\w+", "", repr((thing, getattr(thing, "__defaults__", None), made_of)))
+    return state.adopt(thing, f"{path.rpartition('.')[2]}_{zlib.crc32(text.encode()):08x}", "__main__").selector
 
 
 def modules_of(value: Any) -> set[str]:
     """What must be imported for the names in `value` to be known."""
-    found = {_path(thing).rpartition(".")[0] for thing in _things(value)}
+    found = {_path(t).rpartition(".")[0] for t in _things(value) if not name_of(t).startswith("__main__.")}
     return {name for name in found if name.partition(".")[0] not in ("plnerf_jax", "__main__", "gin")}
 
 
 def ambients_of(value: Any) -> list[Ambient]:
-    return [item.ambient for item in _items(value) if isinstance(item, Bound)]
+    return [item.ambient for item in items(value) if isinstance(item, Bound)]
 
 
-def _items(value: Any) -> list[Any]:
+def items(value: Any) -> list[Any]:
     found: list[Any] = []
     mapped(found.append, value)
     return found
 
 
 def _things(value: Any) -> list[Any]:
-    items = (
-        item.configurable.wrapped if isinstance(item, Bound | ConfigurableReference) else item for item in _items(value)
-    )
-    return [
-        type(item) if isinstance(item, Strategy) else item
-        for item in items
-        if callable(item) or isinstance(item, Strategy)
-    ]
+    """The functions and classes that `value` names."""
+    found = (x.configurable.wrapped if isinstance(x, Bound | ConfigurableReference) else x for x in items(value))
+    return [type(x) if isinstance(x, Strategy) else x for x in found if callable(x) or isinstance(x, Strategy)]
 
 
 def _is_literal(value: Any) -> bool:
     try:
-        for item in _items(value):
+        for item in items(value):
             if not _things(item):
                 ast.literal_eval(text_of(item))
     except (ValueError, SyntaxError):

@@ -47,7 +47,12 @@ class Arguments:
             "the authors' run.",
         )
         given = read_json(self.path) if self.path.suffix == ".json" else _config_file(self.path)
-        require(isinstance(given, dict), f"{self.path} holds no arguments. Copy it again from the authors' run.")
+        require(
+            isinstance(given, dict) and "mode" in given,
+            f"{self.path} has no mode, so it is not of the authors' code. Copy it again from their run.",
+        )
+        if given.get("perturb", 1) == 0 or given.get("coarse_lrate", 5e-4) not in (5e-4, given.get("lrate")):
+            _log.warning("Further training jitters its samples and has one learning rate, unlike %s.", self.path)
         self._values = _DEFAULTS | given
         for name, default in _DEFAULTS.items():
             value, choices = self._values[name], _CHOICES.get(name)

@@ -24,6 +24,7 @@ def colour_corrected(image: Image, photo: Image, mask: Mask | None = None) -> Im
     """`image` with the quadratic map of its colours that best matches the photo, as MultiNeRF scores.
 
     Clipped values say nothing of the map, so they are left out, and the fit is repeated as that set changes.
+    That can spoil a pure white or black background, and then the image is returned as it is.
     """
 
     def unclipped(x: np.ndarray) -> np.ndarray:
@@ -39,7 +40,7 @@ def colour_corrected(image: Image, photo: Image, mask: Mask | None = None) -> Im
                 some = terms[rows]
                 fit = np.linalg.lstsq(some.T @ some, some.T @ wanted[rows, channel], rcond=1e-14)[0]
                 colours[:, channel] = np.clip(terms @ fit, 0, 1)
-    return colours.reshape(image.shape)
+    return max(colours.reshape(image.shape), image, key=lambda candidate: psnr(candidate, photo, mask))
 
 
 def ssim(a: Image, b: Image, variant: str = "gaussian", mask: Mask | None = None) -> float | None:

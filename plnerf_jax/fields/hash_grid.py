@@ -38,8 +38,8 @@ class HashGrid(PointField):
     view_octaves: int = 1
     table_rate_factor: float = 3.0  # Multiplies the learning rate, which is the decoder's.
     opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels comes in.
-    coverage_power: float = 1.0  # Opacity starts at this power of the share of views that see a place.
-    views_for_detail: float = 12.0  # A place needs this many views for the finest level.
+    enough_views: float = 14.0  # A place that fewer views see goes without the finer levels.
+    coverage_power: float = 1.0  # Its opacity starts lower too, by this power of its share of `enough_views`.
 
     usual_strategy: ClassVar[str] = "proposal"
     looks_up: ClassVar[bool] = True
@@ -49,7 +49,7 @@ class HashGrid(PointField):
         self.table = self.param("table", nn.initializers.normal(1e-3), (self._sizes().sum(), self.features))
         # Neither of these is trained.
         count = math.prod(self._view_lattice().vertices)
-        self.views = self.param("views", nn.initializers.constant(self.views_for_detail), (count,))
+        self.views = self.param("views", nn.initializers.constant(self.enough_views), (count,))
         self.opened = self.param("opened", nn.initializers.ones, ())
         self.hidden = Linear(self.levels * self.features, self.width, self.dtype)
         self.opacity = Linear(self.width, 1, self.dtype)
@@ -59,10 +59,10 @@ class HashGrid(PointField):
     def geometry(self, places: Places) -> tuple[Array, Array]:
         table, points, opened = jax.lax.stop_gradient((self.views, places.points, self.opened))
         views = settled(interpolate_simplex(table, self._view_lattice(), points))
-        detail = jnp.minimum(opened, jnp.log(1 + views) / math.log(1 + self.views_for_detail))
-        in_use = jnp.clip(self.levels * detail[..., None] - np.arange(self.levels), 0, 1)
+        seen, enough = jnp.log1p(jnp.minimum(views, self.enough_views)), math.log1p(self.enough_views)
+        in_use = jnp.clip(self.levels * jnp.minimum(opened, seen / enough)[..., None] - np.arange(self.levels), 0, 1)
         hidden = nn.relu(self.hidden(self._features(places.points, in_use)))
-        return self.opacity(hidden)[..., 0] + self.coverage_power * jnp.log((1 + views) / (1 + table.max())), hidden
+        return self.opacity(hidden)[..., 0] + self.coverage_power * (seen - enough), hidden
 
     def colour(self, features: Array, views: Array) -> Array:
         return nn.sigmoid(self.rgb(nn.relu(self.view(features, encode(views, self.view_octaves)))))
@@ -107,7 +107,7 @@ class HashGrid(PointField):
 
     @nn.nowrap
     def check(self) -> None:
-        require_at_least(self, 1, "levels", "features", "table_bits", "views_for_detail")
+        require_at_least(self, 1, "levels", "features", "table_bits", "enough_views")
         require_at_least(self, 2, "coarsest", "resolution", "width")
         require_at_least(self, 0, "view_octaves", "coverage_power")
         require_positive(self, "table_rate_factor", "opened_by")

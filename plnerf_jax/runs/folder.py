@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import importlib.metadata
+import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -26,6 +27,7 @@ _FREE = (
     *("Data.dir", "Data.download_url", "Evaluation."),
 )
 _LOCK = ".lock"
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,18 +91,28 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def as_it_began(folder: Path, config: Config) -> Config:
-    """`config` without a correction that the presets gained after this run was stored, so that it still resumes."""
+    """`config` without a correction that depth_constant.gin gained after this run began, so that it still resumes."""
     path = folder / "config.gin"
-    if path.exists() and "depth_centred" not in read_text(path):
+    if config.training.depth_centred and path.exists() and "depth_centred = True" not in read_text(path):
+        _log.warning("%s began without Training.depth_centred, and goes on without it.", folder)
         return dataclasses.replace(config, training=dataclasses.replace(config.training, depth_centred=False))
     return config
+
+
+def check_storable(config: Config) -> None:
+    """Refuses a strategy that would come back from `config.gin` as another."""
+    require(
+        dataclasses.is_dataclass(config.strategy) or load([], config.to_gin()).strategy == config.strategy,
+        f"A config.gin cannot hold the attributes of the strategy {config.strategy.name}. Make it a frozen dataclass.",
+    )
 
 
 def check_same_settings(folder: Path, config: Config) -> None:
     if not (folder / "config.gin").exists():
         return
+    new = config.settings()  # First, since this names any function that has no name of its own.
     stored = load(folder / "config.gin")
-    old, new = stored.settings(), config.settings()
+    old = stored.settings()
     own = dict(stored.renderer.ambient.bindings + config.renderer.ambient.bindings)
     changed = [
         f"{name} was {old.get(name, 'not bound')} and is now {new.get(name, 'not bound')}"

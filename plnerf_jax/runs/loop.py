@@ -46,8 +46,9 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
 
     with explaining_memory(config), contextlib.ExitStack() as stack:
         scene = _load(config)
-        objective.check(Model(config.field, config.renderer, scene.space), training)
         pixels = Pixels(scene.views("train"), config.data.scales, training.depth_weight > 0, training.points_weight > 0)
+        objective.check(Model(config.field, config.renderer, scene.space), training, pixels)
+        run_folder.check_storable(config)
         record = Record(pixels.fingerprint(), scene.space, [view.camera for view in scene.views("train")])
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))

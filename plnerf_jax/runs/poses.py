@@ -22,6 +22,8 @@ def write_poses(run: Run, path: str | Path | None = None) -> Path:
     views = {view.frame.photo.name: view for split in ("train", "val", "test") for view in splits.get(split, ())}
     if any(any(view.camera.lens[4:7] + view.camera.lens[9:11]) for view in views.values()):
         _log.warning("%s leaves out the lens's rational and thin-prism terms, which its format lacks.", path)
+    if not all(Path(name).is_file() for name in views):
+        _log.warning("The photos are in a prepared data set, so %s has only their names.", path)
     lists = {f"{s}_filenames": [v.frame.photo.name for v in splits[s]] for s in ("train", "val", "test") if s in splits}
     write_json(path, lists | {"frames": [_frame(run, view) for view in views.values()]})
     return path

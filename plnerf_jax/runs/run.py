@@ -11,6 +11,7 @@ import numpy as np
 
 from plnerf_jax import devices
 from plnerf_jax.config import Config, load
+from plnerf_jax.config.build import load_to_render
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import Camera
@@ -43,7 +44,7 @@ class Run:
         record = Record.read(folder)
         devices.prepare()
         if checkpoints.saved_steps(folder / "checkpoints"):
-            config = load(folder / "config.gin")
+            config = load_to_render(folder / "config.gin")
             if snapshot := restore(folder, config, record):
                 return cls.of(folder, config, record, snapshot)
         raise UserError(f"{folder} has no checkpoint yet. Let it train to its first (Training.checkpoint_every).")
@@ -76,7 +77,7 @@ class Run:
             return self
         changed = load([], [self.config.to_gin(), *self.rebound, *bindings])
         before, after = self.config.settings(), changed.settings()
-        fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{type(self.config.field).__name__}.", "Renderer.skip")
+        fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{before['Model.field'][1:]}.", "Renderer.skip")
         refused = [name for name in before if name.startswith(fixed) and after.get(name, before[name]) != before[name]]
         require(
             not refused,
@@ -85,11 +86,12 @@ class Run:
         )
         renderer = dataclasses.replace(changed.renderer, skip=self.model.renderer.skip)
         model = dataclasses.replace(self.model, renderer=renderer)
-        missing = [name for name in model.networks if name not in self.params]
+        wanted, trained = (jax.tree.map(np.shape, params) for params in (model.trial()[0], self.params))
+        missing = [name for name in wanted if wanted[name] != trained.get(name)]
         require(
             not missing,
-            f"These bindings need a {' and a '.join(missing)} network, which {self.folder} did not train. Add "
-            "Renderer.shared_network = True, or choose another Renderer.strategy.",
+            f"These bindings need a {' and a '.join(missing)} network that {self.folder} did not train. Leave the "
+            "networks' sizes alone; for a missing coarse one, add Renderer.shared_network = True.",
         )
         rebound = tuple(f"{name} = {value}" for name, value in after.items() if before.get(name) != value)
         return dataclasses.replace(self, model=model, rebound=rebound)

@@ -60,6 +60,7 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
     sweep_folder.check_usable(folder)
     jobs = []
     for trial in sorted(plan.trials, key=lambda trial: trial.config.training.seed):
+        trial = trial._replace(config=run_folder.as_it_began(sweep_folder.Slot(folder, trial.name).run, trial.config))
         job, steps = Job.of(plan, trial, folder), trial.config.training.steps
         run_folder.check_same_settings(job.slot.run, trial.config)
         reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)

@@ -12,7 +12,7 @@ from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes.scene import View
-from plnerf_jax.training.coverage import coverage
+from plnerf_jax.training.coverage import coverage, share_of_views
 from plnerf_jax.training.settings import Training
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
@@ -87,6 +87,10 @@ class Pixels:
     def overview(self, space: Space, seed: int) -> Overview:
         cameras = space.camera_table([view.camera for view in self.views])
         return Overview(np.int32(seed), cameras, np.float32(self._starts[-1]), coverage(space, cameras, self._sizes))
+
+    def view_counts(self, space: Space, overview: Overview) -> Float[Array, "x y z"]:
+        """About how many photos see each part of the field's box."""
+        return self.photos * share_of_views(space, overview.cameras, self._sizes)
 
     def fingerprint(self) -> str:
         """A digest of all that training sees of the scene, wherever its files lie."""

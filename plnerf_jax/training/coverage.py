@@ -14,9 +14,19 @@ from plnerf_jax.geometry.space import Space
 _CELLS, _RAYS_ACROSS, _SAMPLES, _MOST_VIEWS = 20, 24, 48, 128
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def coverage(space: Space, cameras: CameraTable, sizes: Int[Array, "views 2"]) -> Float[Array, "x y z"]:
     """At the vertices of a coarse lattice over the field's box, the views that pass by, over the most that do."""
+    counts = np.asarray(_counts(space, cameras, sizes))
+    return jnp.asarray(counts / counts.max())
+
+
+def share_of_views(space: Space, cameras: CameraTable, sizes: Int[Array, "views 2"]) -> Float[Array, "x y z"]:
+    """The same, over the number of all views."""
+    return _counts(space, cameras, sizes) / min(len(sizes), _MOST_VIEWS)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _counts(space: Space, cameras: CameraTable, sizes: Int[Array, "views 2"]) -> Float[Array, "x y z"]:
     lattice = Lattice.over(space.field_box, _CELLS)
     across = (np.indices((_RAYS_ACROSS,) * 2).reshape(2, -1) + 0.5) / _RAYS_ACROSS
 
@@ -28,5 +38,4 @@ def coverage(space: Space, cameras: CameraTable, sizes: Int[Array, "views 2"]) -
         return jnp.zeros(np.prod(lattice.vertices)).at[flat_index(nearest, lattice.vertices)].set(1.0)
 
     views = np.unique(np.linspace(0, len(sizes) - 1, _MOST_VIEWS).astype(int))
-    counts = jax.lax.map(seen_by, views).sum(axis=0)
-    return (counts / counts.max()).reshape(lattice.vertices)
+    return jax.lax.map(seen_by, views).sum(axis=0).reshape(lattice.vertices)

@@ -16,7 +16,8 @@ from plnerf_jax.rendering.job import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
-from plnerf_jax.training import losses
+from plnerf_jax.training import losses, photos
+from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.volume.rules import Rule
 
@@ -116,7 +117,7 @@ def evaluate(inputs: Inputs) -> dict[str, Float[Array, "rays"]]:
     return found
 
 
-def check(model: Model, training: Training) -> None:
+def check(model: Model, training: Training, pixels: Pixels | None = None) -> None:
     """Raises `UserError` unless the strategy and each loss can be trained. Computes nothing."""
     require(
         model.strategy.trains,
@@ -126,7 +127,8 @@ def check(model: Model, training: Training) -> None:
     require(
         not training.refine_poses or model.strategy.moves_rays(model.renderer),
         f"Training.refine_poses needs gradients to reach the rays, and under @{model.strategy.name} with these "
-        "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses that it writes.",
+        "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses "
+        "that it writes.",
     )
     for name, loss in terms(model, training).items():
         try:
@@ -139,7 +141,9 @@ def check(model: Model, training: Training) -> None:
 
     def attempt(params: Params, rays: Rays, passes: list[Pass]) -> object:
         count, one = len(rays.near), jnp.ones(())
-        rgba, distances = jnp.zeros((count, 4), jnp.uint8), jnp.ones((count, 1)) if training.depth_weight else None
+        rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.draw(0, training).distances if pixels else None
+        distances = None if known is None else jnp.ones((count, known.shape[-1]))
+        params = params | photos.initial(training, pixels.photos if pixels else 1)
         keys = jax.random.split(jax.random.key(0), count)
         return evaluate(Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training))
 

@@ -153,7 +153,7 @@ class Trainer:
 
 
 def _informed(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
-    state, views = initial_state(model, training, pixels.photos), overview.coverage * pixels.photos
+    state, views = initial_state(model, training, pixels.photos), pixels.view_counts(model.space, overview)
     informed = {name: module.informed(state.params[name], views) for name, module in model.modules.items()}
     return state._replace(params=state.params | informed)
 

@@ -1,6 +1,7 @@
 """gin's global bindings, and users' own configurables."""
 
 import dataclasses
+import functools
 import sys
 
 import gin
@@ -10,9 +11,12 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import config
+from plnerf_jax.config.build import load_to_render
 from plnerf_jax.errors import UserError
 from plnerf_jax.fields import base
-from plnerf_jax.rendering import Strategy
+from plnerf_jax.rendering import Renderer, Strategy
+from plnerf_jax.runs import folder
+from plnerf_jax.training.settings import Training
 
 IMPORT = f"import {__name__}"
 gin.constant("tests.SEVEN", 7)
@@ -40,6 +44,14 @@ class Even(Strategy):
 
     def render(self, job, params):
         return [job.at_points(params["fine"], job.along(job.strata(0, self.count)))]
+
+
+@gin.configurable
+class Plain(Strategy):
+    def __init__(self, count=4):
+        self.count = count
+
+    render = Even.render
 
 
 @pytest.fixture(autouse=True)
@@ -124,6 +136,30 @@ def test_a_scripts_own_bindings_stay_out_of_the_run(monkeypatch):
     monkeypatch.setattr(sys.modules["__main__"], "main", gin.configurable(main), raising=False)
     gin.parse_config("main.out_dir = 'here'")
     assert config.from_gin().to_gin() == config.Config().to_gin()
+
+
+def test_a_condition_reaches_a_users_binding_too():
+    bindings = ["Training.losses = [@scaled]", "NeRF/linear/scaled.weight = 2", "blender/scaled.weight = 3"]
+    assert both(["llff_linear.gin"], bindings).training.losses[0](1.0) == 2
+
+
+def test_functions_without_a_name_are_never_confused_and_a_run_opens_without_them(tmp_path):
+    def make(weight):
+        return lambda inputs: weight * inputs
+
+    losses = make(1), make(2), functools.partial(np.multiply, 3), functools.partial(np.multiply, 4)
+    text = config.Config(training=Training(losses=losses)).to_gin()
+    assert [loss(1) for loss in config.load([], text).training.losses] == [1, 2, 3, 4]
+    (tmp_path / "config.gin").write_text(text.replace("__main__.lambda", "__main__.gone") + "__main__.gone.weight = 1")
+    assert load_to_render(tmp_path / "config.gin").training.losses == losses[2:]
+    with pytest.raises(UserError, match="cannot be @__main__.gone"):
+        config.load(tmp_path / "config.gin")
+
+
+def test_a_strategy_that_would_come_back_as_another_is_refused():
+    assert folder.check_storable(config.load([], ["Renderer.strategy = @Plain", "Plain.count = 5"])) is None
+    with pytest.raises(UserError, match="frozen dataclass"):
+        folder.check_storable(config.Config(renderer=Renderer(strategy=Plain(5))))
 
 
 def test_a_value_that_cannot_be_stored_is_refused():

@@ -74,6 +74,7 @@ def cut(path):
             None,
             r"another architecture: alpha_linear.bias is \(2,\)",
         ),
+        ({}, lambda path: path.with_name("args.json").write_text("{}"), "has no mode"),
         ({"args": {"netwidth": 256}}, None, "netwidth = 256.*own args.json"),
         ({"args": {"dataset": "deepvoxels"}}, None, "dataset is 'deepvoxels'"),
         ({"args": {"lrate": "fast"}}, None, "lrate is 'fast'"),

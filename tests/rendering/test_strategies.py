@@ -14,7 +14,7 @@ from plnerf_jax.volume.rules import linear_left
 from tests.helpers import TINY, Balls, rays_at_origin
 from tests.rendering.test_model import PARAMS, brute_force
 
-PRESETS = ["blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin"]
+PRESETS = ["blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin"]
 
 
 @pytest.mark.parametrize("name", strategies.BUILT_IN)

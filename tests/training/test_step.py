@@ -41,7 +41,13 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="JAX can export a pmap only from 0.8")
 @pytest.mark.parametrize(
     ("preset", "stage"),
-    [("blender_linear.gin", 0), ("mipnerf_linear.gin", 0), ("diver_linear.gin", 1), ("fast.gin", 0)],
+    [
+        ("blender_linear.gin", 0),
+        ("mipnerf_linear.gin", 0),
+        ("diver_linear.gin", 1),
+        ("fast.gin", 0),
+        ("capture_gpu.gin", 0),
+    ],
 )
 def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, preset, stage):
     model, training, pixels = parts(config.load(preset, f"Data.dir = {str(scene_dir)!r}"))

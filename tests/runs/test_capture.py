@@ -1,0 +1,147 @@
+"""capture.gin: the proposal, the hash grid, and each photo's exposure and pose."""
+
+import dataclasses
+import json
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.spatial.transform import Rotation
+
+import plnerf_jax as pl
+from plnerf_jax import check, runs
+from plnerf_jax.errors import UserError
+from plnerf_jax.evaluation import metrics
+from plnerf_jax.geometry import refinement
+from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex
+from plnerf_jax.rendering import Pass
+from plnerf_jax.rendering.exposure import Meter
+from plnerf_jax.rendering.strategies.proposal import interlevel
+from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.training import photos
+from tests.helpers import ring_of_cameras, tiny_config
+from tests.runs.test_resume import assert_identical, train_until
+from tests.scenes import captures
+from tests.volume import oracle
+
+TINTED, TINT = 4, np.array([0.5, 0.75, 1.0])
+
+
+@pytest.fixture(scope="module")
+def captured(scene_dir, tmp_path_factory):
+    """A run with everything on, in an unbounded space, on a scene that has one tinted photo."""
+    scene = shutil.copytree(scene_dir, tmp_path_factory.mktemp("capture") / "scene")
+    path = scene / "train" / f"r_{TINTED}.png"
+    Image.fromarray(np.uint8(np.asarray(Image.open(path)) * [*TINT, 1])).save(path)
+    bindings = "Training.refine_poses = True", "Data.kind = 'unbounded'", "Data.background = (0, 0, 0)"
+    settings = tiny_config(
+        scene, *bindings, "Training.steps = 200", "Training.checkpoint_every = 100", preset="capture.gin"
+    )
+    return runs.train(settings, scene.with_name("run"))
+
+
+def test_it_learns_the_scene_and_the_tint_and_resumes_exactly(captured, tmp_path):
+    first, *_, last = read_metrics(captured.folder)
+    assert last["psnr"] > first["psnr"] + 3 and "loss/interlevel" in last and "loss/coarse" not in last
+    red, green, blue = photos.log_gains(captured.params)[TINTED]
+    assert red < green - 0.1 < blue - 0.2
+    train_until(captured.config, tmp_path, 100)
+    runs.train(captured.config, tmp_path)
+    assert_identical(captured.folder, tmp_path)
+
+
+def test_it_gives_scores_a_mesh_and_its_poses_as_a_scene(captured):
+    run = runs.Run.open(captured.folder)
+    scores = runs.evaluate(run)
+    assert scores["psnr_corrected"] >= scores["psnr"] and "as given" in scores["poses"]
+    assert len(runs.extract_mesh(run, 16, threshold=1.0).faces)
+    given, refined = captures.load(run.config.data.dir), captures.load(run.folder / "refined")
+    for split, views in given.splits.items():
+        written = {view.frame.photo.name: view.camera.camera_to_world for view in refined.views(split)}
+        for view in views:
+            change = np.abs(written[view.frame.photo.name] - view.camera.camera_to_world).max()
+            assert 0 < change < 0.2 if split == "train" else change == 0
+
+
+def test_poses_cannot_be_refined_through_skipping(scene_dir, tmp_path):
+    with pytest.raises(UserError, match="refine_poses .* Renderer.skip = False"):
+        runs.train(tiny_config(scene_dir, "Training.refine_poses = True", "Renderer.skip = True"), tmp_path)
+
+
+def test_a_proposal_serves_the_papers_network(scene_dir, tmp_path):
+    run = runs.train(tiny_config(scene_dir, "Renderer.strategy = @proposal", "Training.steps = 60"), tmp_path)
+    first, *_, last = read_metrics(tmp_path)
+    assert last["psnr"] > first["psnr"] + 1 and run.params["proposal"]["opacity"].std() > 0.1
+
+
+@pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear])
+def test_the_interlevel_loss_takes_the_proposals_exact_mass(rule):
+    random = np.random.default_rng(0)
+    (s, t), (tau, sigma) = np.sort(random.uniform(2, 6, (2, 9))), random.uniform(0, 2, (2, 9))
+    s[[0, -1]] = 2, 6
+    proposed, final = (Pass(None, None, pl.weights(a, b, rule), a, b, a) for a, b in ((s, tau), (t, sigma)))
+    covered, w = np.diff(oracle.cdf(s, tau, t, rule)), np.diff(oracle.cdf(t, sigma, t, rule))
+    expected = 0.01 * (np.maximum(w - covered, 0) ** 2 / (covered + 1e-3)).sum()
+    assert jax.jit(interlevel, static_argnums=1)([proposed, final], rule) == pytest.approx(expected, rel=1e-3)
+
+
+def test_tetrahedra_are_exact_for_a_plane_and_continuous_for_anything():
+    lattice, random = Lattice(((0, 0, 0), (1, 2, 3)), (2, 3, 4)), np.random.default_rng(0)
+    vertices = np.asarray(lattice.vertex_points(jnp.arange(60)))
+    line = np.float32(np.linspace((0, 2, 0.3), (1, 0.1, 3), 2000))
+    points = np.r_[line, vertices]  # At a vertex, all three fractions tie.
+    read = jax.jit(lambda table: interpolate_simplex(table, lattice, points))
+    np.testing.assert_allclose(read(vertices @ np.float32([1, -2, 3])), points @ [1, -2, 3], atol=1e-5)
+    table = np.float32(random.random(60))
+    assert np.abs(np.diff(read(table)[:2000])).max() < 0.005
+    np.testing.assert_allclose(read(table)[2000:], table, atol=1e-5)
+
+
+def test_a_correction_is_rigid_and_ignores_what_moves_all_cameras_together():
+    poses = np.float32([camera.camera_to_world for camera in ring_of_cameras(200)])
+    turn, centres = np.array([0.01, -0.02, 0.005]), poses[:, :, 3] / 4
+    together = np.c_[np.tile(turn, (200, 1)), np.cross(turn, centres) + 0.02 * centres + [0.01, 0, 0.03]]
+    np.testing.assert_allclose(jax.jit(refinement.corrected)(poses, together), poses, atol=1e-5)
+    alone = np.zeros((200, 6))
+    alone[7] = [*turn, 0.01, 0, 0]
+    found = jax.jit(refinement.corrected)(poses, alone)[7]
+    expected = np.c_[Rotation.from_rotvec(turn).as_matrix() @ poses[7, :, :3], poses[7, :, 3] + [0.04, 0, 0]]
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+def test_a_new_view_follows_drifting_exposure_and_averages_random_exposure():
+    cameras, random = ring_of_cameras(120), np.random.default_rng(0)
+    drift, noise = np.tile(np.sin(np.arange(120) * np.pi / 20), (3, 1)).T, random.normal(size=(120, 3))
+    meter = Meter(cameras[::2], drift[::2])
+    np.testing.assert_allclose([meter(camera) for camera in cameras[1::2]], drift[1::2], atol=0.08)
+    meter = Meter(cameras[::2], noise[::2])
+    assert np.std([meter(camera) for camera in cameras[1::2]]) < 0.25
+    np.testing.assert_array_equal(meter(cameras[6]), noise[6])
+    assert not Meter(cameras[:1], noise[:1])(cameras[1]).any()
+
+
+def test_colour_correction_undoes_a_curve_and_no_other_error():
+    random = np.random.default_rng(0)
+    image = random.uniform(0.05, 0.95, (40, 40, 3))
+    photo = np.clip(1.3 * image**2 + 0.1 * image[..., ::-1], 0, 1)
+    np.testing.assert_allclose(metrics.colour_corrected(image, photo), photo, atol=1e-6)
+    noisy = image + random.normal(0, 0.01, image.shape)
+    assert metrics.psnr(metrics.colour_corrected(image, noisy), noisy) == pytest.approx(40, abs=0.3)
+
+
+def test_a_matched_point_gives_its_pixel_a_distance(scene_dir):
+    view = captures.load(scene_dir).views("train")[0]
+    along = view.camera.directions()[5, 17]
+    points = [view.camera.centre + distance * along for distance in (3.0, 2.5, -1.0)]
+    found = dataclasses.replace(view, frame=dataclasses.replace(view.frame, points=points)).point_distances()
+    assert found[5, 17, 0] == pytest.approx(2.5) and np.count_nonzero(found) == 1
+
+
+@pytest.mark.parametrize("kind", ["bounded", "unbounded"])
+def test_check_suggests_it_where_it_fits(kind, scene_dir, capsys):
+    check.main([f"--data_dir={scene_dir}", f"--gin_bindings=Data.kind = {kind!r}", "--json"])
+    printed = capsys.readouterr()
+    assert ("capture.gin" in printed.err) == (json.loads(printed.out)["kind"] == "unbounded")
