@@ -27,7 +27,8 @@ sweep llff llff "$scenes/fern" 4
 sweep dtu dtu "$scenes/dtu_scan65" 4
 sweep mipnerf mipnerf "$scenes/lego" 2
 sweep diver diver "$scenes/lego" 2
-sweep depth depth builtin:random 2 --gin_bindings='Renderer.num_coarse = 12' --gin_bindings='Renderer.num_fine = 12'
+sweep depth depth builtin:random 2 "${fewer[@]}" --gin_bindings="Sweep.axes = {'rule': %RULES}" \
+    --gin_bindings="Sweep.also_against = ['midpoint']"
 sweep sample_counts sample_counts "$scenes/lego" 2 --gin_bindings="Sweep.axes = {
     'samples': {'16 + 32': ['Renderer.num_coarse = 16', 'Renderer.num_fine = 32'],
                 '32 + 16': ['Renderer.num_coarse = 32', 'Renderer.num_fine = 16']},

@@ -24,6 +24,9 @@ def load_scene(data: Data) -> Scene:
         held_out = not listed and data.holdout and index % data.holdout == 0 and len(capture.frames) > 1
         split = frame.split or ("test" if held_out else "train")
         splits.setdefault(split, []).append(_view(frame, capture, data))
+    if data.validation and not splits["val"]:
+        splits["val"] = splits["train"][data.validation // 2 :: data.validation]
+        splits["train"] = [view for view in splits["train"] if view not in splits["val"]]
     splits = {split: views for split, views in splits.items() if views}
 
     views = next(iter(splits.values()))

@@ -32,13 +32,15 @@ class Data:
     frame: Literal["derived", "authors", "spherify"] = "derived"
     pixel_centres: bool = True  # False sends rays through pixels' corners, as NeRF's code does.
     box_margin: float = 1.0  # Widens an unbounded scene's uncontracted box, at most out to the cameras.
+    validation: int = 0  # Where the scene has no validation views, every n-th training view becomes one. 0: none.
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
         require_at_least(self, 1, "downscale", "llff_factor", "box_margin")
-        require_at_least(self, 0, "near", "holdout")
+        require_at_least(self, 0, "near", "holdout", "validation")
         require_positive(self, "far", "depth_unit")
-        require(self.holdout != 1, "Data.holdout = 1 leaves no view to train on. Use 0, or 2 or more.")
+        for name in ("holdout", "validation"):
+            require(getattr(self, name) != 1, f"Data.{name} = 1 leaves no view to train on. Use 0, or 2 or more.")
         require(
             self.scales and min(self.scales) >= 1 and len(set(self.scales)) == len(self.scales),
             f"Data.scales is {self.scales}. Give distinct factors of 1 or more, such as (1, 2, 4, 8).",

@@ -36,6 +36,10 @@ def differences(sections: Sequence[Section]) -> io.BytesIO | None:
     names = [f"{', '.join(labels)[:50]}  −  {against[:30]}" for against, labels in rows]
     axes[0].set_yticks(range(len(rows)), names, parse_math=False)
     axes[0].set_ylim(len(rows) - 0.4, -0.6)
+    # A few seeds give intervals so wide that they would crowd out the rest, so those run off the sides.
+    shown = [d for section in panels for d in section.differences]
+    reach = 1.05 * max(abs(d.mean) for d in shown) + np.percentile([d.half or 0 for d in shown], 40)
+    axes[0].set_xlim(-reach - 0.01, reach + 0.01)
     figure.supxlabel("PSNR difference (dB), paired by seed, with its 95% interval", fontsize=10)
     return _png(figure)
 

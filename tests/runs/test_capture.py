@@ -145,3 +145,9 @@ def test_check_suggests_it_where_it_fits(kind, scene_dir, capsys):
     check.main([f"--data_dir={scene_dir}", f"--gin_bindings=Data.kind = {kind!r}", "--json"])
     printed = capsys.readouterr()
     assert ("capture.gin" in printed.err) == (json.loads(printed.out)["kind"] == "unbounded")
+
+
+def test_validation_views_come_out_of_the_training_views(scene_dir, tmp_path):
+    scene = shutil.copytree(scene_dir, tmp_path / "scene", ignore=shutil.ignore_patterns("transforms_val.json"))
+    names = {split: [view.name for view in views] for split, views in captures.load(scene, validation=6).splits.items()}
+    assert names["val"] == ["train/r_3.png", "train/r_9.png"] and len(names["train"]) == 10 and len(names["test"]) == 2

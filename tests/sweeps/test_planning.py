@@ -54,7 +54,7 @@ def test_each_study_plans_at_both_sizes_and_its_published_rows_name_its_runs(stu
     bindings = ["Sweep.seeds = [0, 1, 2]", "Sweep.more_seeds = {}", f"Data.dir = {str(scene_dir)!r}"]
     small = sweeps.plan([study, "small.gin"], bindings[: 2 if study.stem == "close_ups" else 3])
     small.check_scenes()
-    assert len(small.trials) == 3 * len(labels) and {t.config.training.steps for t in small.trials} == {3000}
+    assert len(small.trials) == 3 * len(labels) and {t.config.training.batch_size for t in small.trials} == {512}
 
 
 @pytest.mark.parametrize(
