@@ -28,7 +28,7 @@ sweep dtu dtu "$scenes/dtu_scan65" 4
 sweep mipnerf mipnerf "$scenes/lego" 2
 sweep diver diver "$scenes/lego" 2
 sweep depth depth builtin:random 2 "${fewer[@]}" --gin_bindings="Sweep.axes = {'rule': %RULES}" \
-    --gin_bindings="Sweep.also_against = ['midpoint']"
+    --gin_bindings="Sweep.also_against = ['midpoint']" --gin_bindings="Sweep.published = ''"
 sweep sample_counts sample_counts "$scenes/lego" 2 --gin_bindings="Sweep.axes = {
     'samples': {'16 + 32': ['Renderer.num_coarse = 16', 'Renderer.num_fine = 32'],
                 '32 + 16': ['Renderer.num_coarse = 32', 'Renderer.num_fine = 16']},

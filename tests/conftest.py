@@ -3,6 +3,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from jax._src import compiler
 
 from plnerf_jax import devices, runs
 from plnerf_jax.scenes import builtin
@@ -13,16 +14,27 @@ os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("TFDS_DATA_DIR", None)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start; see `optimised`.
+# XLA's older code generator compiles in two thirds of the time. An unknown flag is fatal, so only on the pinned JAX.
+QUICK_CODE = jax.__version__ == "0.10.2"
+if QUICK_CODE:
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 devices.prepare()
 
 
 @pytest.fixture(autouse=True)
-def optimised(request):
+def optimised(request, monkeypatch):
     """Tests of precision compile as users do. The rest compile in half the time, without LLVM's optimisations."""
     exact = request.path.parent.name == "volume" or request.path.name in ("test_encoding.py", "test_reference.py")
     jax.config.update("jax_disable_most_optimizations", not exact)
+    if exact and QUICK_CODE:
+        usual = compiler.get_compile_options
+
+        def as_users_do(*arguments, env_options_overrides=None, **options):
+            return usual(*arguments, env_options_overrides={"xla_cpu_use_fusion_emitters": True}, **options)
+
+        monkeypatch.setattr(compiler, "get_compile_options", as_users_do)
 
 
 @pytest.fixture(scope="session")

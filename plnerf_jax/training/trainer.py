@@ -41,7 +41,7 @@ def check_batch(training: Training) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def initial_state(model: Model, training: Training, views: int = 0) -> State:
+def initial_state(model: Model, training: Training, views: int = 1) -> State:
     """A new state for the model's stage, and for this many training photos."""
     params = model.init(jax.random.fold_in(jax.random.key(training.seed), 2**31 + model.field.stage))
     params |= photos.initial(training, views)

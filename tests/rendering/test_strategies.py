@@ -115,5 +115,5 @@ def test_the_authors_far_wall_has_the_last_samples_colour_or_half_of_it(rule, fi
     rays = rays_at_origin(1)
     (final,) = jax.jit(model.render)(PARAMS, rays, jax.random.split(jax.random.key(0), 1))
     np.testing.assert_allclose(
-        final.rgb, share * (0.5 + (rays.origins + final.s[0, 5] * rays.directions) / 3), atol=1e-5
+        final.rgb, share * np.clip(0.5 + (rays.origins + final.s[0, 5] * rays.directions) / 3, 0, 1), atol=1e-5
     )

@@ -13,9 +13,9 @@ from plnerf_jax.evaluation import chamfer, metrics
 from plnerf_jax.runs import reporter
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin, images
+from tests.geometry.test_space import forward_facing
 from tests.helpers import command, tiny_config, train_flags
 from tests.scenes import captures
-from tests.scenes.test_space import forward_facing
 
 
 def test_train_then_eval_from_another_directory(scene_dir, tmp_path):

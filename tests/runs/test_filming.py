@@ -8,8 +8,8 @@ from PIL import Image
 from plnerf_jax import render, runs
 from plnerf_jax.errors import UserError
 from plnerf_jax.scenes import paths
+from tests.geometry.test_space import forward_facing
 from tests.scenes import captures
-from tests.scenes.test_space import forward_facing
 
 
 def test_two_runs_side_by_side_decode_to_their_frames(trained, tmp_path):

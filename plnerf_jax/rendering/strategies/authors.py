@@ -30,7 +30,6 @@ class Authors(Hierarchical):
     name: ClassVar[str] = "authors"
 
     def check(self, renderer: Renderer) -> None:
-        require(not renderer.tighten, "The authors' code samples the whole ray. Set Renderer.tighten = False.")
         require(renderer.num_coarse > 2, "The authors' code resamples between 3 or more. Raise Renderer.num_coarse.")
 
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
