@@ -41,7 +41,7 @@ def load_to_render(path: Path) -> Config:
     """A run's `config.gin`, less any loss that a script or notebook defined and this process does not have."""
 
     def known(item: Any) -> bool:
-        name = getattr(item, "name", item).rpartition("/")[2] if isinstance(item, Reference | str) else ""
+        name = str(item.name if isinstance(item, Reference) else item).rpartition("/")[2]
         return not name.startswith("__main__.") or bool(state.named(name) or imported(name))
 
     statements = [b for b in parse([path]) if known(b.section)]

@@ -43,7 +43,8 @@ class Meter:
         if not self._count:
             return 0.0, turn, power, 0.0
         places = self._places(cameras, turn)
-        guesses = self._mean(*KDTree(places).query(places, range(2, self._count + 2)), power)
+        distances, nearest = KDTree(places).query(places, range(2, self._count + 2))
+        guesses = self._mean(distances, nearest, power)
         shrink = float(np.clip((guesses * self._gains).sum() / max((guesses**2).sum(), 1e-12), 0, 1))
         return float(((shrink * guesses - self._gains) ** 2).sum()), turn, power, shrink
 

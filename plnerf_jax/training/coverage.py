@@ -14,13 +14,13 @@ from plnerf_jax.geometry.space import Space
 _CELLS, _RAYS_ACROSS, _SAMPLES, _MOST_VIEWS = 20, 24, 48, 128
 
 
-def coverage(space: Space, cameras: CameraTable, sizes: Int[Array, "views 2"]) -> Float[Array, "x y z"]:
+def coverage(space: Space, cameras: CameraTable, sizes: Int[np.ndarray, "views 2"]) -> Float[Array, "x y z"]:
     """At the vertices of a coarse lattice over the field's box, the views that pass by, over the most that do."""
     counts = np.asarray(_counts(space, cameras, sizes))
     return jnp.asarray(counts / counts.max())
 
 
-def share_of_views(space: Space, cameras: CameraTable, sizes: Int[Array, "views 2"]) -> Float[Array, "x y z"]:
+def share_of_views(space: Space, cameras: CameraTable, sizes: Int[np.ndarray, "views 2"]) -> Float[Array, "x y z"]:
     """The same, over the number of all views."""
     return _counts(space, cameras, sizes) / min(len(sizes), _MOST_VIEWS)
 
