@@ -16,7 +16,7 @@ from plnerf_jax.rendering.job import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
-from plnerf_jax.training import losses, photos
+from plnerf_jax.training import losses, photos, shards
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.volume.rules import Rule
@@ -153,13 +153,15 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
 def with_priors(
     grads: Params, model: Model, training: Training, params: Params, pixel_count: Array, step: Array
 ) -> Params:
-    """Adds the gradient of what is asked of the parameters themselves, once for a step and not for each ray."""
+    """Adds to shards of a gradient that of what is asked of the parameters themselves, once for a step."""
     if not training.smoothness_weight:
         return grads
     # A prior counts for less the more pixels there are to overrule it.
     strength = _PRIOR_EVERY * training.smoothness_weight / pixel_count
     prior = jax.grad(lambda p: strength * sum(module.roughness(p[name]) for name, module in model.modules.items()))
-    return jax.lax.cond(step % _PRIOR_EVERY == 0, lambda g: jax.tree.map(jnp.add, g, prior(params)), lambda g: g, grads)
+    return jax.lax.cond(
+        step % _PRIOR_EVERY == 0, lambda g: jax.tree.map(jnp.add, g, shards.own(prior(params))), lambda g: g, grads
+    )
 
 
 def _on_passes(loss: Callable[[list[Pass], Rule], Array], inputs: Inputs) -> Float[Array, "rays"]:

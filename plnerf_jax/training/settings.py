@@ -42,7 +42,7 @@ class Training:
     log_every: int = 100
     checkpoint_every: int = 5000
     preview_every: int = 5000  # 0 draws no validation pictures.
-    steps_per_dispatch: int = 32  # The most; fewer are sent if they would take over half a second.
+    steps_per_dispatch: int = 32  # The most; fewer are sent if they would take over two seconds.
     collapse_patience: int = 1000  # Steps that a network may stay empty before the run stops. 0 never stops.
 
     losses: tuple[Callable[..., Array], ...] = ()  # Added to the others. Each takes `objective.Inputs`.

@@ -14,7 +14,7 @@ from plnerf_jax.devices import AXIS
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.training import objective, photos
+from plnerf_jax.training import objective, photos, shards
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
@@ -49,6 +49,12 @@ def batch_gradients(
     model: Model, training: Training, state: State, overview: Overview, batch: Batch, step: Array
 ) -> tuple[Params, Totals]:
     """The whole batch's gradient, and its terms, error and matter, from this device's share. Runs under `pmap`."""
+    return jax.lax.psum(_own_gradients(model, training, state, overview, batch, step), AXIS)
+
+
+def _own_gradients(
+    model: Model, training: Training, state: State, overview: Overview, batch: Batch, step: Array
+) -> tuple[Params, Totals]:
     count = len(batch.view)
     # A key for each ray of the whole batch, so that neither devices nor blocks change what is drawn.
     key = jax.random.fold_in(jax.random.key(overview.seed), step)
@@ -88,20 +94,29 @@ def batch_gradients(
     blocks = jax.tree.map(lambda x: in_blocks(x, "edge"), per_ray), in_blocks(weight, "constant")
     blank = _blank_stats(model, training)
     zero = jax.tree.map(jnp.zeros_like, state.params), (blank.terms, blank.mse, blank.matter)
-    return jax.lax.psum(jax.lax.scan(add_block, zero, blocks)[0], AXIS)
+    return jax.lax.scan(add_block, zero, blocks)[0]
 
 
 def update(
     model: Model, training: Training, state: State, overview: Overview, factors: Params, batch: Batch, step: Array
 ) -> tuple[State, Stats]:
     """One step. If anything in it is not finite, the state is returned unchanged."""
-    grads, (terms, mse, matter) = batch_gradients(model, training, state, overview, batch, step)
+    factors = _own_factors(factors, state.params)
+    after, stats = _update(model, training, _with_own_moments(state), overview, factors, batch, step)
+    return after._replace(optimiser=shards.whole(after.optimiser, state.optimiser)), stats
+
+
+def _update(
+    model: Model, training: Training, state: State, overview: Overview, factors: Params, batch: Batch, step: Array
+) -> tuple[State, Stats]:
+    """`update`, given this device's shards of the optimiser's state and of the factors."""
+    grads, (terms, mse, matter) = shards.summed(_own_gradients(model, training, state, overview, batch, step))
     grads = objective.with_priors(grads, model, training, state.params, jnp.asarray(overview.pixel_count), step)
     loss = jnp.asarray(sum(terms.values()))
     # Squares, because Adam's second moment must not overflow either.
     parts = [(grads[name], grads.get(photos.KEY)) for name in model.networks]
     squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(part)) for part in parts]
-    finite = jnp.isfinite(loss + jnp.stack(squares))
+    finite = jnp.isfinite(loss + jax.lax.psum(jnp.stack(squares), AXIS))
 
     def stepped(params: Params, moments: Any) -> tuple[Params, Any]:
         directions, moments = optimiser(training).update(grads, moments, params)
@@ -109,8 +124,8 @@ def update(
         return jax.tree.map(lambda p, factor, d: p - rate * factor * d, params, factors, directions), moments
 
     # A branch, because on a CPU `where` keeps the whole update from being vectorised.
-    params, moments = jax.lax.cond(finite.all(), stepped, lambda *same: same, state.params, state.optimiser)
-    return State(params, moments, state.occupancy), Stats(loss, mse, matter, finite, terms)
+    params, moments = jax.lax.cond(finite.all(), stepped, lambda *same: same, shards.own(state.params), state.optimiser)
+    return State(shards.whole(params, state.params), moments, state.occupancy), Stats(loss, mse, matter, finite, terms)
 
 
 @functools.lru_cache(maxsize=16)
@@ -128,10 +143,10 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
                 return photos.rate_factor(training, name)
             return model.modules[owner].rate_factor(name, overview.coverage)
 
-        factors = jax.tree.map_with_path(factor, state.params)
+        factors = _own_factors(jax.tree.map_with_path(factor, state.params), state.params)
 
         def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
-            state, stats = update(
+            state, stats = _update(
                 model, training, carry[0], overview, factors, jax.tree.map(lambda x: x[i], batches), first + i
             )
             return state, jax.tree.map(lambda history, value: history.at[i].set(value), carry[1], stats)
@@ -139,9 +154,18 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
         blank = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (len(batches.view), *x.shape)), _blank_stats(model, training)
         )
-        return jax.lax.fori_loop(0, count, one, (state, blank))
+        after, stats = jax.lax.fori_loop(0, count, one, (_with_own_moments(state), blank))
+        return after._replace(optimiser=shards.whole(after.optimiser, state.optimiser)), stats
 
     return jax.pmap(steps, axis_name=AXIS, donate_argnums=0)
+
+
+def _with_own_moments(state: State) -> State:
+    return state._replace(optimiser=shards.own(state.optimiser))
+
+
+def _own_factors(factors: Params, params: Params) -> Params:
+    return jax.tree.map(lambda x, p: shards.own(jnp.broadcast_to(x, p.shape)) if jnp.ndim(x) else x, factors, params)
 
 
 def _blank_stats(model: Model, training: Training) -> Stats:

@@ -19,7 +19,7 @@ from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
 
-_DISPATCH_SECONDS = 0.5
+_DISPATCH_SECONDS = 2.0  # Each one maps its working memory afresh, which takes up to 0.1 s on a CPU.
 
 
 class Snapshot(NamedTuple):
@@ -91,7 +91,7 @@ class Trainer:
         return Snapshot(devices.unreplicate(self._state), self.step, self.model.field.stage, self.seconds)
 
     def advance(self, limit: int) -> Stats:
-        """Takes about half a second's steps, at least one and not past step `limit`. Returns each one's stats."""
+        """Takes about two seconds' steps, at least one and not past step `limit`. Returns each one's stats."""
         started = time.perf_counter()
         self._keep_up()
         training, local = self.training, jax.local_device_count()

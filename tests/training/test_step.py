@@ -89,8 +89,8 @@ def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
 
 
 def test_the_step_is_traced_once(scene_dir, monkeypatch):
-    traces, update = [], step.update
-    monkeypatch.setattr(step, "update", lambda *arguments: traces.append(1) or update(*arguments))
+    traces, update = [], step._update
+    monkeypatch.setattr(step, "_update", lambda *arguments: traces.append(1) or update(*arguments))
     step.compiled_steps.cache_clear()
     trainer = Trainer(*parts(tiny_config(scene_dir)))
     for limit in (1, 2, 3):
