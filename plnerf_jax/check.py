@@ -1,4 +1,4 @@
-"""Reads a scene as training would, says what it found and skipped, and draws its cameras and bounds."""
+"""Reads a scene as training would, checks its cameras against its photos, and draws them with the bounds."""
 
 import contextlib
 import json
@@ -10,7 +10,7 @@ from plnerf_jax import cli, config
 from plnerf_jax.devices import cache_dir
 from plnerf_jax.evaluation.layout import draw_cameras
 from plnerf_jax.scenes import report
-from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.scenes.checking import checked_scene
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -22,7 +22,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     if flags.out and flags.out.suffix.lower() not in (".png", ".pdf", ".svg"):
         parser.error("--out must end in .png, .pdf or .svg")
     with contextlib.redirect_stdout(sys.stderr):  # Libraries print while they prepare a data set.
-        scene = report.verified(load_scene(config.load(flags.gin_configs, cli.bindings(flags)).data))
+        scene = report.verified(
+            checked_scene(config.load(flags.gin_configs, cli.bindings(flags)).data, every_photo=True)
+        )
     print(json.dumps(report.as_json(scene), indent=2) if flags.json else scene.describe())
     messages = sys.stderr if flags.json else sys.stdout
     for note in scene.notes:

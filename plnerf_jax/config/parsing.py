@@ -9,7 +9,7 @@ from typing import Any
 
 from gin import config_parser
 
-from plnerf_jax.config import state
+from plnerf_jax.config import earlier, state
 from plnerf_jax.config.registry import SECTIONS
 from plnerf_jax.config.state import Binding
 from plnerf_jax.errors import UserError, require, suggest
@@ -69,7 +69,7 @@ def find(name: str | Path, beside: Path | None = None) -> Path:
 
 def _parse_file(path: Path, parents: tuple[Path, ...]) -> Iterator[Binding]:
     require(path.resolve() not in parents, f"{path} includes itself. Rename it, or remove that include.")
-    return _parse_text(read_text(path), str(path), (*parents, path.resolve()))
+    yield from earlier.completed(list(_parse_text(read_text(path), str(path), (*parents, path.resolve()))))
 
 
 def _parse_text(text: str, source: str, parents: tuple[Path, ...]) -> Iterator[Binding]:

@@ -103,6 +103,18 @@ class Camera:
             x, y = self.lens.distort(x, y)
         return np.stack([self.fx * x + self.cx, self.fy * y + self.cy], axis=-1), depth
 
+    def through(self, pixels: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 3"]:
+        """The unit direction through these pixel coordinates. It undoes `project`, and compiles nothing."""
+        x, y = wanted = ((pixels - (self.cx, self.cy)) / (self.fx, self.fy)).T
+        if self.lens._replace(fisheye=0.0) != Lens():
+            for _ in range(_NEWTON_STEPS):  # Newton's method, with the radial slope standing in for the Jacobian.
+                at, further = (np.array(self.lens.distort(zoom * x, zoom * y)) for zoom in (1.0, 1.001))
+                slope = np.hypot(*(further - at)) / np.maximum(0.001 * np.hypot(x, y), 1e-30)
+                x, y = (x, y) - np.clip((at - wanted) / np.maximum(slope, 0.2), -0.5, 0.5)
+        angle = np.hypot(x, y)
+        z = np.cos(angle) / np.sinc(angle / np.pi) if self.lens.fisheye else np.ones_like(x)
+        return unit(np.stack([x, -y, -z], axis=-1) @ self.camera_to_world[:, :3].T)
+
     def directions(self) -> Float[np.ndarray, "height width 3"]:
         """The unit direction through each pixel's centre, in the world's frame."""
         y, x = np.indices((self.height, self.width))
@@ -157,6 +169,10 @@ class CameraTable:
 
 
 _directions = jax.jit(CameraTable.directions)
+
+
+def inverted(pose: Float[np.ndarray, "3 4"]) -> Float[np.ndarray, "3 4"]:
+    return np.column_stack([pose[:, :3].T, -pose[:, :3].T @ pose[:, 3]])
 
 
 def look_at(centre: np.ndarray, target: np.ndarray, up: np.ndarray) -> Float[np.ndarray, "3 4"]:

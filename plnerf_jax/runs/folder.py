@@ -13,6 +13,7 @@ import jax
 
 import plnerf_jax
 from plnerf_jax.config import Config, load
+from plnerf_jax.config.earlier import EARLIER
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import read_json, read_text, write_json, write_text
 from plnerf_jax.geometry.cameras import Camera
@@ -24,7 +25,7 @@ FORMAT = 1
 _FREE = (
     *("Training.steps", "Training.log_every", "Training.checkpoint_every", "Training.preview_every"),
     *("Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
-    *("Data.dir", "Data.download_url", "Evaluation."),
+    *("Data.dir", "Data.download_url", "Data.check_cameras", "Evaluation."),
 )
 _LOCK = ".lock"
 _log = logging.getLogger(__name__)
@@ -91,11 +92,17 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def as_it_began(folder: Path, config: Config) -> Config:
-    """`config` without a correction that depth_constant.gin gained after this run began, so that it still resumes."""
+    """`config` without what presets and defaults gained after this run began, so that it still resumes."""
     path = folder / "config.gin"
-    if config.training.depth_centred and path.exists() and "depth_centred = True" not in read_text(path):
-        _log.warning("%s began without Training.depth_centred, and goes on without it.", folder)
-        return dataclasses.replace(config, training=dataclasses.replace(config.training, depth_centred=False))
+    text = read_text(path) if path.exists() else None
+    for name, before in EARLIER.items():
+        section, setting = name.lower().split(".")
+        began_so = text and (name not in text or f"{name} = {before}\n" in text)
+        if began_so and getattr(getattr(config, section), setting) != before:
+            _log.warning("%s began with %s = %s, and goes on so.", folder, name, before)
+            config = dataclasses.replace(
+                config, **{section: dataclasses.replace(getattr(config, section), **{setting: before})}
+            )
     return config
 
 
@@ -134,7 +141,8 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
     require(
         stored.fingerprint == record.fingerprint,
         f"{folder} was trained on other photos or cameras: Data.dir was {load(folder / 'config.gin').data.dir!r} "
-        f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene.",
+        f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene. "
+        "If the files are the same, an earlier release misread them, and the run should start again.",
     )
     return stored
 

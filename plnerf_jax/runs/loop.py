@@ -20,6 +20,7 @@ from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
 from plnerf_jax.scenes import bounds, loading
+from plnerf_jax.scenes.checking import checked_scene
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.training import checkpoints, objective
 from plnerf_jax.training.batches import Pixels
@@ -45,7 +46,7 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
     run_folder.check_same_settings(folder, config)
 
     with explaining_memory(config), contextlib.ExitStack() as stack:
-        scene = _load(config)
+        scene = _load(config, new=not (folder / "config.gin").exists())
         pixels = Pixels(scene.views("train"), config.data.scales, training.depth_weight > 0, training.points_weight > 0)
         objective.check(Model(config.field, config.renderer, scene.space), training, pixels)
         run_folder.check_storable(config)
@@ -87,10 +88,10 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
         return run
 
 
-def _load(config: Config) -> Scene:
+def _load(config: Config, new: bool) -> Scene:
     if config.data.dir is None:
         _log.info("No --data_dir was given, so this is the built-in scene. For a real one, add --data_dir=FOLDER.")
-    scene = loading.load_scene(config.data)
+    scene = checked_scene(config.data) if new else loading.load_scene(config.data)
     if config.strategy.straight_rays and scene.space.kind == "unbounded":
         note = f"@{config.strategy.name} needs straight rays, so space is not contracted, and only the box is modelled."
         space = bounds.uncontracted(scene.space, config.data)

@@ -1,7 +1,6 @@
 """Scenes as the PL-NeRF authors' loaders place them, so that their networks mean the same here."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 
@@ -10,9 +9,8 @@ from plnerf_jax.geometry.boxes import as_tuples
 from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import bounds
-from plnerf_jax.scenes.capture import Capture, Frame, Source
+from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats.dtu import TABLE_RADII
-from plnerf_jax.scenes.formats.paths import photos_in
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.settings import Data, check_range
 
@@ -24,18 +22,6 @@ def through_corners(camera: Camera, described: Camera, capture: Capture) -> Came
     # DTU's files count from pixel centres themselves, which is right until the photos are reduced.
     shift = 0.5 * (1 - camera.width / described.width if capture.format == "dtu" else 1)
     return dataclasses.replace(camera, cx=camera.cx + shift, cy=camera.cy + shift)
-
-
-def with_shipped_photos(capture: Capture, data: Data) -> Capture:
-    """An LLFF scene's photos from the reduced copy that came with it, if that has the size asked for."""
-    first = Path(capture.frames[0].photo.name)
-    shipped = photos_in(first.parent.with_name(f"images_{data.llff_factor:g}")) if first.is_file() else []
-    if capture.format != "llff" or data.downscale or len(shipped) != len(capture.frames):
-        return capture
-    frames: list[Frame] = [
-        dataclasses.replace(frame, photo=Source.of(photo)) for frame, photo in zip(capture.frames, shipped, strict=True)
-    ]
-    return dataclasses.replace(capture, frames=frames)
 
 
 def space(capture: Capture, views: list[View], data: Data) -> Space:

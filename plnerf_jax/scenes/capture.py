@@ -1,14 +1,15 @@
 """What a reader finds in a data set's files, before any choice of size, split or bounds."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plnerf_jax.errors import UserError, require
+from plnerf_jax.errors import UserError, listing, require
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Kind
@@ -46,6 +47,10 @@ class Frame:
     depth_unit: float | None = None  # The length of one stored unit, if the data set says.
     depth_along: DepthAlong = "axis"
     points: ArrayLike | None = None  # The 3D points that were matched in this photo, as rows of x, y and z.
+    mask_hides: bool = False  # Whether it is what is not black in the mask that is ignored.
+    mask_revision: int = 1  # The first `Data.revision` that uses a mask found as this one was.
+    depth_intrinsics: tuple[float, ...] | None = None  # fx, fy, cx, cy in its own widths and heights, if it has any.
+    full_size: tuple[int, int] | None = None  # The largest photo's, if `photo` is a reduced copy that came with it.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,6 +63,31 @@ class Capture:
     box: Box | None = None
     depth_range: tuple[float, float] | None = None
     masks_outline_object: bool = False  # Otherwise a mask marks the pixels to ignore.
+    axes: Literal["opengl", "opencv"] = "opengl"  # Those of the files' own matrices.
+
+
+class LostPose(UserError):
+    """A pose that only stands in for one that was not found."""
+
+
+@dataclasses.dataclass
+class Losses:
+    """The views that a reader skips because their pose is lost."""
+
+    names: list[str] = dataclasses.field(default_factory=list)
+    first_cause: str = ""
+
+    @contextlib.contextmanager
+    def skipping(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except LostPose as error:
+            self.names.append(name)
+            self.first_cause = self.first_cause or f" {error}"
+
+    def notes(self) -> list[str]:
+        said = f"Skipped {len(self.names)} views whose pose is lost: {listing(self.names)}.{self.first_cause}"
+        return [said] if self.names else []
 
 
 def check_view_count(count: int, where: object) -> None:
@@ -76,8 +106,16 @@ def numbers(value: object, where: str) -> np.ndarray:
 
 def checked_pose(matrix: object, where: str) -> np.ndarray:
     """A 3×4 rigid pose from a 3×4 or 4×4 matrix, whose rotation may carry a uniform scale."""
-    pose = numbers(matrix, where)
+    try:
+        pose = np.array(matrix if isinstance(matrix, list | tuple | np.ndarray) else [], float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise UserError(f"{where} should hold numbers, not {str(matrix)[:80]}. Correct it.") from error
+    if not pose.size or not np.isfinite(pose).all() or np.abs(pose).max() > 1e30:
+        raise LostPose(f"{where} is empty, or holds NaN, infinity or null.")
+    pose = pose.reshape(-1, 4) if pose.shape in ((12,), (16,)) else pose
     require(pose.shape in ((3, 4), (4, 4)), f"{where} has shape {pose.shape}. Give a 3×4 or 4×4 matrix.")
+    if np.linalg.matrix_rank(pose[:3, :3]) < 2:
+        raise LostPose(f"{where} is singular.")
     require(
         len(pose) == 3 or np.allclose(pose[3, :3], 0, atol=1e-4),
         f"{where} does not end in the row 0 0 0 1. If it is stored by columns, transpose it.",

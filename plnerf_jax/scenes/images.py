@@ -11,6 +11,7 @@ from PIL import ExifTags, Image, ImageOps
 
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import refuse_lfs_pointer
+from plnerf_jax.scenes import masks
 from plnerf_jax.scenes.capture import Source
 
 MAX_PIXELS = 150_000_000
@@ -87,12 +88,24 @@ def read_photo(source: Source, size: Size, turn: bool = False) -> UInt8[np.ndarr
     return np.rint(np.stack([*colours, small_alpha], axis=-1)).clip(0, 255).astype(np.uint8)
 
 
+def read_grey(source: Source, size: Size, turn: bool = False) -> UInt8[np.ndarray, "height width"]:
+    """A quick copy for comparing photos, with black behind what is transparent."""
+    with opened(source) as image:
+        image.draft("L", (max(size), max(size)) if turn else size)
+        if image.mode in ("L", "RGB"):
+            grey = (ImageOps.exif_transpose(image) if turn else image).convert("L")
+        else:
+            rgba = read_photo(source, image.size[::-1] if turn else image.size, turn)
+            grey = Image.fromarray(rgba).convert("RGBa").getchannel("G")
+        return np.asarray(grey.resize(size, Image.Resampling.BICUBIC))
+
+
 def read_mask(source: Source, size: Size) -> Bool[np.ndarray, "height width"]:
-    """True where the mask is mostly not black."""
+    """True where the mask is mostly marked."""
     with opened(source) as image:
         require(same_shape(image.size, size), f"The mask {source.name} has another shape than its photo. Redo it.")
-        values = np.asarray(image if image.mode.startswith("I") else image.convert("L"))
-    return _area_average((values > values.max() / 2).astype(np.float32), size) > 0.5
+        marked = masks.marked(image)
+    return _area_average(marked.astype(np.float32), size) > 0.5
 
 
 def _area_average(channel: Float[np.ndarray, "h w"], size: Size) -> Float[np.ndarray, "height width"]:

@@ -4,24 +4,40 @@ import dataclasses
 from pathlib import Path
 
 from plnerf_jax.errors import require
-from plnerf_jax.geometry.cameras import FLIP_AXES
-from plnerf_jax.scenes import authors, bounds, builtin, formats, images, prepared
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.scenes import authors, bounds, builtin, corrections, formats, plausibility, prepared, reductions
 from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.scenes.stand_ins import without_stand_ins
 
 
 def load_scene(data: Data) -> Scene:
-    """Reads the scene's cameras and a few photos. The rest are read when a view is asked for them."""
+    """Reads the scene's cameras and a few photos. The rest are read when a view is asked for them.
+
+    `checking.checked_scene` also compares the cameras with the photos, as a new run does.
+    """
+    return scene_of(read_capture(data), data)
+
+
+def read_capture(data: Data) -> Capture:
     name = data.dir or builtin.NAME
-    capture = _read_capture(name, data)
+    if name.startswith(prepared.PREFIX):
+        capture = prepared.read(name, data.download_url, data)
+    else:
+        capture = formats.read(builtin.folder(name) if builtin.is_builtin(name) else Path(name).expanduser(), data)
+        capture = reductions.with_shipped_photos(capture, data)
     require(capture.frames, f"{name} has no view with both a camera and a photo. {' '.join(capture.notes)}")
-    if data.frame != "derived":
-        capture = authors.with_shipped_photos(capture, data)
+    return without_stand_ins(capture) if data.revision > 1 else capture
+
+
+def scene_of(capture: Capture, data: Data) -> Scene:
+    require(data.order == "given" or len(capture.frames) > 1, "Data.order needs more than one view. Unset it.")
+    frames = corrections.corrected(capture, data).frames
     splits: dict[str, list[View]] = {"train": [], "val": [], "test": []}
-    listed = any(frame.split for frame in capture.frames)
-    for index, frame in enumerate(capture.frames):
-        held_out = not listed and data.holdout and index % data.holdout == 0 and len(capture.frames) > 1
+    listed = any(frame.split for frame in frames)
+    for index, frame in enumerate(frames):
+        held_out = not listed and data.holdout and index % data.holdout == 0 and len(frames) > 1
         split = frame.split or ("test" if held_out else "train")
         splits.setdefault(split, []).append(_view(frame, capture, data))
     if data.validation and not splits["val"]:
@@ -29,19 +45,21 @@ def load_scene(data: Data) -> Scene:
         splits["train"] = [view for view in splits["train"] if view not in splits["val"]]
     splits = {split: views for split, views in splits.items() if views}
 
-    views = next(iter(splits.values()))
-    notes = list(capture.notes)
-    if bounds.look_backwards([view.camera for view in views]):
-        other = "opencv" if data.axes == "opengl" else "opengl"
+    notes = capture.notes + plausibility.notes([view for views in splits.values() for view in views])
+    if listed and list(splits) == ["train"]:
         notes.append(
-            "The cameras all look away from one point, as poses in the other axis convention (OpenCV against "
-            f"OpenGL) would. Unless the capture faces outwards, set Data.axes = '{other}'."
+            "The scene has no test views, so there is nothing to evaluate on. Data.validation = 8 holds out every "
+            "8th photo, for eval --split=val."
         )
+    return Scene(data.dir or builtin.NAME, capture.format, splits, space_of(capture, splits, data), notes)
+
+
+def space_of(capture: Capture, splits: dict[str, list[View]], data: Data) -> Space:
+    views = next(iter(splits.values()))
     if data.frame == "derived":
-        space = bounds.derive_space(capture, views, data)
-    else:
-        space = authors.space(capture, views if listed else [v for part in splits.values() for v in part], data)
-    return Scene(name, capture.format, splits, space, notes)
+        return bounds.derive_space(capture, views, data)
+    listed = any(frame.split for frame in capture.frames)
+    return authors.space(capture, views if listed else [view for part in splits.values() for view in part], data)
 
 
 def absolute(name: str | None) -> str | None:
@@ -53,27 +71,14 @@ def absolute(name: str | None) -> str | None:
     return str(Path(name).expanduser().resolve())
 
 
-def _read_capture(name: str, data: Data) -> Capture:
-    if name.startswith(prepared.PREFIX):
-        return prepared.read(name, data.download_url)
-    return formats.read(builtin.folder(name) if builtin.is_builtin(name) else Path(name).expanduser())
-
-
 def _view(frame: Frame, capture: Capture, data: Data) -> View:
-    described = frame.camera
-    if data.axes == "opencv":
-        described = described.moved(described.camera_to_world * FLIP_AXES)
-    size, turn = images.size_for_camera(frame.photo, (described.width, described.height))
-    camera = described.resized(*size)
-    if data.downscale:
-        camera = camera.reduced(data.downscale)
-    elif capture.format == "llff" and described.width / data.llff_factor < size[0] - 1:
-        camera = described.reduced(data.llff_factor)
+    camera, turn = reductions.sized(frame, capture, data)
     if not data.pixel_centres:
-        camera = authors.through_corners(camera, described, capture)
+        camera = authors.through_corners(camera, frame.camera, capture)
+    masked = data.cut_out_object or (data.masks and not capture.masks_outline_object)
     frame = dataclasses.replace(
         frame,
-        mask=None if capture.masks_outline_object and not data.cut_out_object else frame.mask,
+        mask=frame.mask if masked and frame.mask_revision <= data.revision else None,
         depth_unit=data.depth_unit or frame.depth_unit,
         depth_along=data.depth_along or frame.depth_along,
     )

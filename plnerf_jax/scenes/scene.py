@@ -34,17 +34,21 @@ class View:
     def rgba(self) -> UInt8[np.ndarray, "height width 4"]:
         pixels = images.read_photo(self.frame.photo, self.size, self.turn)
         if self.cut_out and self.frame.mask:
-            pixels = pixels * images.read_mask(self.frame.mask, self.size)[..., None]
+            pixels = pixels * (images.read_mask(self.frame.mask, self.size) != self.frame.mask_hides)[..., None]
         return pixels
 
     def mask(self) -> Bool[np.ndarray, "height width"] | None:
         """The pixels that count, or None if all do."""
-        return images.read_mask(self.frame.mask, self.size) if self.frame.mask and not self.cut_out else None
+        if not self.frame.mask or self.cut_out:
+            return None
+        return images.read_mask(self.frame.mask, self.size) != self.frame.mask_hides
 
     def distances(self) -> Float[np.ndarray, "height width hypotheses"] | None:
         """True distance along each ray and 0 where unknown, or None without a depth map."""
         frame = self.frame
-        return frame.depth and depths.read_distances(frame.depth, self.camera, frame.depth_unit, frame.depth_along)
+        return frame.depth and depths.read_distances(
+            frame.depth, self.camera, frame.depth_unit, frame.depth_along, frame.depth_intrinsics
+        )
 
     def point_distances(self) -> Float[np.ndarray, "height width 1"] | None:
         """The distance to the nearest matched 3D point in each pixel, and 0 in those that have none."""
@@ -69,6 +73,7 @@ class Scene:
     splits: dict[str, list[View]]
     space: Space
     notes: list[str]  # What was skipped or looks wrong, and why.
+    alignment_px: float | None = None  # How far matched features lie from where the cameras put them, if measured.
 
     def views(self, split: str) -> list[View]:
         require(split in self.splits, f"{self.name} has no {split!r} views. {suggest(split, self.splits)}")
@@ -78,4 +83,7 @@ class Scene:
         counts = ", ".join(f"{len(views)} {split}" for split, views in self.splits.items())
         sizes = sorted({view.size for views in self.splits.values() for view in views})
         shown = " to ".join(f"{w}×{h}" for w, h in dict.fromkeys([sizes[0], sizes[-1]]))
-        return f"{self.name}: {self.format} format, {counts} views of {shown}\n{self.space.describe()}"
+        said = f"{self.name}: {self.format} format, {counts} views of {shown}\n{self.space.describe()}"
+        if self.alignment_px is None:
+            return said
+        return f"{said}\nMatched features lie {self.alignment_px:.2f} pixels from where the cameras put them."

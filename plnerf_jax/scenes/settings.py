@@ -1,12 +1,17 @@
 """The `Data` settings."""
 
 import dataclasses
-from typing import Literal
+from typing import Literal, get_args
 
 from plnerf_jax.errors import require, require_at_least, require_positive
 from plnerf_jax.geometry.boxes import Box, Vector
 from plnerf_jax.geometry.space import Kind
 from plnerf_jax.scenes.capture import DepthAlong
+
+Order = Literal["given", "numeric", "text", "reversed", "next", "previous"]
+Poses = Literal["camera_to_world", "world_to_camera"]
+ORDERS, POSES = get_args(Order), get_args(Poses)
+REVISION = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +23,8 @@ class Data:
     llff_factor: float = 1.0  # Without `downscale`, divides the size that an LLFF scene's poses describe.
     scales: tuple[int, ...] = (1,)  # Further reductions, all trained on together and each evaluated.
     holdout: int = 8  # Where the scene lists no splits, every n-th view is a test view. 0 holds out none.
-    axes: Literal["opengl", "opencv"] = "opengl"  # "opencv" turns every camera half a turn about its x axis.
+    # The axes that the poses turn out to have once read. "opencv" turns every camera half a turn about its x axis.
+    axes: Literal["opengl", "opencv", "pytorch3d", "llff", "upside_down"] = "opengl"
     kind: Kind | None = None
     near: float | None = None
     far: float | None = None
@@ -33,12 +39,21 @@ class Data:
     pixel_centres: bool = True  # False sends rays through pixels' corners, as NeRF's code does.
     box_margin: float = 1.0  # Widens an unbounded scene's uncontracted box, at most out to the cameras.
     validation: int = 0  # Where the scene has no validation views, every n-th training view becomes one. 0: none.
+    format: str | None = None  # Reads the folder as this, whatever else it holds.
+    model: str | None = None  # The COLMAP model to read, such as "sparse/1".
+    poses: Poses = "camera_to_world"  # "world_to_camera" inverts the matrices, whichever the format calls for.
+    order: Order = "given"  # Pairs the photos with the poses anew.
+    focal_scale: float = 1.0
+    masks: bool = True
+    check_cameras: bool = True  # Match features between the photos before a new run, for warnings and bounds.
+    revision: int = REVISION  # The rules that files are read by. A run keeps those that it began with.
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
         require_at_least(self, 1, "downscale", "llff_factor", "box_margin")
         require_at_least(self, 0, "near", "holdout", "validation")
-        require_positive(self, "far", "depth_unit")
+        require_positive(self, "far", "depth_unit", "focal_scale")
+        require(1 <= self.revision <= REVISION, f"Data.revision is {self.revision}. Set it from 1 to {REVISION}.")
         for name in ("holdout", "validation"):
             require(getattr(self, name) != 1, f"Data.{name} = 1 leaves no view to train on. Use 0, or 2 or more.")
         require(

@@ -10,7 +10,7 @@ import shutil
 import numpy as np
 import pytest
 
-from plnerf_jax import runs
+from plnerf_jax import config, runs
 from plnerf_jax.runs import folder
 from tests.helpers import ROOT, tiny_config
 from tests.scenes.captures import load
@@ -45,3 +45,13 @@ def test_a_depth_run_from_before_the_centred_bins_resumes_by_its_preset_as_it_be
     assert settings.training.depth_centred and folder.as_it_began(tmp_path, settings) == old
     folder.write(tmp_path, old, None)
     assert folder.as_it_began(tmp_path, settings) == old
+
+
+def test_a_run_from_before_shipped_reductions_keeps_its_own_by_its_preset_or_its_config(tmp_path):
+    settings = tiny_config(tmp_path)
+    old = dataclasses.replace(settings, data=dataclasses.replace(settings.data, revision=1))
+    (tmp_path / "config.gin").write_text(old.to_gin().replace("Data.revision = 1\n", ""))
+    assert folder.as_it_began(tmp_path, settings) == old == config.load(tmp_path / "config.gin")
+    assert config.load(FIXTURES / "format_1" / "nerf" / "config.gin").data.revision == 1
+    folder.write(tmp_path, settings, None)
+    assert folder.as_it_began(tmp_path, settings) == settings == config.load(tmp_path / "config.gin")

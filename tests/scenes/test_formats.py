@@ -10,7 +10,6 @@ from PIL import Image
 
 from plnerf_jax import check
 from plnerf_jax.errors import UserError
-from plnerf_jax.geometry.cameras import FLIP_AXES
 from plnerf_jax.scenes import capture
 from tests.scenes import captures
 from tests.scenes.captures import NAMES, assert_is_the_capture, edit_json, load, views_of
@@ -82,6 +81,7 @@ def test_text_from_windows(write, encoding, tmp_path):
         lambda name: f"images\\{name}",
         lambda name: f"C:\\Users\\me\\scan\\images\\{name}",
         lambda name: f"/home/someone/scan/images/{name}",
+        lambda name: f"./data/nerf/scan/images/{name}",
         lambda name: f"Images/{name[:-4]}.JPG",
         lambda name: unicodedata.normalize("NFD", f"images/{name}"),
     ],
@@ -122,11 +122,9 @@ def test_numbers_as_strings_short_matrices_and_cameras_for_larger_photos(tmp_pat
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"transform_matrix": np.full((4, 4), np.nan).tolist()}, "NaN"),
-        ({"transform_matrix": np.zeros((4, 4)).tolist()}, "singular"),
+        ({"transform_matrix": np.diag([1, 1, 3, 1]).tolist()}, "not a rotation"),
         ({"transform_matrix": np.diag([1, 1, -1, 1]).tolist()}, "mirror"),
         ({"transform_matrix": [[1, 2], [3]]}, "should hold numbers"),
-        ({"fl_x": None}, "no focal length"),
         ({"fl_x": -4}, "not positive"),
         ({"camera_model": "EQUIRECTANGULAR"}, "not supported"),
         ({"mask_path": "nowhere.png"}, "mask nowhere.png is missing"),
@@ -149,17 +147,6 @@ def test_listed_splits_and_masks(tmp_path):
     assert [view.name for view in scene.views("test")] == ["images/007.png"] and len(scene.views("train")) == 6
     assert "images/006.png, images/008.png" in scene.notes[0]
     assert (scene.views("train")[0].mask() == (np.arange(32) < 10)).all()
-
-
-def test_the_other_axis_convention_is_noticed_and_a_setting_fixes_it(tmp_path):
-    def flip(meta):
-        for frame in meta["frames"]:
-            frame["transform_matrix"] = (frame["transform_matrix"] * FLIP_AXES).tolist()
-
-    edit_json(captures.transforms(tmp_path) / "transforms.json", flip)
-    assert "Data.axes = 'opencv'" in load(tmp_path).notes[0]
-    assert_is_the_capture(fixed := load(tmp_path, axes="opencv"))
-    assert not fixed.notes
 
 
 @pytest.mark.parametrize(

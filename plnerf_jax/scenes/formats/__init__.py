@@ -1,35 +1,138 @@
-"""One reader for each format. A reader is a module with `LOOKS_FOR`, `recognises(folder)` and `read(folder)`."""
+"""One reader for each format: a module with `NAME`, `LOOKS_FOR`, `recognises(folder)` and `read(folder)`."""
 
+import dataclasses
+import itertools
 from pathlib import Path
+from types import ModuleType
 
 from plnerf_jax.errors import UserError, listing, require, suggest
 from plnerf_jax.scenes.capture import Capture
-from plnerf_jax.scenes.formats import colmap, dtu, llff, mvsnet, transforms
-from plnerf_jax.scenes.formats.paths import entries, photos_in
+from plnerf_jax.scenes.formats import (
+    colmap,
+    dtu,
+    llff,
+    monosdf,
+    multiscale,
+    mvsnet,
+    nerf_plus_plus,
+    neus,
+    nsvf,
+    replica,
+    scannet,
+    sdfstudio,
+    transforms,
+)
+from plnerf_jax.scenes.formats.fit import fitting
+from plnerf_jax.scenes.formats.paths import UNREAD_SUFFIXES, entries, images_in, photos_in, refuse_unread
+from plnerf_jax.scenes.settings import Data
 
-# A folder often holds COLMAP's model beside a file made from it. The first reader that recognises it wins.
-READERS = [transforms, llff, dtu, mvsnet, colmap]
+# A folder often holds COLMAP's model beside a file made from it. The first that fits the photos is read.
+READERS = [
+    *(transforms, llff, sdfstudio, monosdf, dtu, mvsnet),
+    *(neus, multiscale, scannet, nsvf, nerf_plus_plus, replica, colmap),
+]
+_FIRST_READERS = [transforms, llff, dtu, mvsnet, colmap]  # Those of `Data.revision` 1.
+_SYNONYMS = {"blender": "transforms", "nerfstudio": "transforms", "nerf_plus_plus": "nerf++", "nerfpp": "nerf++"}
 
 
 def recognised(folder: Path) -> bool:
     return folder.is_dir() and any(reader.recognises(folder) for reader in READERS)
 
 
-def read(folder: Path) -> Capture:
+def read(folder: Path, data: Data | None = None) -> Capture:
+    """What the files say. `data` may choose among the formats and models that the folder holds."""
+    data = data or Data()
     if not folder.exists():
         beside = [path.name for path in entries(folder.parent) if path.is_dir()]
         hint = suggest(folder.name, beside) if 0 < len(beside) <= 30 else "Check --data_dir."
         raise UserError(f"The scene {folder} does not exist. {hint}")
     require(folder.is_dir(), f"{folder} is a file. Give --data_dir the folder that holds the scene.")
-    for reader in READERS:
-        if reader.recognises(folder):
-            return reader.read(folder)
+    try:
+        capture = _chosen(folder, data)
+    except UserError:
+        _refuse_unread_photos(folder)
+        raise
+    if not capture.frames:
+        _refuse_unread_photos(folder)
+    unused = [path for name in ("masks", "mask") if images_in(path := folder / name)]
+    if unused and not any(frame.mask for frame in capture.frames):
+        note = f'{unused[0]} is not used. A frame names its mask by "mask_path", and COLMAP\'s are masks/PHOTO.png.'
+        return dataclasses.replace(capture, notes=[*capture.notes, note])
+    return capture
 
-    inside = [str(path) for path in entries(folder) if recognised(path)]
-    if inside:
-        remedy = f"Name one of the scenes inside it: {listing(inside, 8)}."
-    elif photos_in(folder) or photos_in(folder / "images"):
-        remedy = f"To pose these photos, run: python -m plnerf_jax.pose --photos={folder} --out_dir=SCENE"
-    else:
-        remedy = f"A scene holds one of: {'; '.join(reader.LOOKS_FOR for reader in READERS)}."
-    raise UserError(f"{folder} is not a scene of any known format. {remedy}")
+
+def _chosen(folder: Path, data: Data) -> Capture:
+    if data.model:
+        models = colmap.models(folder)
+        require(
+            colmap.colmap_files.suffix_in(folder / data.model),
+            f"Data.model is {data.model!r}, and {folder} has no COLMAP model there. "
+            + (f"It has {listing([str(model.relative_to(folder)) for model in models])}." if models else "Unset it."),
+        )
+        return colmap.read(folder, folder / data.model)
+    if data.format:
+        return _named_reader(folder, data.format).read(folder)
+    readers = [reader for reader in (READERS if data.revision > 1 else _FIRST_READERS) if reader.recognises(folder)]
+    if not readers:
+        raise UserError(f"{folder} is not a scene of any known format. {_remedy(folder)}")
+    if data.revision == 1:
+        return colmap.read(folder, colmap.models(folder)[0]) if readers[0] is colmap else readers[0].read(folder)
+    readers = [reader for reader in readers if reader is not dtu or monosdf not in readers]
+    if dtu in readers and colmap in readers and not (folder / "image").is_dir():
+        # Gaussian splatting's DTU keeps the cameras.npz of photos that were since cropped, and it states no size.
+        readers.append(readers.pop(readers.index(dtu)))
+    return readers[0].read(folder) if len(readers) == 1 else _best(folder, readers)
+
+
+def _best(folder: Path, readers: list[ModuleType]) -> Capture:
+    read, failures = {}, {}
+    for reader in readers:
+        try:
+            read[reader] = capture = reader.read(folder)
+        except UserError as error:
+            failures[reader] = error
+            continue
+        if capture.frames and fitting(capture) > 0.5 * len(photos_in(Path(capture.frames[0].photo.name).parent)):
+            break
+    best = max(read, key=lambda reader: fitting(read[reader]), default=None)
+    if best is None or (readers[0] in failures and not fitting(read[best])):
+        raise failures[readers[0]]
+    others = listing([f"{reader.NAME!r} ({reader.LOOKS_FOR})" for reader in readers if reader is not best])
+    notes = [f"Read {folder} as {best.NAME!r}, which fits its photos. It also holds {others}; Data.format chooses."]
+    notes += [f"Passed over {reader.NAME!r}: {error}" for reader, error in failures.items()]
+    return dataclasses.replace(read[best], notes=read[best].notes + notes)
+
+
+def _named_reader(folder: Path, name: str) -> ModuleType:
+    by_name = {reader.NAME: reader for reader in READERS}
+    known = _SYNONYMS.get(name.lower(), name.lower())
+    require(known in by_name, f"Data.format is {name!r}, which is not a format. {suggest(name, by_name)}")
+    reader = mvsnet if known == "dtu" and mvsnet.recognises(folder) else by_name[known]
+    found = listing([repr(other.NAME) for other in READERS if other.recognises(folder)])
+    require(
+        reader.recognises(folder),
+        f"Data.format is {name!r}, which needs {reader.LOOKS_FOR}, and {folder} has none. "
+        + (f"Set it to {found}, or unset it." if found else _remedy(folder)),
+    )
+    return reader
+
+
+def _remedy(folder: Path) -> str:
+    if inside := [str(path) for path in entries(folder) if recognised(path)]:
+        return f"Name one of the scenes inside it: {listing(inside, 8)}."
+    for path in [path for path in entries(folder) if path.suffix.lower() == ".json" and path.is_file()][:20]:
+        with path.open("rb") as file:
+            if b"transform_matrix" in file.read(2**16).replace(b"\0", b""):
+                return f"{path.name} looks like a camera file. Name it transforms.json."
+    if photos_in(folder) or photos_in(folder / "images") or photos_in(folder / "input"):
+        photos = folder / "input" if photos_in(folder / "input") else folder
+        return f"To pose these photos, run: python -m plnerf_jax.pose --photos={photos} --out_dir=SCENE"
+    return f"A scene holds one of: {'; '.join(reader.LOOKS_FOR for reader in READERS)}."
+
+
+def _refuse_unread_photos(folder: Path) -> None:
+    """Photos in a format that is not read would otherwise be called absent."""
+    places = [folder, *itertools.islice((path for path in entries(folder) if path.is_dir()), 50)]
+    if not any(photos_in(place) for place in places if "depth" not in place.name and "mask" not in place.name):
+        files = (path for place in places if "depth" not in place.name for path in entries(place))
+        refuse_unread(next((path for path in files if path.suffix.lower() in UNREAD_SUFFIXES), None))

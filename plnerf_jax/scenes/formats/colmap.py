@@ -1,18 +1,19 @@
 """COLMAP models, binary or text, read through pycolmap."""
 
-import tempfile
+import dataclasses
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import UserError, import_extra, listing, require
-from plnerf_jax.files import read_text, refuse_lfs_pointer
+from plnerf_jax.errors import UserError, listing, require
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, Lens
-from plnerf_jax.scenes.capture import Capture, Frame, Source, check_view_count, checked_camera, checked_pose
-from plnerf_jax.scenes.formats import colmap_binary
+from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, checked_camera, checked_pose
+from plnerf_jax.scenes.formats import colmap_files
+from plnerf_jax.scenes.formats.fit import fitting
 from plnerf_jax.scenes.formats.paths import Finder, entries, missing_note, photo_folders, photos_in
 
+NAME = "colmap"
 LOOKS_FOR = "a COLMAP model in sparse/ or sparse/0/"
 
 # For each model, the terms of `Lens` that follow its focal lengths and principal point.
@@ -31,35 +32,68 @@ LENS_TERMS = {
     "THIN_PRISM_FISHEYE": "k1 k2 p1 p2 k3 k4 sx sy",
 }
 _MOST_POINTS = 4096  # Kept for each photo.
-_MAX_MODEL_BYTES = 8 * 2**30
+_ROOTS = (
+    "sparse",
+    "colmap/sparse",
+    "distorted/sparse",
+    "dense/sparse",
+    "dense/0/sparse",
+    "colmap_text",
+    "colmap_sparse",
+)
 
 
 def recognises(folder: Path) -> bool:
-    return bool(_models(folder))
+    return bool(models(folder))
 
 
-def read(folder: Path) -> Capture:
-    model, *others = _models(folder)
-    reconstruction = _reconstruction(model)
-    posed = sorted((image for image in reconstruction.images.values() if image.has_pose), key=lambda i: i.name)
+def read(folder: Path, model: Path | None = None) -> Capture:
+    """That model, or else the one that fits the most photos."""
+    places, read, failures = [model] if model else models(folder), {}, []
+    for place in places:
+        try:
+            read[place] = _read(folder, place)
+        except UserError as error:
+            failures.append(error)
+    if not read:
+        raise failures[0]
+    best = max(read, key=lambda place: fitting(read[place])) if len(read) > 1 else next(iter(read))
+    notes = [f"Passed over a model: {error}" for error in failures]
+    if others := [str(place) for place in places if place != best]:
+        notes.append(f"Read the model in {best}, which fits most photos, not {listing(others)}. Data.model chooses.")
+    return dataclasses.replace(read[best], notes=read[best].notes + notes)
+
+
+def models(folder: Path) -> list[Path]:
+    places = [place for root in _ROOTS for place in (*entries(folder / root), folder / root)] + [folder]
+    return [place for place in places if place.is_dir() and colmap_files.suffix_in(place)]
+
+
+def _read(folder: Path, model: Path) -> Capture:
+    reconstruction, without_pose = colmap_files.reconstruction(model)
+    posed = {image.name.replace("\\", "/"): image for image in reconstruction.images.values() if image.has_pose}
     check_view_count(len(posed), model)
-    photos, notes = _pair(folder, [image.name for image in posed], model)
-    if others:
-        notes.append(f"Read the model in {model}, and not {listing([str(other) for other in others])}.")
+    finder, lost = Finder(folder), Losses(without_pose)
+    photos, notes = _pair(finder, sorted([*posed, *without_pose]), model)
 
     frames, ranges = [], []
-    for image in (image for image in posed if image.name in photos):
-        where = f"{model}, image {image.name}"
-        pose = checked_pose(image.cam_from_world().inverse().matrix() * FLIP_AXES, where)
-        camera = convert_camera(image.camera, pose, where)
-        seen = [reconstruction.point3D(point.point3D_id).xyz for point in image.get_observation_points2D()]
-        points = np.reshape(seen[:: 1 + len(seen) // _MOST_POINTS], (-1, 3))
-        frames.append(Frame(image.name, camera, Source.of(photos[image.name]), points=points if seen else None))
-        depths = (np.reshape(seen, (-1, 3)) - camera.centre) @ camera.forward
-        if (depths > 0).any():
-            ranges.append(np.percentile(depths[depths > 0], [1, 99]))
+    for name in sorted(posed.keys() & photos):
+        with lost.skipping(name):
+            image, where = posed[name], f"{model}, image {name}"
+            pose = checked_pose(image.cam_from_world().inverse().matrix() * FLIP_AXES, where)
+            camera = convert_camera(image.camera, pose, where)
+            ids = (point.point3D_id for point in image.get_observation_points2D())
+            seen = [reconstruction.point3D(i).xyz for i in ids if reconstruction.exists_point3D(i)]
+            points = np.reshape(seen[:: 1 + len(seen) // _MOST_POINTS], (-1, 3)) if seen else None
+            mask = _mask(finder, name, model)
+            frames.append(Frame(name, camera, Source.of(photos[name]), mask=mask, points=points, mask_revision=2))
+            depths = (np.reshape(seen, (-1, 3)) - camera.centre) @ camera.forward
+            if (depths > 0).any():
+                ranges.append(np.percentile(depths[depths > 0], [1, 99]))
+    if masked := [frame.mask.name for frame in frames if frame.mask]:
+        notes.append(f"Black in {len(masked)} masks, such as {masked[0]}, is ignored. Data.masks = False keeps it.")
     depth_range = (float(np.min(ranges)), float(np.max(ranges))) if ranges else None
-    return Capture("colmap", frames, notes, depth_range=depth_range)
+    return Capture(NAME, frames, notes + lost.notes(), depth_range=depth_range, axes="opencv")
 
 
 def convert_camera(camera: Any, pose: np.ndarray, where: str) -> Camera:
@@ -75,57 +109,32 @@ def convert_camera(camera: Any, pose: np.ndarray, where: str) -> Camera:
     return checked_camera(Camera(camera.width, camera.height, *focal, *principal, pose, lens), where)
 
 
-def _models(folder: Path) -> list[Path]:
-    roots = [folder / "sparse", folder / "colmap" / "sparse"]
-    places = [place for root in roots for place in (*entries(root), root)] + [folder]
-    return [place for place in places if (place / "cameras.bin").is_file() or (place / "cameras.txt").is_file()]
+def _mask(finder: Finder, name: str, model: Path) -> Source | None:
+    """COLMAP adds .png to the photo's whole name, and other tools replace its extension."""
+    *parents, last = PurePosixPath(name).parts
+    places = [] if "dense" in model.parts[len(finder.root.parts) :] else finder.copies("masks")
+    found = (finder.find_in(place, (*parents, spelt)) for place in places for spelt in (f"{last}.png", last))
+    return next((Source.of(path) for path in found if path), None)
 
 
-def _reconstruction(model: Path) -> Any:
-    pycolmap = import_extra("pycolmap", "colmap", "Reading a COLMAP model")
-    suffix = ".bin" if (model / "cameras.bin").is_file() else ".txt"
-    for path in (model / (name + suffix) for name in ("cameras", "images", "points3D")):
-        require(path.is_file(), f"{path} is missing. Export the whole model from COLMAP again.")
-        with path.open("rb") as file:
-            refuse_lfs_pointer(file.read(64), path)
-    reconstruction = pycolmap.Reconstruction()
-    try:
-        if suffix == ".bin":
-            colmap_binary.check_lengths(model)
-            reconstruction.read_binary(str(model))
-            return reconstruction
-        with tempfile.TemporaryDirectory() as plain:  # COLMAP reads only unmarked UTF-8.
-            for path in (model / f"{name}.txt" for name in ("cameras", "images", "points3D", "rigs", "frames")):
-                if path.is_file():
-                    Path(plain, path.name).write_text(read_text(path, _MAX_MODEL_BYTES), encoding="utf-8")
-            reconstruction.read_text(plain)
-            _restore_spaces(reconstruction, Path(plain, "images.txt"))
-        return reconstruction
-    except (ValueError, RuntimeError, IndexError, MemoryError) as error:
-        raise UserError(f"COLMAP cannot read the model in {model} ({error}). Export it again.") from error
+def _photo_folder(folder: Path, model: Path) -> Path:
+    """Undistortion leaves two sets of photos under the same names, each with a model of its own."""
+    inside = model.relative_to(folder).parts if model.is_relative_to(folder) else ()
+    own = [model.parent / "images"] * ("dense" in inside) + [folder / "input"] * ("distorted" in inside)
+    usual = [*photo_folders(folder), folder / "input", folder / "image"]
+    return next(filter(entries, [*own, *usual]), folder)
 
 
-def _restore_spaces(reconstruction: Any, images_txt: Path) -> None:
-    """COLMAP's text reader cuts a name at its first space."""
-    with images_txt.open(encoding="utf-8") as lines:
-        for line in lines:
-            if line.strip() and not line.startswith("#"):
-                words = line.strip().split(maxsplit=9)
-                reconstruction.image(int(words[0])).name = words[9]
-                next(lines, None)  # The image's points.
-
-
-def _pair(folder: Path, names: list[str], model: Path) -> tuple[dict[str, Path], list[str]]:
+def _pair(finder: Finder, names: list[str], model: Path) -> tuple[dict[str, Path], list[str]]:
     """The photo for each of COLMAP's names: by name, or by order if the photos were all renamed."""
-    finder = Finder(folder)
-    place = next(iter(photo_folders(folder)), folder)
+    place = _photo_folder(finder.root, model)
     on_disk = photos_in(place)
     found = {name: finder.find_in(place, PurePosixPath(name).parts) or finder.find(name) for name in names}
     photos = {name: path for name, path in found.items() if path}
     if not photos:
         require(
             on_disk,
-            f"{folder} has no photos. Put them in images/, or a reduced copy in images_4/ or images_8/.",
+            f"{finder.root} has no photos. Put them in images/, or a reduced copy in images_4/ or images_8/.",
         )
         require(
             len(on_disk) == len(names),

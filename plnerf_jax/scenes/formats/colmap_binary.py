@@ -15,19 +15,22 @@ _PARAMETERS = (3, 4, 4, 5, 8, 8, 12, 5, 4, 5, 12, 16, 4, 5, 3, 4, 6, 2)
 
 
 def check_lengths(model: Path) -> None:
+    check_files({name: model / f"{name}.bin" for name in ("cameras", "images", "points3D")})
+
+
+def check_files(files: dict[str, Path]) -> None:
     records: dict[str, Callable[[mmap.mmap, int], int]] = {
         "cameras": _camera,
         "images": _image,
         "points3D": _point,
     }
-    for name, end_of_record in records.items():
-        path = model / f"{name}.bin"
+    for name, path in files.items():
         message = f"{path} is truncated or damaged. Copy it again, or export the model again."
         try:
             with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
                 offset = 8
                 for _ in range(_count(data, 0)):
-                    offset = end_of_record(data, offset)
+                    offset = records[name](data, offset)
                 require(offset == len(data), message)
         except (struct.error, ValueError, IndexError, OverflowError) as error:
             raise UserError(message) from error

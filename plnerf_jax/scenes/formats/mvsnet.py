@@ -7,11 +7,12 @@ import numpy as np
 
 from plnerf_jax.errors import listing, require
 from plnerf_jax.files import read_text
-from plnerf_jax.geometry.cameras import FLIP_AXES, Camera
+from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, inverted
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import (
     Capture,
     Frame,
+    Losses,
     Source,
     check_view_count,
     checked_camera,
@@ -20,6 +21,7 @@ from plnerf_jax.scenes.capture import (
 )
 from plnerf_jax.scenes.formats.paths import Finder, entries, missing_note
 
+NAME = "mvsnet"
 LOOKS_FOR = "Cameras/train/ and Rectified/"
 
 _LIGHTING = 3  # The most even of DTU's seven, and the one that the paper uses.
@@ -41,17 +43,18 @@ def read(folder: Path) -> Capture:
     files = [path for path in entries(root / "Cameras" / "train") if re.fullmatch(r"\d+_cam\.txt", path.name)]
     check_view_count(len(files), root)
     finder = Finder(scans[0])
-    frames, missing, ranges = [], [], []
+    frames, missing, ranges, lost = [], [], [], Losses()
     for path in files:
         name = f"rect_{int(path.name.partition('_')[0]) + 1:03d}_{_LIGHTING}_r5000.png"
         if photo := finder.find(name):
-            camera, depth_range = _read_camera(path, Source.of(photo))
-            frames.append(Frame(photo.name, camera, Source.of(photo)))
-            ranges.append(depth_range)
+            with lost.skipping(name):
+                camera, depth_range = _read_camera(path, Source.of(photo))
+                frames.append(Frame(photo.name, camera, Source.of(photo)))
+                ranges.append(depth_range)
         else:
             missing.append(name)
     overall = (float(np.min(ranges)), float(np.max(ranges))) if ranges else None
-    return Capture("dtu", frames, missing_note(missing), kind="bounded", depth_range=overall)
+    return Capture("dtu", frames, missing_note(missing) + lost.notes(), "bounded", depth_range=overall, axes="opencv")
 
 
 def _root(folder: Path) -> Path | None:
@@ -66,9 +69,7 @@ def _read_camera(path: Path, photo: Source) -> tuple[Camera, tuple[float, float]
         len(words) >= 29 and (words[0], words[17]) == ("extrinsic", "intrinsic"),
         f"{path} should hold 'extrinsic' and 16 numbers, 'intrinsic' and 9, then the first depth and its step.",
     )
-    world_to_camera = checked_pose(numbers(words[1:17], str(path)).reshape(4, 4), str(path))
-    rotation = world_to_camera[:, :3].T
-    pose = np.column_stack([rotation, -rotation @ world_to_camera[:, 3]]) * FLIP_AXES
+    pose = inverted(checked_pose(words[1:17], str(path))) * FLIP_AXES
     k = numbers(words[18:27], str(path)).reshape(3, 3)
     first, step = numbers(words[27:29], str(path))
     # Photos of another size are recognised by the principal point, which lies near the middle.

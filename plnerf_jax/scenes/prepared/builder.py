@@ -43,6 +43,7 @@ class NerfScene(tfds.core.GeneratorBasedBuilder):
             Frame(
                 **frame
                 | {key: source(i, key, frame[key]) for key in _FILES}
+                | {key: as_tuples(frame.get(key)) for key in ("depth_intrinsics", "full_size")}
                 | {"camera": Camera.from_json(frame["camera"])}
             )
             for i, frame in enumerate(scene.pop("frames"))
