@@ -13,6 +13,8 @@ from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.training.settings import Training
 
 KEY = "photos"  # Among the parameters, beside the networks.
+_PULL = 0.1  # Adam's direction is 1 for a gradient that never wavers.
+_SETTLED = 0.01
 
 
 def initial(training: Training, count: int) -> Params:
@@ -24,6 +26,18 @@ def initial(training: Training, count: int) -> Params:
 
 def rate_factor(training: Training, name: str) -> float:
     return (training.pose_rate if name == "pose" else training.exposure_rate) / training.learning_rate
+
+
+def steadied(directions: Params, params: Params, progress: Array) -> Params:
+    """Adam's directions, with those of the poses drawn back towards the given ones, and slowed as the run goes on.
+
+    Neighbouring cameras can drift together at no cost, since the scene bends with them, and held-out views would
+    be left behind. A pull of constant strength stops that, and yields to a photo that truly disagrees.
+    """
+    if "pose" not in params.get(KEY, {}):
+        return directions
+    pose = (directions[KEY]["pose"] + _PULL * jnp.sign(params[KEY]["pose"])) * _SETTLED**progress
+    return directions | {KEY: directions[KEY] | {"pose": pose}}
 
 
 def log_gains(params: Params) -> Float[Array, "views 3"] | None:

@@ -23,7 +23,9 @@ def summed(tree: Any) -> Any:
     """This device's shards of the sum over devices."""
     leaves, structure = jax.tree.flatten(tree)
     small = iter(jax.lax.psum([x for x in leaves if x.size < LARGE], AXIS))
-    return structure.unflatten(jax.lax.psum_scatter(_parts(x), AXIS) if x.size >= LARGE else next(small) for x in leaves)
+    return jax.tree.unflatten(
+        structure, [jax.lax.psum_scatter(_parts(x), AXIS) if x.size >= LARGE else next(small) for x in leaves]
+    )
 
 
 def whole(shards: Any, like: Any) -> Any:
