@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test lint test-versions test-oldest test-newest
+.PHONY: demo test test-slurm lint test-versions test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -13,6 +13,10 @@ demo: .venv/.demo
 
 test: .venv/.test
 	$(BIN)/python $(PYTEST)
+
+# Starts a Slurm of one node on loopback, and takes about ten minutes, mostly in waiting for time limits.
+test-slurm: .venv/.test
+	$(BIN)/python -m pytest -v -s tests/slurm/test_cluster.py
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -14,7 +15,7 @@ import jax
 from tqdm.auto import tqdm
 
 from plnerf_jax import devices
-from plnerf_jax.errors import UserError, suggest
+from plnerf_jax.errors import UserError, out_of_memory, suggest
 
 
 class Parser(argparse.ArgumentParser):
@@ -91,14 +92,16 @@ class _Console(logging.Handler):
             sys.stdout.flush()
 
 
-def run(main: Callable[[], int | None]) -> NoReturn:
+def run(main: Callable[[], int | None], accelerators: devices.Use = "whole") -> NoReturn:
     """Runs a command. A user's mistake is one message and exit status 2."""
     log = logging.getLogger("plnerf_jax")
     log.setLevel(logging.INFO)
     log.addHandler(_Console())
     log.propagate = False
+    devices.take_accelerators(accelerators)
+    together = False  # Whether every host ends here too.
     try:
-        status = main() or 0
+        status, together = main() or 0, True
     except UserError as error:
         print(f"Error: {error}", file=sys.stderr)
         status = 2
@@ -111,6 +114,26 @@ def run(main: Callable[[], int | None]) -> NoReturn:
     except KeyboardInterrupt as stop:
         print(str(stop) or "Interrupted.", file=sys.stderr)
         status = 128 + getattr(stop, "number", signal.SIGINT)
-    if status == 2 and jax.distributed.is_initialized():
+        together = hasattr(stop, "number")
+    except Exception as error:
+        if message := _on_devices(error):
+            print(f"Error: {message}", file=sys.stderr)
+        else:
+            traceback.print_exc()
+        status = 2 if message else 1
+    if not together and jax.distributed.is_initialized():
+        sys.stdout.flush()
         os._exit(status)  # An orderly exit would wait for hosts that may be waiting for this one.
     sys.exit(status)
+
+
+def _on_devices(error: Exception) -> str | None:
+    said = str(error).strip().partition("\n")[0][:200]
+    if "Unable to initialize backend" in str(error):
+        return (
+            f"JAX cannot start ({said}). If another process holds the TPU or fills the GPU, put JAX_PLATFORMS=cpu "
+            "before this command. Otherwise run python -m plnerf_jax.doctor."
+        )
+    if out_of_memory(error):
+        return f"Out of memory ({said}). If a run is training on this GPU, put JAX_PLATFORMS=cpu before this command."
+    return None

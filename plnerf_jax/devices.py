@@ -4,17 +4,20 @@ import contextlib
 import functools
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from plnerf_jax import clusters
 from plnerf_jax.errors import UserError, require
 
 AXIS = "devices"  # Every `pmap` whose output feeds another must share this name, or that one is traced again.
 HEARTBEAT_SECONDS = 30
 MOST_CPU_DEVICES = 8
+
+Use = Literal["whole", "shared", "none"]
 
 
 def cache_dir() -> Path:
@@ -47,24 +50,40 @@ def usable_cores() -> list[int]:
 
 
 def join_hosts(coordinator: str | None, num_processes: int | None, process_id: int | None) -> None:
-    """Joins the other hosts, if the arguments or the environment (Slurm, a TPU pod) say there are any."""
+    """Joins the other hosts, if the arguments or the environment (Slurm, Open MPI, a TPU pod) say there are any."""
     given = [value is not None for value in (coordinator, num_processes, process_id)]
     require(all(given) or not any(given), "Give --coordinator, --num_processes and --process_id together.")
     if num_processes is not None and process_id is not None:
         require(0 <= process_id < num_processes, f"--process_id must be from 0 to {num_processes - 1}.")
-    elif not on_many_hosts():
+        found: Any = {
+            "num_processes": num_processes,
+            "process_id": process_id,
+            "cluster_detection_method": "deactivate",
+        }
+    elif (found := clusters.detected()) is None:
         return
+    # That service would swallow SIGTERM, for a question that we never ask of it.
+    with contextlib.suppress(AttributeError):
+        jax.config.update("jax_enable_preemption_service", False)
+    gpus = clusters.own_gpus()
     try:
-        jax.distributed.initialize(coordinator, num_processes, process_id, heartbeat_timeout_seconds=HEARTBEAT_SECONDS)
-    except (RuntimeError, ValueError) as error:
+        jax.distributed.initialize(
+            coordinator, **found, local_device_ids=gpus, heartbeat_timeout_seconds=HEARTBEAT_SECONDS
+        )
+    except (RuntimeError, ValueError, OSError) as error:
         raise UserError(f"Could not join the other hosts: {error}. Check --coordinator=HOST:PORT.") from error
 
 
 def on_many_hosts() -> bool:
-    # The step's count, not the job's: a script run once inside a larger allocation is a single host.
-    slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1
-    pod = "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") + os.environ.get("TPU_PROCESS_ADDRESSES", "")
-    return slurm or pod
+    return clusters.detected() is not None
+
+
+def take_accelerators(use: Use) -> None:
+    """Before JAX starts, which would take three quarters of every GPU's memory. Only training should."""
+    if use == "none":
+        jax.config.update("jax_platforms", "cpu")
+    elif use == "shared":
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def is_leader() -> bool:

@@ -43,6 +43,12 @@ def listing(names: Sequence[str], most: int = 20) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def out_of_memory(error: BaseException) -> bool:
+    """XLA, CUDA's allocator and cuBLAS each say it in their own way."""
+    marks = ("resource_exhausted", "out of memory", "out_of_memory", "status_alloc_failed")
+    return isinstance(error, MemoryError) or any(mark in str(error).lower() for mark in marks)
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)

@@ -19,7 +19,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_rendering_flags()
     parser.add_argument("--ssim", choices=metrics.SSIM_VARIANTS, help="uniform is the PL-NeRF paper's")
     parser.add_argument("--lpips", choices=lpips.LAYERS, help="also report LPIPS; alex is the PL-NeRF paper's")
-    parser.add_argument("--lpips_weights", metavar="SOURCE", help=f"a folder, or {lpips.HUB_WEIGHTS}")
+    parser.add_argument(
+        "--lpips_weights", metavar="SOURCE", help="a folder or hf:OWNER/NAME, in place of the makers' download"
+    )
     parser.add_argument("--out_dir", help="by default RUN/eval/SPLIT")
     parser.add_host_flags()
     flags = parser.parse(argv)
@@ -41,4 +43,4 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    cli.run(main)
+    cli.run(main, accelerators="shared")

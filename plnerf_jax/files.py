@@ -2,11 +2,16 @@
 
 import codecs
 import contextlib
+import http.client
 import json
 import os
+import shutil
+import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+from tqdm.auto import tqdm
 
 from plnerf_jax.errors import UserError, require
 
@@ -64,6 +69,18 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def download(url: str, path: Path, remedy: str) -> None:
+    try:
+        with urllib.request.urlopen(url, timeout=60) as response, path.open("wb") as file:
+            expected = int(response.headers.get("Content-Length") or 0)
+            with tqdm.wrapattr(file, "write", total=expected or None, desc=f"Downloading {url}") as counted:
+                shutil.copyfileobj(response, counted)
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise UserError(f"Could not download {url}: {error}. {remedy}") from error
+    size = path.stat().st_size
+    require(size >= expected, f"The download of {url} was cut off after {size} of {expected} bytes. Try again.")
 
 
 def write_text(path: Path, text: str) -> None:

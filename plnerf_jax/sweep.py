@@ -51,4 +51,4 @@ def _list(plan: Plan, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    cli.run(main)
+    cli.run(main, accelerators="none")

@@ -8,8 +8,8 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "plnerf_jax"
 LAYERS = ["volume", "kernels", "geometry", "scenes", "fields", "rendering", "evaluation", "training", "config"]
-LAYERS += ["runs", "converting", "sweeps"]
-HELPERS = {"errors", "files", "devices", "compat"}
+LAYERS += ["runs", "converting", "sweeps", "diagnostics"]
+HELPERS = {"errors", "files", "devices", "compat", "torch_files"}
 FORBIDDEN = {
     "volume": HELPERS,
     "kernels": {"volume"},

@@ -98,7 +98,8 @@ class _Reader:
                 f"@{name}. Remove it.",
             )
         dtype = jnp.dtype(self._values(Model).get("dtype", Model.dtype)).type
-        field = self._field_class(**self._values(self._field_class, _scope_of(self._field)), dtype=dtype)
+        products = {"dtype": dtype, "matmul_precision": self._values(Model).get("precision")}
+        field = self._field_class(**self._values(self._field_class, _scope_of(self._field)), **products)
         renderer = Renderer(**self._values(Renderer) | {"strategy": self._strategy(field)}, ambient=self._ambient)
         training, data = Training(**self._values(Training)), Data(**self._values(Data))
         config = Config(field, renderer, training, data, Evaluation(**self._values(Evaluation)))

@@ -33,6 +33,8 @@ _registered: dict[Kind, dict[str, Any]] = {kind: {} for kind in REFERENCES.value
 class Model:
     field: type[Field] = NeRF
     dtype: Literal["float32", "bfloat16"] = "float32"  # Of the networks' matrix products; ray maths stays float32.
+    # Of the same products in float32. None is the device's own: 10 bits on a recent GPU, 7 on a TPU, all on a CPU.
+    precision: Literal["bfloat16", "tensorfloat32", "highest"] | None = None
 
 
 SECTIONS: dict[str, type] = {section.__name__: section for section in (Model, Renderer, Training, Data, Evaluation)}

@@ -20,7 +20,14 @@ from plnerf_jax.fields import Field
 from plnerf_jax.rendering.ambient import Ambient
 from plnerf_jax.rendering.strategies import Strategy
 
-_NOT_SETTINGS = {"box", "dtype", "stage", "parent", "name"}  # Of a field; the model and Flax set these.
+_NOT_SETTINGS = {
+    "box",
+    "dtype",
+    "matmul_precision",
+    "stage",
+    "parent",
+    "name",
+}  # Of a field; the model and Flax set these.
 _NAMES = {
     int: "a whole number",
     float: "a number",

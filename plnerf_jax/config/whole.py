@@ -62,7 +62,7 @@ class Config:
         return "\n".join(lines).lstrip() + "\n"
 
     def _values(self) -> dict[str, Any]:
-        model = Model(type(self.field), jnp.dtype(self.field.dtype).name)  # type: ignore[arg-type]
+        model = Model(type(self.field), jnp.dtype(self.field.dtype).name, self.field.matmul_precision)  # type: ignore[arg-type]
         parts = [self.field, self.strategy]
         named = [(functions.name_of(type(part)), part) for part in parts if is_section(type(part))]
         sections = [(type(s).__name__, s) for s in (model, self.renderer, self.training, self.data, self.evaluation)]

@@ -8,8 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from plnerf_jax import config, devices
-from plnerf_jax.converting import archive, networks
+from plnerf_jax import config, devices, torch_files
+from plnerf_jax.converting import networks
 from plnerf_jax.converting.arguments import Arguments
 from plnerf_jax.errors import require
 from plnerf_jax.rendering.model import Model
@@ -30,7 +30,7 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     """
     path, folder = Path(checkpoint).expanduser(), Path(out_dir).expanduser()
     _check_new(folder)
-    saved = archive.read(path)
+    saved = torch_files.read(path)
     tensors, size = networks.read(saved, path)
     arguments, step = Arguments(path.parent), saved["global_step"] + 1
     theirs = arguments.bindings(size, "coarse" in tensors, step)

@@ -1,14 +1,8 @@
-"""LPIPS (Zhang et al., 2018), version 0.1, on AlexNet or VGG-16.
-
-It reads the weight files of the `jaxlpips` package. That package's own loader reads only its hub repository,
-never a folder, so the two short networks are written out here.
-"""
+"""LPIPS (Zhang et al., 2018), version 0.1, on AlexNet or VGG-16."""
 
 import functools
-import re
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -16,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import UserError, import_extra, require
+from plnerf_jax.errors import require
+from plnerf_jax.evaluation import lpips_weights
+from plnerf_jax.evaluation.lpips_weights import Weights
 
-HUB_WEIGHTS = "hf:tux-type/jaxlpips"
+HUB_WEIGHTS = "hf:tux-type/jaxlpips"  # A third party's copy, for machines that reach only the hub.
 
 
 class _Layer(NamedTuple):
@@ -50,16 +46,9 @@ LAYERS = {
         *_vgg_block(512, 3),
     ],
 }
-_FILE_STEMS = {"alex": "alexnet", "vgg": "vgg16"}
 _SMALLEST_SIDE = {"alex": 31, "vgg": 16}
 # The paper's shift and scale of each channel, for colours in [-1, 1].
 _SHIFT, _SCALE = np.array([-0.030, -0.088, -0.188]), np.array([0.458, 0.448, 0.450])
-
-
-class Weights(NamedTuple):
-    kernels: list[Any]  # [height, width, inputs, outputs]
-    biases: list[Any]
-    heads: list[Any]  # A weight for each channel of each compared layer.
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -82,19 +71,8 @@ def distance(network: str, weights: Weights, a: Float[Array, "h w 3"], b: Float[
 
 
 def load(network: str, source: str | None) -> Callable[[np.ndarray, np.ndarray], float | None]:
-    """LPIPS with the weights in a folder or a hub repository. It gives None for images too small for it."""
-    names = [f"{_FILE_STEMS[network]}_{part}.safetensors" for part in ("features", "lpips")]
-    require(
-        source,
-        f"It needs weights: give --lpips_weights={HUB_WEIGHTS} to download them from Hugging Face, "
-        f"or a folder that holds {' and '.join(names)}.",
-    )
-    features, heads = (_read(_locate(str(source), name)) for name in names)
-    weights = Weights(
-        [array for name, array in features.items() if name.endswith("kernel")],
-        [array for name, array in features.items() if name.endswith("bias")],
-        [array.ravel() for array in heads.values()],
-    )
+    """LPIPS with its makers' weights, or those in a folder or hub repository. It gives None for too small an image."""
+    weights = lpips_weights.read(network, source)
     layers = LAYERS[network]
     inputs = [3] + [layer.channels for layer in layers[:-1]]
     expected = Weights(
@@ -104,31 +82,9 @@ def load(network: str, source: str | None) -> Callable[[np.ndarray, np.ndarray],
     )
     require(
         jax.tree.map(np.shape, weights) == expected,
-        f"The weights in {source} are not {network}'s. Use {HUB_WEIGHTS}.",
+        f"The weights in {source} are not {network}'s. Leave out --lpips_weights to take its makers'.",
     )
     on_device = jax.device_put(weights)
     return lambda a, b: (
         float(distance(network, on_device, a, b)) if min(a.shape[:2]) >= _SMALLEST_SIDE[network] else None
     )
-
-
-def _locate(source: str, name: str) -> Path:
-    if not source.startswith("hf:"):
-        return Path(source).expanduser() / name
-    hub = import_extra("huggingface_hub", "lpips", "Downloading LPIPS weights")
-    try:
-        return Path(hub.hf_hub_download(source.removeprefix("hf:"), name))
-    except Exception as error:  # The hub's client has no common base for its errors.
-        reason = " ".join(str(error.__cause__ or error).split())  # The client words a refusal as a lost connection.
-        raise UserError(f"Could not download {name} from {source} ({reason}). Give a folder that holds it.") from error
-
-
-def _read(path: Path) -> dict[str, np.ndarray]:
-    """The file's arrays, in the order of the numbers in their names."""
-    safetensors = import_extra("safetensors", "lpips", "LPIPS")
-    try:
-        with safetensors.safe_open(path, framework="numpy") as file:
-            names = sorted(file.keys(), key=lambda name: [int(n) for n in re.findall(r"\d+", name)])
-            return {name: file.get_tensor(name) for name in names}
-    except (OSError, safetensors.SafetensorError) as error:
-        raise UserError(f"Cannot read {path} ({error}). Copy it there from {HUB_WEIGHTS}.") from error

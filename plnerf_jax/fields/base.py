@@ -1,5 +1,7 @@
 """What a field is, and its four usual kinds."""
 
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
@@ -41,10 +43,11 @@ class Field(nn.Module):
     """Subclass one of the four kinds below, and define `geometry` and `colour`."""
 
     activation: Activation = sharp_softplus
-    # These three are set by the model, not by gin.
+    # These four are set by the model, not by gin.
     box: Box = ((-1.5, -1.5, -1.5), (1.5, 1.5, 1.5))
     dtype: Any = jnp.float32  # Of matrix products. Parameters and results stay float32.
     stage: int = 0
+    matmul_precision: str | None = dataclasses.field(default=None, kw_only=True)
 
     gives: ClassVar[Answer] = "opacity"  # At a place, or over a segment. A strategy takes one or the other.
     usual_strategy: ClassVar[str] = "hierarchical"
@@ -66,7 +69,14 @@ class Field(nn.Module):
 
     @nn.nowrap
     def ask(self, method: str, params: Params, *inputs: Any) -> Any:
-        return self.apply({"params": params}, *inputs, method=method)
+        with self.at_precision():
+            return self.apply({"params": params}, *inputs, method=method)
+
+    @nn.nowrap
+    def at_precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Gives `Model.precision` to every matrix product within, unless it states its own."""
+        precision = self.matmul_precision
+        return jax.default_matmul_precision(precision) if precision else contextlib.nullcontext()
 
     @nn.nowrap
     def check(self) -> None:

@@ -142,7 +142,8 @@ class DIVeR(VoxelField):
     @nn.nowrap
     def _with_grid(self, params: Params, wanted: Bool[Array, "vertices"]) -> Params:
         def generate(params: Params, index: Array) -> Array:
-            return jnp.asarray(self._generator().apply({"params": params}, self.lattice().vertex_points(index)))
+            with self.at_precision():
+                return jnp.asarray(self._generator().apply({"params": params}, self.lattice().vertex_points(index)))
 
         grid = sparse_map(generate, params["generator"], jax.lax.iota(jnp.int32, len(wanted)), wanted)
         return {name: value for name, value in params.items() if name != "generator"} | {"grid": grid}

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import filelock
 import jax
+import numpy as np
 
 import plnerf_jax
 from plnerf_jax.config import Config, load
@@ -18,6 +19,7 @@ from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import read_json, read_text, write_json, write_text
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
+from plnerf_jax.scenes import builtin
 
 FORMAT = 1
 
@@ -38,6 +40,7 @@ class Record:
     fingerprint: str
     space: Space
     cameras: Sequence[Camera]  # The training views'.
+    colours: Sequence[Sequence[float]] | None = None  # Their means, for the built-in scene.
 
     def write(self, folder: Path) -> None:
         versions = {name: importlib.metadata.version(name) for name in ("flax", "optax", "orbax-checkpoint")}
@@ -48,7 +51,7 @@ class Record:
             "space": dataclasses.asdict(self.space),
             "cameras": [camera.to_json() for camera in self.cameras],
         }
-        write_json(folder / "run.json", stored)
+        write_json(folder / "run.json", stored | ({"colours": self.colours} if self.colours else {}))
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -61,7 +64,7 @@ class Record:
                 f"{folder} has run format {stored['format']}, newer than this version's {FORMAT}. Upgrade plnerf_jax.",
             )
             cameras = [Camera.from_json(camera) for camera in stored["cameras"]]
-            return cls(stored["fingerprint"], Space.from_json(stored["space"]), cameras)
+            return cls(stored["fingerprint"], Space.from_json(stored["space"]), cameras, stored.get("colours"))
         except (KeyError, TypeError, AttributeError) as error:
             raise UserError(f"{path} is damaged, or not this program's ({error!r}). Name another folder.") from error
 
@@ -80,13 +83,13 @@ def check_usable(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path, doing: str = "training") -> Iterator[None]:
     """Holds the folder for one trainer. The system frees the lock when that trainer dies, however it does."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
         lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
     except filelock.Timeout:
-        raise UserError(f"Another process is training {folder}. Stop it first, or use another --out_dir.") from None
+        raise UserError(f"Another process is {doing} {folder}. Stop it first, or use another --out_dir.") from None
     with lock:
         yield
 
@@ -139,12 +142,22 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
         return record
     stored = Record.read(folder)
     require(
-        stored.fingerprint == record.fingerprint,
+        stored.fingerprint == record.fingerprint or _traced_again(folder, config, stored, record),
         f"{folder} was trained on other photos or cameras: Data.dir was {load(folder / 'config.gin').data.dir!r} "
         f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene. "
         "If the files are the same, an earlier release misread them, and the run should start again.",
     )
     return stored
+
+
+def _traced_again(folder: Path, config: Config, stored: Record, record: Record) -> bool:
+    """Whether both are the built-in scene, whose last bits depend on the processor that traced it."""
+    names = [data.dir or builtin.NAME for data in (config.data, load(folder / "config.gin").data)]
+    if not all(map(builtin.is_builtin, names)) or len(stored.cameras) != len(record.cameras):
+        return False
+    before, now = ([camera.camera_to_world for camera in one.cameras] for one in (stored, record))
+    alike = stored.colours is None or np.allclose(stored.colours, np.asarray(record.colours), rtol=0, atol=0.02)
+    return bool(np.allclose(before, now) and alike and builtin.is_faithful(names[0]))
 
 
 def write(folder: Path, config: Config, record: Record) -> None:

@@ -14,12 +14,12 @@ from plnerf_jax.errors import require
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
-from plnerf_jax.runs.interrupts import Stopped, noting_signals
+from plnerf_jax.runs.interrupts import noting_signals
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
-from plnerf_jax.scenes import bounds, loading
+from plnerf_jax.scenes import bounds, builtin, loading
 from plnerf_jax.scenes.checking import checked_scene
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.training import checkpoints, objective
@@ -34,7 +34,8 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
     """Trains to `Training.steps`, from the folder's newest checkpoint if it has one.
 
     `on_progress` is called at each logged or previewed step. SIGTERM and Ctrl-C save, then raise
-    `KeyboardInterrupt`. With many hosts, all call this with the same arguments.
+    `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
+    With many hosts, all call this with the same arguments.
     """
     folder = Path(out_dir).expanduser()
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
@@ -45,12 +46,14 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
     run_folder.check_usable(folder)
     run_folder.check_same_settings(folder, config)
 
-    with explaining_memory(config), contextlib.ExitStack() as stack:
+    with explaining_memory(config, training=True), contextlib.ExitStack() as stack:
         scene = _load(config, new=not (folder / "config.gin").exists())
         pixels = Pixels(scene.views("train"), config.data.scales, training.depth_weight > 0, training.points_weight > 0)
         objective.check(Model(config.field, config.renderer, scene.space), training, pixels)
         run_folder.check_storable(config)
-        record = Record(pixels.fingerprint(), scene.space, [view.camera for view in scene.views("train")])
+        views = scene.views("train")
+        colours = builtin.mean_colours(views) if builtin.is_builtin(scene.name) else None
+        record = Record(pixels.fingerprint(), scene.space, [view.camera for view in views], colours)
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))
         run_folder.check_same_settings(folder, config)  # Another trainer may have come and gone meanwhile.
@@ -124,11 +127,10 @@ def _go(
             watchdog.observe(before + 1, stats)
             if due(training.log_every):
                 reporter.log(progress)
-            stop = int(devices.from_all_hosts(max(signals, default=0)).max())
-            if stop or due(training.checkpoint_every):
+            received = signals.agreed()
+            if received or due(training.checkpoint_every):
                 checkpoints.save(folder / "checkpoints", trainer.snapshot())
-            if stop:
-                raise Stopped(f"Stopped and saved at step {trainer.step}. Run the same command to resume.", stop)
+            signals.answer(received, trainer.step)
             if due(training.preview_every):
                 progress = progress._replace(preview=reporter.preview(current()))
             if on_progress and (due(training.log_every) or due(training.preview_every)):

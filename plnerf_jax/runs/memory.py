@@ -3,27 +3,25 @@
 import contextlib
 from collections.abc import Iterator
 
-import jax
-
 from plnerf_jax.config import Config
-from plnerf_jax.errors import UserError
+from plnerf_jax.errors import UserError, out_of_memory
 
 
 @contextlib.contextmanager
-def explaining_memory(config: Config) -> Iterator[None]:
+def explaining_memory(config: Config, training: bool = False) -> Iterator[None]:
     try:
         yield
-    except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
-        text = str(error)
-        if (
-            not isinstance(error, MemoryError)
-            and "RESOURCE_EXHAUSTED" not in text
-            and "out of memory" not in text.lower()
-        ):
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not out_of_memory(error):
             raise
         field = type(config.field).__name__
-        size = f"{field}.{'resolution' if hasattr(config.field, 'resolution') else 'width'}"
+        size = next((name for name in ("table_bits", "resolution") if hasattr(config.field, name)), "width")
+        otherwise = (
+            f"If that is not enough, lower {field}.{size}, raise --downscale, or stop what else uses the GPU."
+            if training
+            else "Beside a training run, JAX_PLATFORMS=cpu keeps this command off its GPU."
+        )
         raise UserError(
-            f"Out of memory ({text.strip().partition(chr(10))[0][:150]}). Lower Renderer.block_size, the rays taken at "
-            f"once, which does not change the result. If that is not enough, lower {size}, or raise --downscale."
+            f"Out of memory ({str(error).strip().partition(chr(10))[0][:150]}). Lower Renderer.block_size, the rays "
+            f"taken at once, which does not change the result: --gin_bindings='Renderer.block_size = 256'. {otherwise}"
         ) from error

@@ -43,7 +43,7 @@ class Reporter:
         self._bar = tqdm(
             total=training.steps,
             initial=step,
-            disable=not devices.is_leader(),
+            disable=not devices.is_leader() or _log.getEffectiveLevel() > logging.WARNING,
             smoothing=0.05,
             mininterval=0.5 if sys.stderr.isatty() or "ipykernel" in sys.modules else 30,
             bar_format="{percentage:3.0f}%|{bar}| step {n_fmt}/{total_fmt}{postfix}, {remaining} left",

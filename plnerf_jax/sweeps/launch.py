@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from plnerf_jax import config
-from plnerf_jax.errors import require
+from plnerf_jax.errors import listing, require
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
@@ -36,12 +36,19 @@ def run(
     require(parallel is None or parallel > 0, f"--parallel is {parallel}. Give 1 or more.")
     folder = Path(out_dir).expanduser().resolve()
     plan.check_scenes()
-    jobs = pending(plan, folder)
+    pending(plan, folder)  # Refuses a folder before anything is written to it.
     spare = _finished_runs(reuse)
-    with run_folder.locked(folder):
+    if on_slurm:
+        slurm.checked(plan.sweep.slurm)
+    with run_folder.locked(folder, "running the sweep in"):
+        held, jobs = slurm.queued(folder), pending(plan, folder)
+        require(
+            on_slurm or not held,
+            f"Slurm still has jobs of {folder}: {listing(list(held.values()))}. Add --slurm to wait, or scancel them.",
+        )
         sweep_folder.Index.of(plan).write(folder)
         _log.info("%s: %d runs, of which %d are finished.", plan.title, len(plan.trials), len(plan.trials) - len(jobs))
-        for job in jobs:
+        for job in (job for job in jobs if job.slot.name not in held):
             job.slot.record.unlink(missing_ok=True)
             if job.gin in spare and not job.slot.run.exists():
                 _log.info("Reusing %s as %s.", spare[job.gin], job.slot.name)
@@ -50,6 +57,9 @@ def run(
                 shutil.copytree(spare[job.gin], partial).rename(job.slot.run)
         if jobs and on_slurm:
             slurm.run(jobs, plan.sweep.slurm, parallel)
+            # Those of an earlier command may have had fewer steps.
+            if again := [job for job in jobs if job.slot.outcome()["status"] == "done" and not job.is_done()]:
+                slurm.run(again, plan.sweep.slurm, parallel)
         elif jobs:
             local.run(jobs, parallel)
         return report(folder)

@@ -108,7 +108,8 @@ class _Worker:
 def _devices() -> tuple[str, int]:
     """Asked in another process, so that this one claims no GPU's memory."""
     line = [sys.executable, "-c", "import jax; print(jax.default_backend(), jax.local_device_count())"]
-    answer = subprocess.run(line, capture_output=True, text=True)
+    modest = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    answer = subprocess.run(line, capture_output=True, text=True, env=modest)
     require(not answer.returncode, f"JAX does not start: {answer.stderr[-300:].strip()} Check its install.")
     platform, count = answer.stdout.split()[-2:]
     return platform, int(count)

@@ -66,6 +66,7 @@ class Pixels:
         self._read_distances = View.distances if with_depth else View.point_distances
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._load, range(len(self.views))))
+        self._cut_out = not self._rgba[:, 3].all()
         require(
             self._mask is None or self._mask.any(),
             "The masks hide every pixel. White must mark what to keep.",
@@ -113,7 +114,7 @@ class Pixels:
         among = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
         chosen = self._choose(random, training.batch_size, extent, among)
         pending = np.arange(training.batch_size)
-        for _ in range(_REDRAWS if training.background_rate < 1 else 0):
+        for _ in range(_REDRAWS if training.background_rate < 1 and self._cut_out else 0):
             unlucky = random.random(len(pending)) >= training.background_rate
             pending = pending[unlucky & self._clear_of_object(random, *chosen[:, pending])]
             chosen[:, pending] = self._choose(random, len(pending), extent, among)

@@ -33,21 +33,23 @@ def save(folder: Path, snapshot: Snapshot) -> None:
         "stage": np.array(snapshot.stage),
         "seconds": np.array(snapshot.seconds),
     }
-    try:
-        _checkpointer().save(folder.resolve() / str(snapshot.step), arrays | {"checksum": _checksum(arrays)})
-    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
-        if devices.is_leader():
-            _remove_unfinished(folder)
+    failure = None
+    if devices.is_leader():
+        try:
+            _checkpointer().save(folder.resolve() / str(snapshot.step), arrays | {"checksum": _checksum(arrays)})
+            for step in saved_steps(folder)[_KEPT:]:
+                # Renamed first, so that being killed here leaves nothing that looks like a checkpoint.
+                (folder / str(step)).rename(folder / f"{step}.removed-tmp")
+        except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.
+            failure = error
+        _remove_unfinished(folder)
+    if devices.from_all_hosts(failure is not None).any():
         kept = "".join(f" The one of step {step} is kept." for step in saved_steps(folder)[:1])
         raise UserError(
-            f"Could not write the checkpoint of step {snapshot.step} in {folder}: {str(error)[:200]}.{kept} "
+            f"Could not write the checkpoint of step {snapshot.step} in {folder}: "
+            f"{str(failure or 'the first host failed')[:200]}.{kept} "
             "If the disk is full, free some space, then run the same command to resume."
-        ) from error
-    if devices.is_leader():
-        for step in saved_steps(folder)[_KEPT:]:
-            # Renamed first, so that being killed here leaves nothing that looks like a checkpoint.
-            (folder / str(step)).rename(folder / f"{step}.removed-tmp")
-        _remove_unfinished(folder)
+        ) from failure
 
 
 def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
@@ -61,7 +63,7 @@ def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
         path = folder.resolve() / str(untried[0])
         tried.add(untried[0])
         try:
-            arrays = dict(_checkpointer(alone=True).restore(path))
+            arrays = dict(_checkpointer().restore(path))
             if arrays.pop("checksum") != _checksum(arrays):
                 raise ValueError("its checksum does not match")
         except Exception as error:  # Damage comes out of Orbax as almost any kind of error.
@@ -82,12 +84,10 @@ def set_aside_after(folder: Path, step: int) -> None:
     _remove_unfinished(folder)
 
 
-def _checkpointer(alone: bool = False) -> ocp.Checkpointer:
-    """`alone` involves no other host, so that hosts need not meet the same errors in the same order."""
-    options = ocp.options.MultiprocessingOptions()
-    if alone:
-        me = jax.process_index()
-        options = ocp.options.MultiprocessingOptions(me, {me}, f"host{me}")
+def _checkpointer() -> ocp.Checkpointer:
+    """It involves no other host. Orbax's barriers have no time limit, so one host's error would strand the rest."""
+    me = jax.process_index()
+    options = ocp.options.MultiprocessingOptions(me, {me}, f"host{me}")
     return ocp.Checkpointer(
         ocp.PyTreeCheckpointHandler(multiprocessing_options=options), multiprocessing_options=options
     )

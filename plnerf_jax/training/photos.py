@@ -13,8 +13,8 @@ from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.training.settings import Training
 
 KEY = "photos"  # Among the parameters, beside the networks.
-_PULL = 0.1  # Adam's direction is 1 for a gradient that never wavers.
-_SETTLED = 0.01
+_PULL = 0.015
+_SETTLED = 0.01  # The share of the poses' learning rate that is left at the end.
 
 
 def initial(training: Training, count: int) -> Params:
@@ -28,7 +28,7 @@ def rate_factor(training: Training, name: str) -> float:
     return (training.pose_rate if name == "pose" else training.exposure_rate) / training.learning_rate
 
 
-def steadied(directions: Params, params: Params, progress: Array) -> Params:
+def steadied(directions: Params, params: Params, progress: Array, rays: int) -> Params:
     """Adam's directions, with those of the poses drawn back towards the given ones, and slowed as the run goes on.
 
     Neighbouring cameras can drift together at no cost, since the scene bends with them, and held-out views would
@@ -36,7 +36,9 @@ def steadied(directions: Params, params: Params, progress: Array) -> Params:
     """
     if "pose" not in params.get(KEY, {}):
         return directions
-    pose = (directions[KEY]["pose"] + _PULL * jnp.sign(params[KEY]["pose"])) * _SETTLED**progress
+    # A photo's gradient is steadier the more of a batch's `rays` it has. Adam's direction is 1 if it never wavers.
+    pull = min(_PULL * (rays / len(params[KEY]["pose"])) ** 0.5, 0.15)
+    pose = (directions[KEY]["pose"] + pull * jnp.sign(params[KEY]["pose"])) * _SETTLED**progress
     return directions | {KEY: directions[KEY] | {"pose": pose}}
 
 

@@ -55,8 +55,8 @@ class Training:
 
     fit_exposure: bool = False  # Learn each photo's exposure and white balance.
     refine_poses: bool = False  # Learn a correction to each training photo's pose.
-    exposure_rate: float = 0.01  # The learning rates of these two. They follow the same schedule as the others.
-    pose_rate: float = 5e-4
+    exposure_rate: float = 0.01  # The learning rates of these two, at the start.
+    pose_rate: float = 1e-3
     points_weight: float = 0.0  # Draws rays' ends to the 3D points that they pass through, if the scene has any.
 
     def __post_init__(self) -> None:

@@ -120,7 +120,8 @@ def _update(
 
     def stepped(params: Params, moments: Any) -> tuple[Params, Any]:
         directions, moments = optimiser(training).update(grads, moments, params)
-        rate, directions = training.rate(step), photos.steadied(directions, params, step / training.steps)
+        rate = training.rate(step)
+        directions = photos.steadied(directions, params, step / training.steps, training.batch_size)
         return jax.tree.map(lambda p, factor, d: p - rate * factor * d, params, factors, directions), moments
 
     # A branch, because on a CPU `where` keeps the whole update from being vectorised.

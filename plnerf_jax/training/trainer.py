@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import operator
 import time
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
 
-_DISPATCH_SECONDS = 2.0  # Each one maps its working memory afresh, which takes up to 0.1 s on a CPU.
+_WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
+_MOST_AHEAD = 16  # Dispatches.
 
 
 class Snapshot(NamedTuple):
@@ -85,7 +87,7 @@ class Trainer:
         self._overview = devices.replicate(overview)
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._drawn: dict[int, Batch] = {}
-        self._pace = 1  # Steps for each dispatch.
+        self._pace = 1  # Steps between waits.
 
     def snapshot(self) -> Snapshot:
         return Snapshot(devices.unreplicate(self._state), self.step, self.model.field.stage, self.seconds)
@@ -94,6 +96,7 @@ class Trainer:
         """Takes about two seconds' steps, at least one and not past step `limit`. Returns each one's stats."""
         started = time.perf_counter()
         self._keep_up()
+        due = time.perf_counter()
         training, local = self.training, jax.local_device_count()
         constant_until = training.opening(training.constant_steps)
         events = [limit, constant_until, *self._stage_starts, self._next_survey(self.step + 1)]
@@ -102,21 +105,24 @@ class Trainer:
         if self.step < constant_until:
             model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
 
-        batches = self._batches(count)
-        dispatched = time.perf_counter()
-        self._state, stats = compiled_steps(model, _as_compiled(training))(
-            self._state, self._overview, batches, np.full(local, self.step), np.full(local, count)
-        )
-        self.step += count
-        for step in range(self.step, min(self.step + self._pace, training.steps)):  # While the devices work.
+        # Every dispatch is sent before any is waited for, so the host draws batches while the devices work.
+        program, sent, end = compiled_steps(model, _as_compiled(training)), [], self.step + count
+        while self.step < end:
+            size = min(training.steps_per_dispatch, end - self.step)
+            self._state, stats = program(
+                self._state, self._overview, self._batches(size), np.full(local, self.step), np.full(local, size)
+            )
+            self.step += size
+            sent.append((stats, size))
+        for step in range(end, min(end + min(self._pace, training.steps_per_dispatch), training.steps)):
             self._batch(step)
-        stats = jax.tree.map(lambda x: x[:count], devices.unreplicate(stats))
+        parts = [jax.tree.map(operator.itemgetter(slice(size)), devices.unreplicate(stats)) for stats, size in sent]
 
         finished = time.perf_counter()
-        pace = np.clip(_DISPATCH_SECONDS * count / (finished - dispatched), 1, training.steps_per_dispatch)
+        pace = np.clip(_WAIT_SECONDS * count / (finished - due), 1, _MOST_AHEAD * training.steps_per_dispatch)
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
-        return stats
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
     def _keep_up(self) -> None:
         """Does what is due before the next step."""

@@ -18,7 +18,7 @@ class FloatStorage:
         self.array = array
 
 
-def save(path, value):
+def save(path, value, zipped=True):
     storages = []
 
     class Writer(pickle.Pickler):
@@ -39,6 +39,12 @@ def save(path, value):
     Writer(data, protocol=2).dump(value)
     here = __name__.encode()
     index = data.getvalue().replace(here + b"\n_rebuild", b"torch._utils\n_rebuild").replace(here, b"torch")
+    if not zipped:
+        keys = [str(key) for key in range(len(storages))]
+        headers = b"".join(pickle.dumps(part, 2) for part in (0x1950A86A20F9469CFC6C, 1001, {"little_endian": True}))
+        stored = b"".join(array.size.to_bytes(8, "little") + array.astype("<f4").tobytes() for array in storages)
+        path.write_bytes(headers + index + pickle.dumps(keys, 2) + stored)
+        return path
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("run/data.pkl", index)
         for key, array in enumerate(storages):

@@ -64,7 +64,7 @@ def cut(path):
         ({"contents": {"extra": Trap()}}, None, r"holds \w+\.mkdir, which is neither"),
         ({}, cut, "cut off or damaged"),
         ({}, lambda path: path.write_bytes(b""), "cut off or damaged"),
-        ({}, lambda path: path.write_bytes(b"\x80\x02}."), "since 1.6"),
+        ({}, lambda path: path.write_bytes(b"\x80\x02}."), "not a checkpoint that torch.save wrote"),
         ({}, lambda path: checkpoints.save(path, {"model": {}}), "lacks network_fn_state_dict.*it has model"),
         ({}, lambda path: path.with_name("args.json").unlink(), "no args.json"),
         ({"contents": {"network_fine_state_dict": {"conv.weight": np.ones(2)}}}, None, "other layers: conv.weight"),

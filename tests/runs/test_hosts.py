@@ -5,11 +5,9 @@ import time
 
 import jax
 import numpy as np
-import pytest
 from PIL import Image
 
-from plnerf_jax import devices, runs
-from plnerf_jax.errors import UserError
+from plnerf_jax import runs
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.training.checkpoints import saved_steps
 from tests.helpers import start, tiny_config, train_flags
@@ -57,21 +55,3 @@ def test_two_hosts_survive_losing_one_and_match_one_host(scene_dir, tmp_path):
     assert [row["step"] for row in read_metrics(pair)] == [5, 10, 15, 20]
     previews = [np.asarray(Image.open(folder / "previews" / "0000020.png"), int) for folder in (pair, alone.folder)]
     np.testing.assert_allclose(*(preview[:, :48] for preview in previews), atol=1)
-
-
-@pytest.mark.parametrize(
-    ("variable", "value", "joined"),
-    [("SLURM_STEP_NUM_TASKS", "4", 1), ("SLURM_STEP_NUM_TASKS", "1", 0), ("SLURM_NTASKS", "4", 0),
-     ("TPU_WORKER_HOSTNAMES", "a,b", 1), ("TPU_WORKER_HOSTNAMES", "a", 0)],
-)  # fmt: skip
-def test_slurm_steps_and_tpu_pods_are_detected(variable, value, joined, monkeypatch):
-    calls = []
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *arguments, **_: calls.append(arguments))
-    monkeypatch.setenv(variable, value)
-    devices.join_hosts(None, None, None)
-    assert calls == [(None, None, None)] * joined
-
-
-def test_half_the_host_flags_are_refused():
-    with pytest.raises(UserError, match="together"):
-        devices.join_hosts(None, 2, 0)

@@ -109,3 +109,25 @@ def test_a_run_resumes_longer_on_another_number_of_devices_from_its_own_config(f
     one, two = (read_metrics(tmp_path / count) for count in ("one", "two"))
     assert [row["step"] for row in one] == [5, 10, 15, 20, 25] and one[-1]["seconds"] > one[-2]["seconds"]
     assert one[-1]["loss"] == pytest.approx(two[-1]["loss"], rel=1e-4)
+
+
+def test_under_submitit_a_signal_saves_and_its_handler_decides(scene_dir, tmp_path):
+    answered = []
+
+    def handler(number, _):
+        answered.append((number, saved_steps(tmp_path / "checkpoints")[0]))
+        if number == signal.SIGUSR2:
+            raise SystemExit
+
+    handler.__module__ = "submitit.core.job_environment"
+    sent = {5: signal.SIGTERM, 15: signal.SIGUSR2}
+    before = {number: signal.signal(number, handler) for number in sent.values()}
+    try:
+        with pytest.raises(SystemExit):
+            settings = tiny_config(scene_dir, "Training.checkpoint_every = 100")
+            runs.train(settings, tmp_path, lambda at: at.step in sent and signal.raise_signal(sent[at.step]))
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, previous)
+    (first, saved_first), (second, saved_second) = answered
+    assert (first, second) == tuple(sent.values()) and 5 < saved_first <= 10 and saved_second > 15

@@ -9,7 +9,7 @@ import pytest
 
 from plnerf_jax import config, sweep, sweeps
 from plnerf_jax.errors import UserError
-from plnerf_jax.sweeps import local
+from plnerf_jax.sweeps import local, slurm
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.launch import pending
 from tests.helpers import ROOT, TINY, start, train_flags
@@ -96,11 +96,11 @@ def test_each_further_test_keeps_its_own_pictures_and_shows_them(trained, tmp_pa
 
 
 def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tmp_path, monkeypatch):
-    """Stand-ins for sbatch and srun run the job here."""
+    """Stand-ins run the job here. tests/slurm has the real thing."""
     scripts = {
         "sbatch": 'cp "${@: -1}" job; (SLURM_JOB_ID=7 bash job; touch ended) >job.log 2>&1 & echo Submitted job 7',
         "srun": f'while [ "$1" != {sys.executable} ]; do shift; done; exec "$@"',
-        "sacct": "echo 'JobID|State|NodeList'; [ -e ended ] && echo '7|COMPLETED|here' || echo '7|RUNNING|here'",
+        "squeue": "[ -e ended ] || echo 7",
     }
     for name, script in scripts.items():
         (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{script}\n")
@@ -113,3 +113,24 @@ def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tm
     assert "--partition=long" in (tmp_path / "job").read_text()
     (result,) = sweeps.report(tmp_path / "out")
     assert result.figures["seconds"] == trained.seconds and result.figures["psnr"] > 10
+
+
+@pytest.mark.parametrize(
+    ("given", "dropped"),
+    [
+        ({"slurm_gres": "gpu:2"}, "gpus_per_node"),
+        ({"gpus_per_node": None}, "gpus_per_node"),
+        ({"slurm_time": 30}, "timeout_min"),
+    ],
+)
+def test_a_slurm_default_gives_way_to_the_users_own_words(given, dropped):
+    assert slurm.checked({}).keys() - slurm.checked(given).keys() == {dropped}
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [({"slurm_time": "4:00:00"}, "whole minutes"), ({"nodes": 2}, "one task"), ({"timeout_min": 2}, "too soon")],
+)
+def test_slurm_parameters_under_which_a_run_would_not_finish_are_refused(given, message):
+    with pytest.raises(UserError, match=message):
+        slurm.checked(given)

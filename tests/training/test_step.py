@@ -8,7 +8,7 @@ from jax import export
 from plnerf_jax import config, devices
 from plnerf_jax.rendering import Model
 from plnerf_jax.scenes.loading import load_scene
-from plnerf_jax.training import step
+from plnerf_jax.training import shards, step
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Trainer, initial_state
@@ -108,6 +108,8 @@ def test_the_learning_rate_stretches_to_the_run():
 
 
 if __name__ == "__main__":
+    if jax.device_count() > 1:
+        shards.LARGE = 50  # So that these few parameters are shared out as a grid's are.
     import sys
 
     np.save(sys.argv[2], one_update(sys.argv[1]))

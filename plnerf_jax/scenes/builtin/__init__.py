@@ -5,6 +5,7 @@ any other number) at that fraction of it. Each has exact depth, and the true sur
 """
 
 import shutil
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -17,8 +18,12 @@ from plnerf_jax.devices import cache_dir
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import write_json
 from plnerf_jax.geometry.cameras import Camera, look_at
+from plnerf_jax.scenes import images
 from plnerf_jax.scenes.builtin.solids import surface
 from plnerf_jax.scenes.builtin.tracer import trace
+from plnerf_jax.scenes.capture import Frame
+from plnerf_jax.scenes.formats import transforms
+from plnerf_jax.scenes.scene import View
 
 NAME = "builtin"
 
@@ -46,6 +51,27 @@ def folder(name: str = NAME) -> Path:
                 write_scene(partial, distances)
                 partial.rename(target)
     return target
+
+
+def mean_colours(views: Sequence[View]) -> list[list[float]]:
+    return [_premultiplied(view.rgba()).mean(axis=(0, 1)).round(3).tolist() for view in views]
+
+
+def is_faithful(name: str) -> bool:
+    """Whether the cached training photos are what tracing gives, but for the few rays that graze an edge."""
+    frames = transforms.read(folder(name)).frames
+
+    def faithful(frame: Frame) -> bool:
+        stored = images.read_photo(frame.photo, (frame.camera.width, frame.camera.height))
+        gaps = np.abs(_premultiplied(stored) - _premultiplied(_photograph(frame.camera)[0])).max(axis=-1)
+        return bool(gaps.max() < 2.1 * 255 / _SUBPIXELS**2 and (gaps > 2).mean() < 0.002)
+
+    with ThreadPoolExecutor(4) as pool:
+        return all(pool.map(faithful, (frame for frame in frames if frame.split == "train")))
+
+
+def _premultiplied(rgba: np.ndarray) -> np.ndarray:
+    return np.dstack([rgba[..., :3] * (rgba[..., 3:] / 255), rgba[..., 3]])
 
 
 def write_scene(

@@ -1,15 +1,11 @@
 """Downloading and unpacking a scene's archive."""
 
-import http.client
-import shutil
-import urllib.request
 import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 
-from tqdm.auto import tqdm
-
 from plnerf_jax.errors import UserError, require
+from plnerf_jax.files import download
 
 _MAX_UNPACKED_BYTES = 64 * 2**30
 
@@ -17,25 +13,11 @@ _MAX_UNPACKED_BYTES = 64 * 2**30
 def fetch(url: str, scratch: Path) -> Path:
     """Downloads the zip archive at `url`, and returns the scene's folder unpacked within `scratch`."""
     archive, unpacked = scratch / "scene.zip", scratch / "unpacked"
-    _download(url, archive)
+    remedy = "Try again, set Data.download_url to a mirror, or download the scene and give --data_dir its folder."
+    download(url, archive, remedy)
     _unpack(archive, unpacked, url)
     inner = unpacked / PurePosixPath(url).stem  # The archives hold one folder, named as the scene.
     return inner if inner.is_dir() else unpacked
-
-
-def _download(url: str, archive: Path) -> None:
-    try:
-        with urllib.request.urlopen(url, timeout=60) as response, archive.open("wb") as file:
-            expected = int(response.headers.get("Content-Length") or 0)
-            with tqdm.wrapattr(file, "write", total=expected or None, desc=f"Downloading {url}") as counted:
-                shutil.copyfileobj(response, counted)
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        raise UserError(
-            f"Could not download {url}: {error}. Try again, set Data.download_url to a mirror, "
-            "or download the scene yourself and give --data_dir its folder."
-        ) from error
-    size = archive.stat().st_size
-    require(size >= expected, f"The download of {url} was cut off after {size} of {expected} bytes. Try again.")
 
 
 def _unpack(archive: Path, target: Path, url: str) -> None:

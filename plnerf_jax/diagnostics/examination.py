@@ -1,0 +1,59 @@
+"""Running every check, whichever fail, and wording the verdict."""
+
+import functools
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from plnerf_jax import devices
+from plnerf_jax.diagnostics import checks, machine, speed
+from plnerf_jax.errors import UserError
+from plnerf_jax.scenes import builtin
+
+
+class Finding(NamedTuple):
+    name: str
+    sound: bool
+    text: str
+
+    def line(self) -> str:
+        return f"{'ok' if self.sound else 'FAULT':6}{self.name}: " + self.text.replace("\n", "\n      ")
+
+
+def examine(presets: Sequence[str] = speed.USUAL) -> Iterator[Finding]:
+    """Each finding, as it is made."""
+    devices.prepare()
+    yield _attempt("Versions", machine.versions)
+    yield (found := _attempt("Devices", machine.accelerators))
+    if "does not start" in found.text:
+        return
+    yield _attempt("Maths", checks.maths)
+    with tempfile.TemporaryDirectory() as scratch:
+        scene = Path(scratch, "scene")
+        made = _attempt("Scene", lambda: str(builtin.write_scene(scene, size=16, views=(("train", 8),))))
+        if not made.sound:
+            yield made
+            return
+        yield _attempt("One device against all", functools.partial(checks.one_against_all, scene))
+        yield _attempt("Save and resume", functools.partial(checks.save_and_resume, scene))
+        for preset in presets:
+            yield _attempt(preset, lambda preset=preset: speed.prepared(preset, scene)())  # type: ignore[misc]
+
+
+def report(findings: Sequence[Finding]) -> str:
+    """The verdict."""
+    if faults := [finding.name for finding in findings if not finding.sound]:
+        return f"Verdict: this machine has a fault, in {', '.join(faults)}. Each line marked FAULT gives the remedy."
+    return (
+        "Verdict: this machine is sound." + devices.on_cpu() * " It has no accelerator, so use the presets for a CPU."
+    )
+
+
+def _attempt(name: str, check: Callable[[], str]) -> Finding:
+    try:
+        return Finding(name, True, check())
+    except UserError as error:
+        return Finding(name, False, str(error))
+    except Exception as error:  # On a broken machine, anything may be raised.
+        return Finding(name, False, f"{type(error).__name__}: {str(error)[:300]}. Send this report with a bug.")
