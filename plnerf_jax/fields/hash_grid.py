@@ -32,14 +32,14 @@ class HashGrid(PointField):
     levels: int = 8
     features: int = 4  # In each level.
     coarsest: int = 16  # Cells along the box, which for an unbounded scene holds all of contracted space.
-    resolution: int = 512  # Of the finest level.
+    resolution: int = 700  # Of the finest level.
     table_bits: int = 17  # A level with more vertices than 2 to this power is hashed.
     width: int = 48
     view_octaves: int = 1
     table_rate_factor: float = 3.0  # Multiplies the learning rate, which is the decoder's.
     opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels comes in.
-    enough_views: float = 14.0  # A place that fewer views see goes without the finer levels.
-    coverage_power: float = 1.0  # Its opacity starts lower too, by this power of its share of `enough_views`.
+    enough_views: float = 8.0  # A place that fewer views see goes without the finer levels.
+    coverage_power: float = 0.3  # Its opacity starts lower too, by this power of its share of `enough_views`.
 
     usual_strategy: ClassVar[str] = "proposal"
     looks_up: ClassVar[bool] = True

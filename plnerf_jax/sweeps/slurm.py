@@ -1,7 +1,9 @@
 """Running jobs on Slurm, as one array, through submitit."""
 
+import contextlib
 import getpass
 import logging
+import os
 import shutil
 import subprocess
 import time
@@ -104,7 +106,10 @@ def _submit(jobs: Sequence[Job], parameters: dict[str, Any], parallel: int | Non
         logs = _ledger(jobs[0].slot.sweep).parent
         executor = submitit.AutoExecutor(logs, cluster="slurm", slurm_max_num_timeout=_MOST_TIME_LIMITS)
         executor.update_parameters(**parameters)
-        with submitit.helpers.clean_env():  # From within a job, its ids would be taken for the new ones'.
+        # From within a job, its ids would be taken for the new ones'. What tells sbatch where to go must stay.
+        kept = {name: value for name, value in os.environ.items() if name.startswith(("SLURM_CONF", "SBATCH_"))}
+        with submitit.helpers.clean_env() if "SLURM_JOB_ID" in os.environ else contextlib.nullcontext():
+            os.environ.update(kept)
             return executor.map_array(_Requeued(), jobs)
     except (RuntimeError, NameError, ValueError, TypeError, AssertionError) as error:
         raise UserError(f"Could not submit to Slurm: {error} Check Sweep.slurm, or leave out --slurm.") from error

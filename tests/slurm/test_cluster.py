@@ -89,7 +89,9 @@ def saved(run):
     return max(saved_steps(run / "checkpoints"), default=0)
 
 
-def test_a_sweep_runs_as_one_array(cluster, scene_dir, tmp_path):
+def test_a_sweep_runs_as_one_array_though_submitted_from_within_another(cluster, scene_dir, tmp_path, monkeypatch):
+    for name in ("SLURM_JOB_ID", "SLURM_ARRAY_JOB_ID", "SLURM_ARRAY_TASK_ID"):
+        monkeypatch.setenv(name, "77")
     finish(sweep(*sweep_flags(scene_dir, tmp_path / "out", seeds=3)))
     ids = json.loads((tmp_path / "out/logs/slurm/jobs.json").read_text()).values()
     assert len({job.partition("_")[0] for job in ids}) == 1 and len(set(ids)) == 3

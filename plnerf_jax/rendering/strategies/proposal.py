@@ -30,7 +30,7 @@ class Proposal(Strategy):
 
     resolution: int = 96
     rate_factor: float = 15.0  # Multiplies the grid's learning rate.
-    spread: float = 0.1  # The share of the samples that is spread along the whole ray, so that matter can appear.
+    spread: float = 0.05  # The share of the samples that is spread along the whole ray, so that matter can appear.
     annealed_by: float = 0.1  # The fraction of the run over which that share comes down from a half.
 
     name: ClassVar[str] = "proposal"
