@@ -18,7 +18,7 @@ from plnerf_jax.training import step, trainer
 QUIET = ["Training.checkpoint_every = 10000000", "Training.preview_every = 0", "Training.collapse_patience = 0"]
 
 
-def trivial(model: Any, _: Any) -> Any:
+def trivial(model: Any) -> Any:
     """It is sent all that a real step is, and leaves the state alone."""
 
     def steps(state: Any, _: Any, batches: Any, *__: Any) -> Any:
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     programs, times = {}, []
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(trainer, "compiled_steps", lambda m, t: programs.setdefault(m, trivial(m, t))),
+        mock.patch.object(trainer, "compiled_steps", lambda model, *_: programs.setdefault(model, trivial(model))),
         mock.patch.object(trainer.Trainer, "_keep_up"),  # Surveys and new stages are the devices' work too.
         mock.patch.object(devices, "unreplicate", wraps=devices.unreplicate) as waits,
     ):

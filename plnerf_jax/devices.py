@@ -105,7 +105,12 @@ def from_all_hosts(tree: Any) -> Any:
 def replicate(tree: Any) -> Any:
     """A copy on each local device, along a new first axis, as `pmap` takes it."""
     count = jax.local_device_count()
-    return _identity()(jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), tree))
+    return distribute(jax.tree.map(lambda x: np.broadcast_to(x, (count, *np.shape(x))), tree))
+
+
+def distribute(tree: Any) -> Any:
+    """Each entry along the first axis on its own local device."""
+    return _identity()(tree)
 
 
 def unreplicate(tree: Any) -> Any:

@@ -52,6 +52,7 @@ class Field(nn.Module):
     gives: ClassVar[Answer] = "opacity"  # At a place, or over a segment. A strategy takes one or the other.
     usual_strategy: ClassVar[str] = "hierarchical"
     looks_up: ClassVar[bool] = False  # True if it is mostly a table, though it has no `lattice`.
+    lazy_parameters: ClassVar[tuple[str, ...]] = ()  # Tables of whose rows a batch reads only some.
     # The settings that mean nothing for this kind of field, each with the reason.
     unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no smoothness prior"}
 

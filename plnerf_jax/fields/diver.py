@@ -1,7 +1,7 @@
 """DIVeR (Wu et al., 2022): features on a voxel grid, integrated exactly along each ray segment."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import flax.linen as nn
 import jax
@@ -64,6 +64,8 @@ class DIVeR(VoxelField):
     explicit_from: float = 0.6
     coarse_rate_factor: float = 2.0  # Multiplies the learning rate in the first stage.
     grid_rate_factor: float = 1.0  # Multiplies the learning rate of the features in the grid.
+
+    lazy_parameters: ClassVar[tuple[str, ...]] = ("grid",)
 
     def setup(self) -> None:
         if self.stage == GENERATED:

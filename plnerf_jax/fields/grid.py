@@ -12,7 +12,7 @@ from plnerf_jax.errors import require, require_at_least, require_positive
 from plnerf_jax.fields.base import Activation, Params, Places, SplitField, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
-from plnerf_jax.geometry.lattice import Lattice, interpolate, resample
+from plnerf_jax.geometry.lattice import Lattice, interpolate, interpolate_simplex, resample
 from plnerf_jax.kernels.tables import settled
 
 # Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
@@ -35,6 +35,7 @@ class Grid(SplitField):
     coverage_power: float = 1.0  # Opacity's rate falls as this power of the share of views that see a cell.
     colour_smoothness: float = 10.0  # The colour tables' share of the roughness, relative to opacity's.
     start_opacity: float = -2.0  # Before the activation.
+    tetrahedra: bool = False  # Opacity is read from four corners of a cell, not eight.
 
     def setup(self) -> None:
         start = nn.initializers.constant(self.start_opacity)
@@ -60,7 +61,10 @@ class Grid(SplitField):
 
     def geometry(self, places: Places) -> tuple[Array, Array]:
         lattice = self.lattice()
-        raw = interpolate(self.opacity, lattice.vertices, *settled(lattice.locate(places.points)))
+        if self.tetrahedra:
+            raw = interpolate_simplex(self.opacity, lattice, places.points)
+        else:
+            raw = interpolate(self.opacity, lattice.vertices, *settled(lattice.locate(places.points)))
         return raw, self.colour_features(places.points)
 
     def colour(self, features: Array, views: Array) -> Array:
@@ -102,7 +106,7 @@ class Grid(SplitField):
     def roughness(self, params: Params) -> Array:
         """Differences between neighbours: squared for colour, and for opacity gentler where large, as at a surface."""
         opacity = params["opacity"].reshape(self.lattice().vertices)
-        total = sum(jnp.sqrt(1 + jnp.diff(opacity, axis=axis) ** 2).sum() for axis in range(3)) + jnp.zeros(())
+        total = sum(jnp.sqrt(1 + settled(jnp.diff(opacity, axis=axis)) ** 2).sum() for axis in range(3)) + jnp.zeros(())
         for name, shape in self.table_shapes().items():
             table = params[name].reshape(*shape, -1)
             total += self.colour_smoothness * sum((jnp.diff(table, axis=axis) ** 2).sum() for axis in range(len(shape)))

@@ -19,19 +19,22 @@ def sparse_map(
     inputs: Tree,
     alive: Bool[Array, "..."],
     chunk: int = 0,
+    known: Tree = None,
 ) -> Tree:
     """`function(params, inputs)` where `alive`, and zeros elsewhere. Gradients reach `params` only.
 
     Every leaf of `inputs` starts with the shape of `alive`, and `function` maps rows to rows. The living rows
-    are gathered `chunk` at a time, in a loop that runs only as often as they need.
+    are gathered `chunk` at a time, in a loop that runs only as often as they need. If the outputs are
+    already `known`, only the gradient is computed.
     """
-    flat = jax.tree.map(lambda x: x.reshape(alive.size, *x.shape[alive.ndim :]), jax.lax.stop_gradient(inputs))
+    given = jax.lax.stop_gradient((inputs, known))
+    flat, known = jax.tree.map(lambda x: x.reshape(alive.size, *x.shape[alive.ndim :]), given)
     chunk = min(chunk or (512 if on_cpu() else 32768), alive.size)
-    outputs = _map(function, params, flat, _living(alive.ravel(), chunk))
+    outputs = _map(function, params, flat, living(alive.ravel(), chunk), known)
     return jax.tree.map(lambda x: x.reshape(*alive.shape, *x.shape[1:]), outputs)
 
 
-def _living(alive: Bool[Array, "rows"], chunk: int) -> Int[Array, "chunks chunk"]:
+def living(alive: Bool[Array, "rows"], chunk: int) -> Int[Array, "chunks chunk"]:
     """The living rows' indices, then indices out of range, where reads are clipped and writes dropped."""
     size = -(-len(alive) // chunk) * chunk
     places = jnp.where(alive, jnp.cumsum(alive, dtype=jnp.int32) - 1, size)
@@ -47,7 +50,10 @@ def _over_chunks(body: Callable[[Tree, Array, Tree], Tree], start: Tree, inputs:
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _map(function: Callable[[Tree, Tree], Tree], params: Tree, inputs: Tree, living: Array) -> Tree:
+def _map(function: Callable[[Tree, Tree], Tree], params: Tree, inputs: Tree, living: Array, known: Tree) -> Tree:
+    if known is not None:
+        return known
+
     def write(outputs: Tree, index: Array, some: Tree) -> Tree:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part, mode="drop"), outputs, function(params, some))
 
@@ -58,7 +64,7 @@ def _map(function: Callable[[Tree, Tree], Tree], params: Tree, inputs: Tree, liv
 
 
 def _forward(function: Callable[[Tree, Tree], Tree], *arguments: Tree) -> tuple[Tree, Tree]:
-    return _map(function, *arguments), arguments
+    return _map(function, *arguments), arguments[:3]
 
 
 def _backward(function: Callable[[Tree, Tree], Tree], arguments: Tree, cotangents: Tree) -> Tree:
@@ -70,7 +76,7 @@ def _backward(function: Callable[[Tree, Tree], Tree], arguments: Tree, cotangent
         (gradient,) = pull_back(jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), cotangents))
         return jax.tree.map(jnp.add, total, gradient)
 
-    return _over_chunks(add, jax.tree.map(jnp.zeros_like, params), inputs, living), None, None
+    return _over_chunks(add, jax.tree.map(jnp.zeros_like, params), inputs, living), None, None, None
 
 
 _map.defvjp(_forward, _backward)

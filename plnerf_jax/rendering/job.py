@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.fields.base import Field, Params, Places
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering import resampling, shading
+from plnerf_jax.rendering import marching, resampling, shading
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
@@ -34,6 +34,12 @@ class Job:
     hidden_from: Float[Array, "rays"]  # No light comes from beyond this parameter.
     opaque_far: bool
     progress: Array | float = 1.0  # The share of the run that is done.
+    expected_end: Float[Array, "rays"] | None = None  # Where an earlier pass ran out of light. It only saves time.
+
+    def after(self, coarse: Pass) -> "Job":
+        """The job for a later pass."""
+        ends = jnp.where(marching.lit(coarse.s, coarse.tau, self.renderer.quadrature), coarse.s, -jnp.inf).max(axis=1)
+        return dataclasses.replace(self, expected_end=jax.lax.stop_gradient(ends))
 
     def uniform(self, stream: int, count: int) -> Float[Array, "rays count"]:
         """Random numbers in [0, 1), or 0.5 without keys. Each use takes a `stream` of its own, from 0 to 8."""

@@ -86,6 +86,8 @@ class Model:
             return self.renderer.block_size
         light = self.strategy.light_queries(self.field, self.renderer)
         samples = (32768 if light else 2048) if on_cpu() else 2**20 if light else 2**19
+        if self.renderer.skip and self.renderer.march:  # So that each wave fills its chunks.
+            samples *= 8 if on_cpu() else 2
         return 2 ** max(0, math.floor(math.log2(samples / self.queries_per_ray)))
 
     @property
@@ -166,8 +168,11 @@ class Model:
             tau = jnp.where(occupancy.occupied(points, self.space.field_box, self.space.isolated), tau, 0.0)
         return tau, rgb
 
-    def survey(self, params: Params, within: Occupancy | None = None) -> Occupancy:
-        """The occupancy of the final network. Cells that `within` has as empty stay empty."""
+    def survey(self, params: Params, within: Occupancy | None = None, axis: str | None = None) -> Occupancy:
+        """The occupancy of the final network. Cells that `within` has as empty stay empty.
+
+        Under `pmap`, the devices of `axis` share the work.
+        """
         lattice = self.occupancy_lattice
         count = math.prod(lattice.vertices)
         size = min(count, 4096 if on_cpu() else 2**18)
@@ -176,7 +181,12 @@ class Model:
             points = lattice.vertex_points(jnp.minimum(start + jnp.arange(size), count - 1))
             return self.query(params, points, jnp.ones_like(points), within)[0]
 
-        tau = jax.lax.map(opacity, jnp.arange(0, count, size)).ravel()[:count].reshape(lattice.vertices)
+        if axis is None:
+            tau = jax.lax.map(opacity, jnp.arange(0, count, size))
+        else:
+            starts = jnp.arange(0, count, size * jax.lax.psum(1, axis)) + size * jax.lax.axis_index(axis)
+            tau = jax.lax.all_gather(jax.lax.map(opacity, starts), axis, axis=1)
+        tau = tau.ravel()[:count].reshape(lattice.vertices)
         threshold = -math.log1p(-self.renderer.empty_below) / lattice.spacing
         found = Occupancy.of(tau, threshold, margin=1)
         if within is None:

@@ -36,6 +36,7 @@ class Renderer:
     strategy: "Strategy | None" = None  # Where along a ray the field is asked. None: the field's usual way.
     jitter_tests: bool = False  # Jitter the samples of rendered images too, as the authors do.
     ambient: Ambient = dataclasses.field(default=Ambient(), repr=False)  # Not a setting.
+    march: bool = False  # With `skip`, ask each ray from its front, and stop where the answers leave no light.
 
     def __post_init__(self) -> None:
         require_at_least(self, 2, "num_coarse", "occupancy_resolution")

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params, Places
 from plnerf_jax.kernels.sparse import sparse_map
+from plnerf_jax.rendering.marching import march
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.volume.compositing import composite, weights
 
@@ -39,7 +40,9 @@ def shade(
         tau, rgb = both(params, (places, noise, views))
     else:
         views = jnp.broadcast_to(views, places.points.shape)
-        if job.keys is None and job.renderer.skip and field.defers_colour():
+        if job.renderer.skip and job.renderer.march:
+            (tau, rgb), alive = march(both, params, (places, noise, views), alive, nodes, rule, job.expected_end)
+        elif job.keys is None and job.renderer.skip and field.defers_colour():
             tau, features = sparse_map(geometry, params, (places, noise), alive)
             alive &= nodes.most_weight(weights(nodes.s, nodes.opacities(tau), rule)) > _FAINT
             rgb = sparse_map(colour, params, (features, views), alive)

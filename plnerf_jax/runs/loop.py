@@ -81,11 +81,11 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
                 _go(
                     trainer,
                     reporter,
-                    lambda: Run.of(folder, config, record, trainer.snapshot()),
+                    lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False)),
                     folder,
                     on_progress,
                 )
-        run = Run.of(folder, config, record, trainer.snapshot())
+        run = Run.of(folder, config, record, trainer.snapshot(with_optimiser=False))
         if training.refine_poses and devices.is_leader():
             _log.info("Wrote the refined poses to %s", write_poses(run))
         return run

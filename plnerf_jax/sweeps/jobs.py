@@ -21,6 +21,7 @@ def start_logging() -> None:
     """For a worker's process. Forced, because importing Orbax has already given the root logger a handler."""
     logging.basicConfig(format="%(message)s", force=True)
     logging.getLogger("plnerf_jax").setLevel(logging.INFO)
+    logging.getLogger("submitit").propagate = False  # It has handlers of its own.
 
 
 class Job(NamedTuple):

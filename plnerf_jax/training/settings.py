@@ -58,6 +58,7 @@ class Training:
     exposure_rate: float = 0.01  # The learning rates of these two, at the start.
     pose_rate: float = 1e-3
     points_weight: float = 0.0  # Draws rays' ends to the 3D points that they pass through, if the scene has any.
+    lazy_tables: bool = False  # Adam leaves alone the rows of DIVeR's grid that a batch does not touch.
 
     def __post_init__(self) -> None:
         require(

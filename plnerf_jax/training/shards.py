@@ -1,14 +1,17 @@
-"""Sharing the update of large parameters among devices, so that each number is updated once. Runs under `pmap`.
+"""Sharing the update of large parameters among devices, so that each number is updated once.
 
 A device's shard of a large array is its equal part of the flattened array. A small array is its own shard.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
+from plnerf_jax import devices
 from plnerf_jax.devices import AXIS
 
 LARGE = 2**17  # Below this, gathering an array costs more than updating it everywhere.
@@ -39,7 +42,49 @@ def whole(shards: Any, like: Any) -> Any:
     return jax.tree.map(gather, shards, like)
 
 
+def placed(tree: Any) -> Any:
+    """Whole arrays on the host as each local device's shards, along a new first axis. Not under `pmap`.
+
+    A `ShapeDtypeStruct` stands for zeros.
+    """
+    count, local = jax.device_count(), jax.local_device_count()
+    mine = slice(jax.process_index() * local, (jax.process_index() + 1) * local)
+
+    def place(x: Any) -> np.ndarray:
+        if isinstance(x, jax.ShapeDtypeStruct):
+            return np.zeros((local, *shapes(x).shape), x.dtype)
+        if np.size(x) < LARGE:
+            return np.broadcast_to(x, (local, *np.shape(x)))
+        return np.pad(np.ravel(x), (0, _padding(x, count))).reshape(count, -1)[mine]
+
+    return devices.distribute(jax.tree.map(place, tree))
+
+
+def shapes(tree: Any) -> Any:
+    """Those of a device's shards."""
+    count = jax.device_count()
+    return jax.tree.map(
+        lambda x: x if x.size < LARGE else jax.ShapeDtypeStruct(((x.size + _padding(x, count)) // count,), x.dtype),
+        tree,
+    )
+
+
+def collected(shards: Any, like: Any) -> Any:
+    """Undoes `placed`. With many hosts, all call this together."""
+
+    def collect(shard: Array, like: Any) -> np.ndarray:
+        if like.size < LARGE:
+            return devices.unreplicate(shard)
+        return devices.from_all_hosts(shard).ravel()[: like.size].reshape(like.shape)
+
+    return jax.tree.map(collect, shards, like)
+
+
 def _parts(x: Array) -> Array:
     count = jax.lax.psum(1, AXIS)
-    # On a CPU, a loop is vectorised only if its length divides among the threads.
-    return jnp.pad(x.ravel(), (0, -x.size % (4 * count))).reshape(count, -1)
+    return jnp.pad(x.ravel(), (0, _padding(x, count))).reshape(count, -1)
+
+
+def _padding(x: Any, count: int) -> int:
+    """A shard holds whole rows, and on a CPU a loop is vectorised only if its length divides among the threads."""
+    return -x.size % (count * math.lcm(4, x.shape[-1] if x.ndim > 1 else 1))

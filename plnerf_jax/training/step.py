@@ -14,7 +14,7 @@ from plnerf_jax.devices import AXIS
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.training import objective, photos, shards
+from plnerf_jax.training import lazy, objective, photos, shards
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
@@ -110,31 +110,62 @@ def _update(
     model: Model, training: Training, state: State, overview: Overview, factors: Params, batch: Batch, step: Array
 ) -> tuple[State, Stats]:
     """`update`, given this device's shards of the optimiser's state and of the factors."""
-    grads, (terms, mse, matter) = shards.summed(_own_gradients(model, training, state, overview, batch, step))
-    grads = objective.with_priors(grads, model, training, state.params, jnp.asarray(overview.pixel_count), step)
+    grads, totals = _own_gradients(model, training, state, overview, batch, step)
+    # The tables' gradients stay with their devices, and only the rows that were touched are summed.
+    tables = _lazy_tables(model, training, state.params)
+    params, adam, rate = state.params, state.optimiser[1], training.rate(step)
+    rows = {path: lazy.row_squares(grads[path[0]][path[1]]) for path in tables}
+    dense, (terms, mse, matter) = shards.summed((_without(grads, tables), totals))
+    dense = objective.with_priors(dense, model, training, params, jnp.asarray(overview.pixel_count), step)
     loss = jnp.asarray(sum(terms.values()))
     # Squares, because Adam's second moment must not overflow either.
-    parts = [(grads[name], grads.get(photos.KEY)) for name in model.networks]
+    parts = [(dense[name], dense.get(photos.KEY)) for name in model.networks]
     squares = [sum(jnp.vdot(g, g) for g in jax.tree.leaves(part)) for part in parts]
-    finite = jnp.isfinite(loss + jax.lax.psum(jnp.stack(squares), AXIS))
+    finite = jnp.isfinite(loss + jax.lax.psum(jnp.stack(squares), AXIS) + sum(row.sum() for row in rows.values()))
 
     def stepped(params: Params, moments: Any) -> tuple[Params, Any]:
-        directions, moments = optimiser(training).update(grads, moments, params)
-        rate = training.rate(step)
+        directions, moments = optimiser(training).update(dense, moments, params)
         directions = photos.steadied(directions, params, step / training.steps, training.batch_size)
-        return jax.tree.map(lambda p, factor, d: p - rate * factor * d, params, factors, directions), moments
+        scaled = _without(factors, tables)
+        return jax.tree.map(lambda p, factor, d: p - rate * factor * d, params, scaled, directions), moments
 
+    rest, mu, nu = (_without(tree, tables) for tree in (params, adam.mu, adam.nu))
+    moments = (state.optimiser[0], adam._replace(mu=mu, nu=nu), *state.optimiser[2:])
     # A branch, because on a CPU `where` keeps the whole update from being vectorised.
-    params, moments = jax.lax.cond(finite.all(), stepped, lambda *same: same, shards.own(state.params), state.optimiser)
-    return State(shards.whole(params, state.params), moments, state.occupancy), Stats(loss, mse, matter, finite, terms)
+    own, moments = jax.lax.cond(finite.all(), stepped, lambda *same: same, shards.own(rest), moments)
+    after = shards.whole(own, rest), moments[1].mu, moments[1].nu
+    for owner, name in tables:
+        table, touched = lazy.Table(*(tree[owner][name] for tree in (params, adam.mu, adam.nu))), rows[owner, name] > 0
+        arguments = optimiser(training), state.optimiser, rate * factors[owner][name]
+        for tree, new in zip(
+            after, lazy.updated(table, grads[owner][name], touched & finite.all(), *arguments), strict=True
+        ):
+            tree[owner][name] = new
+    return State(after[0], moments, state.occupancy), Stats(loss, mse, matter, finite, terms)
+
+
+def _lazy_tables(model: Model, training: Training, params: Params) -> list[tuple[str, str]]:
+    """None under a smoothness prior, which touches every row."""
+    paths = [
+        (owner, name)
+        for owner, module in model.modules.items()
+        for name in module.lazy_parameters
+        if name in params[owner]
+    ]
+    wanted = training.lazy_tables and not training.smoothness_weight
+    return [(owner, name) for owner, name in paths if wanted and params[owner][name].size >= shards.LARGE]
+
+
+def _without(tree: Params, paths: list[tuple[str, str]]) -> Params:
+    return {owner: {name: x for name, x in part.items() if (owner, name) not in paths} for owner, part in tree.items()}
 
 
 @functools.lru_cache(maxsize=16)
-def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[State, Stats]]:
+def compiled_steps(model: Model, training: Training, sharded: bool = False) -> Callable[..., tuple[State, Stats]]:
     """A `pmap` of (state, overview, batches, first step, count) that takes `count` steps in one dispatch.
 
     `batches` always has `steps_per_dispatch` entries, so one program serves any count, and how steps are
-    grouped does not change their results.
+    grouped does not change their results. With `sharded`, the optimiser's state comes and goes as `shards.placed`.
     """
 
     def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
@@ -155,6 +186,8 @@ def compiled_steps(model: Model, training: Training) -> Callable[..., tuple[Stat
         blank = jax.tree.map(
             lambda x: jnp.broadcast_to(x, (len(batches.view), *x.shape)), _blank_stats(model, training)
         )
+        if sharded:
+            return jax.lax.fori_loop(0, count, one, (state, blank))
         after, stats = jax.lax.fori_loop(0, count, one, (_with_own_moments(state), blank))
         return after._replace(optimiser=shards.whole(after.optimiser, state.optimiser)), stats
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
+import threading
 import time
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from plnerf_jax import devices
 from plnerf_jax.errors import require
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.training import photos
+from plnerf_jax.training import photos, shards
 from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
@@ -68,12 +69,12 @@ def _next_stage(model: Model, training: Training, state: State) -> State:
         occupancy = state.occupancy if model.masked else Occupancy(jnp.minimum(model.survey(state.params).floor, 0))
     else:
         occupancy = following.survey(params) if following.renderer.skip else None
-    return State(params, optimiser(training).init(params), occupancy)
+    return State(params, None, occupancy)
 
 
 @functools.lru_cache(maxsize=4)
 def _compiled_survey(model: Model) -> "jax.stages.Wrapped":
-    return jax.pmap(model.survey, devices.AXIS)
+    return jax.pmap(functools.partial(model.survey, axis=devices.AXIS), devices.AXIS)
 
 
 class Trainer:
@@ -83,14 +84,19 @@ class Trainer:
         state, self.step, stage, self.seconds = start or Snapshot(_informed(model, training, pixels, overview))
         self.model, self.training = model.at_stage(stage), training
         self._pixels = pixels
-        self._state = devices.replicate(state)
+        self._place(state)
         self._overview = devices.replicate(overview)
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._drawn: dict[int, Batch] = {}
+        self._compiling: threading.Thread | None = None
         self._pace = 1  # Steps between waits.
 
-    def snapshot(self) -> Snapshot:
-        return Snapshot(devices.unreplicate(self._state), self.step, self.model.field.stage, self.seconds)
+    def snapshot(self, with_optimiser: bool = True) -> Snapshot:
+        """The optimiser's state is spread over the devices, so for that all hosts call this together."""
+        state = devices.unreplicate(self._state._replace(optimiser=None))
+        if with_optimiser:
+            state = state._replace(optimiser=shards.collected(self._state.optimiser, self._moments))
+        return Snapshot(state, self.step, self.model.field.stage, self.seconds)
 
     def advance(self, limit: int) -> Stats:
         """Takes about two seconds' steps, at least one and not past step `limit`. Returns each one's stats."""
@@ -105,8 +111,9 @@ class Trainer:
         if self.step < constant_until:
             model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
 
+        self._compile_next_stage()
         # Every dispatch is sent before any is waited for, so the host draws batches while the devices work.
-        program, sent, end = compiled_steps(model, _as_compiled(training)), [], self.step + count
+        program, sent, end = compiled_steps(model, _as_compiled(training), True), [], self.step + count
         while self.step < end:
             size = min(training.steps_per_dispatch, end - self.step)
             self._state, stats = program(
@@ -124,10 +131,39 @@ class Trainer:
         self.seconds += finished - started
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
+    def _place(self, state: State) -> None:
+        """Without an optimiser's state, it starts a new one."""
+        self._shapes = jax.eval_shape(lambda same: same, state._replace(optimiser=None))
+        self._moments = jax.eval_shape(optimiser(self.training).init, state.params)
+        params, occupancy = devices.replicate((state.params, state.occupancy))
+        self._state = State(params, shards.placed(state.optimiser or self._moments), occupancy)
+
+    def _compile_next_stage(self) -> None:
+        """Into the cache, on a thread. It is traced here, since tracing may touch gin's state."""
+        stage = self.model.field.stage + 1
+        cached = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
+        if self._compiling or stage > len(self._stage_starts) or not cached or jax.process_count() > 1:
+            return
+        model, local = self.model.at_stage(stage), jax.local_device_count()
+        state = _next_stage.eval_shape(self.model, self.training, self._shapes)
+        moments = jax.eval_shape(optimiser(self.training).init, state.params)
+        sharding = jax.tree.leaves(self._state)[0].sharding
+        state = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((local, *x.shape), x.dtype, sharding=sharding),
+            state._replace(optimiser=shards.shapes(moments)),
+        )
+        arguments = state, self._overview, self._batches(1), np.full(local, 0), np.full(local, 0)
+        lowered = compiled_steps(model, _as_compiled(self.training), True).lower(*arguments)  # type: ignore[attr-defined]
+        self._compiling = threading.Thread(target=lowered.compile)
+        self._compiling.start()
+
     def _keep_up(self) -> None:
         """Does what is due before the next step."""
         while self.model.field.stage < sum(start <= self.step for start in self._stage_starts):
-            self._state = devices.replicate(_next_stage(self.model, self.training, devices.unreplicate(self._state)))
+            if self._compiling:
+                self._compiling.join()
+            self._compiling = None
+            self._place(_next_stage(self.model, self.training, self.snapshot(with_optimiser=False).state))
             self.model = self.model.at_stage(self.model.field.stage + 1)
         if self._next_survey(self.step) == self.step:
             self._state = self._state._replace(occupancy=_compiled_survey(self.model)(self._state.params))
@@ -161,7 +197,7 @@ class Trainer:
 def _informed(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
     state, views = initial_state(model, training, pixels.photos), pixels.view_counts(model.space, overview)
     informed = {name: module.informed(state.params[name], views) for name, module in model.modules.items()}
-    return state._replace(params=state.params | informed)
+    return state._replace(params=state.params | informed, optimiser=None)
 
 
 def _as_compiled(training: Training) -> Training:

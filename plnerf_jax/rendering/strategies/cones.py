@@ -40,7 +40,7 @@ class Cones(Strategy):
         count = settings.num_fine + 1
         u = job.strata(1, count) if job.keys is not None else jnp.linspace(0, 1, count)
         edges = jax.lax.cummax(job.resample(coarse, u), axis=1)
-        return [coarse, self._over(job, params["fine"], edges, stream=1)]
+        return [coarse, self._over(job.after(coarse), params["fine"], edges, stream=1)]
 
     def _over(self, job: Job, params: Params, edges: Array, stream: int) -> Pass:
         # The rule says where an interval's value sits: at its start if constant, and at its centre if linear.

@@ -30,4 +30,4 @@ class Hierarchical(Strategy):
         if not settings.num_fine:
             return [coarse]
         drawn = job.resample(coarse, job.strata(1, settings.num_fine), settings.centre_bins)
-        return [coarse, job.at_points(params["fine"], merge(s, drawn), stream=1)]
+        return [coarse, job.after(coarse).at_points(params["fine"], merge(s, drawn), stream=1)]
