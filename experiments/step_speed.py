@@ -4,6 +4,7 @@ python -m experiments.step_speed --gin_configs=blender_linear.gin
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from experiments import timing
 from plnerf_jax import cli, config, devices
+from plnerf_jax.diagnostics.machine import vector_instructions
 from plnerf_jax.rendering import Model
 from plnerf_jax.rendering.images import Painter
 from plnerf_jax.rendering.strategies import voxels
@@ -21,15 +23,25 @@ from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 RENDERED_RAYS = 32 * 32
 
 
-def workloads(settings: config.Config, stage: int = 0) -> tuple[dict[str, Callable[[], object]], float]:
-    """One training step and one render of `RENDERED_RAYS` rays, and the step's nominal FLOP."""
+def workloads(
+    settings: config.Config, stage: int = 0, steps: int = 1, render: bool = True
+) -> tuple[dict[str, Callable[[], object]], float]:
+    """Some training steps and one render of `RENDERED_RAYS` rays, and the step's nominal FLOP."""
     scene = load_scene(settings.data)
     training = dataclasses.replace(settings.training, constant_steps=0, crop_steps=0)
     model = Model(settings.field, settings.renderer, scene.space).at_stage(stage)
-    pixels, state = Pixels(scene.views("train")), initial_state(model, training)
+    pixels, state = Pixels(scene.views("train")), initial_state(model, training)._replace(optimiser=None)
     trainer = Trainer(model, training, pixels, Snapshot(state, stage=stage))
-    painter, camera = Painter(model, state.params, state.occupancy), scene.views("train")[0].camera.resized(32, 32)
-    tasks = {"step": lambda: trainer.advance(trainer.step + 1), "render": lambda: painter(camera)}
+
+    def advance() -> None:
+        end = trainer.step + steps
+        while trainer.step < end:
+            trainer.advance(end)
+
+    tasks: dict[str, Callable[[], object]] = {"step": advance}
+    if render:
+        camera = scene.views("train")[0].camera.resized(32, 32)
+        tasks["render"] = functools.partial(Painter(model, state.params, state.occupancy), camera)
 
     # Nominal: 2 FLOP for each weight and query, and twice that again for the gradients.
     weights = {
@@ -55,15 +67,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--stage", type=int, default=0, help="for fields that train in stages")
     parser.add_argument("--no_render", action="store_true")
+    parser.add_argument("--at_once", type=int, default=1, help="steps in a round; more suit a quick step")
     flags = parser.parse(None)
     settings = config.load(flags.gin_configs or "blender_linear.gin", cli.bindings(flags))
     devices.prepare(settings.training.batch_size)
-    tasks, flop = workloads(settings, flags.stage)
-    if flags.no_render:
-        del tasks["render"]
+    tasks, flop = workloads(settings, flags.stage, flags.at_once, not flags.no_render)
     seconds = timing.alternate(tasks | {"matmul": timing.matmul()}, flags.rounds)
+    seconds["step"] /= flags.at_once
     rate, step = timing.MATMUL_FLOP / seconds["matmul"], np.median(seconds["step"])
-    print(f"Matrix product: {np.median(rate) / 1e9:.0f} GFLOP/s")
+    print(f"Matrix product: {np.median(rate) / 1e9:.0f} GFLOP/s, with {vector_instructions()}")
     print(
         f"Training step: {step:.2f} s, {settings.training.batch_size / step:.0f} rays/s, {flop / 1e9:.0f} GFLOP nominal"
     )

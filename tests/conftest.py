@@ -6,6 +6,7 @@ import pytest
 from jax._src import compiler
 
 from plnerf_jax import devices, runs
+from plnerf_jax.evaluation import lpips_weights
 from plnerf_jax.scenes import builtin
 from tests.helpers import SHARED, tiny_config
 
@@ -21,6 +22,8 @@ if QUICK_CODE:
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 devices.prepare()
+for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
+    files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
 
 
 @pytest.fixture(autouse=True)

@@ -44,13 +44,15 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
     [
         ("blender_linear.gin", 0),
         ("mipnerf_linear.gin", 0),
+        ("blender_linear.gin skip.gin", 0),
         ("diver_linear.gin", 1),
+        ("diver_linear.gin", 2),
         ("fast.gin", 0),
         ("capture_gpu.gin", 0),
     ],
 )
 def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, preset, stage):
-    model, training, pixels = parts(config.load(preset, f"Data.dir = {str(scene_dir)!r}"))
+    model, training, pixels = parts(config.load(preset.split(), f"Data.dir = {str(scene_dir)!r}"))
     model = model.at_stage(stage)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For the block sizes and forms used there.
     overview = pixels.overview(model.space, 0)
