@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slurm lint test-versions test-oldest test-newest
+.PHONY: demo test test-slurm test-browser lint test-versions test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -14,9 +14,14 @@ demo: .venv/.demo
 test: .venv/.test
 	$(BIN)/python $(PYTEST)
 
-# Starts a Slurm of one node on loopback, and takes about ten minutes, mostly in waiting for time limits.
+# Starts a Slurm of one node on loopback, and takes ten to fifteen minutes, mostly in waiting for time limits.
 test-slurm: .venv/.test
 	$(BIN)/python -m pytest -v -s tests/slurm/test_cluster.py
+
+# Drives the viewer in the Chromium on your PATH, and leaves screenshots in runs/screenshots.
+test-browser: .venv/.test
+	$(BIN)/pip install --quiet --constraint requirements.txt "playwright>=1.50"
+	$(BIN)/python -m pytest -v -s tests/browser/test_viewer.py
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -11,11 +11,12 @@ from scipy import integrate
 
 import plnerf_jax as pl
 from plnerf_jax import cli
+from plnerf_jax.evaluation.colours import RULE_COLOURS
 from plnerf_jax.files import replacing
 from plnerf_jax.volume.lastaxis import merge
 
 RULES = {"constant": pl.constant, "linear": pl.linear}
-COLOURS = {"constant": "C1", "linear": "C0", "exact": "black"}
+COLOURS = RULE_COLOURS | {"exact": "black"}
 NEAR, FAR = 2.0, 6.0
 _SAMPLERS = {"constant": pl.surrogate, "linear": pl.precise}
 

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from experiments import timing
 from plnerf_jax import cli, config, devices, runs
 from plnerf_jax.evaluation import metrics
+from plnerf_jax.evaluation.colours import styles
 from plnerf_jax.files import read_json, write_json
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
@@ -41,6 +42,11 @@ def race(settings: config.Config, folder: Path) -> dict:
     return {"curve": curve, "matmul_gflops": [before, timing.matmul_gflops()]}
 
 
+def parsed(contender: str) -> tuple[list[str], list[str]]:
+    parts = contender.split(",")
+    return [part for part in parts if part.endswith(".gin")], [part for part in parts if not part.endswith(".gin")]
+
+
 def main() -> None:
     parser = cli.Parser("experiments.time_to_quality", __doc__)
     parser.add_argument("contenders", nargs="+")
@@ -51,17 +57,17 @@ def main() -> None:
     flags = parser.parse(None)
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     axes = figure.subplots()
-    for name in flags.contenders:
-        parts, folder = name.split(","), flags.out_dir / re.sub(r"\W+", "_", name)
-        files = [part for part in parts if part.endswith(".gin")]
+    rules = [config.load(*parsed(name)).renderer.quadrature.__name__ for name in flags.contenders]
+    for name, style in zip(flags.contenders, styles(rules), strict=True):
+        (files, bindings), folder = parsed(name), flags.out_dir / re.sub(r"\W+", "_", name)
         if not (folder / "curve.json").exists():
-            settings = config.load(files, [part for part in parts if part not in files] + cli.bindings(flags))
+            settings = config.load(files, bindings + cli.bindings(flags))
             write_json(folder / "curve.json", race(settings, folder))
         result = read_json(folder / "curve.json")
         points = [(point["seconds"], point["psnr"]) for point in result["curve"]]
         print(name, *(f"{psnr:.2f} dB at {seconds:.0f} s;" for seconds, psnr in points))
         print("  matrix product before and after: {:.0f} and {:.0f} GFLOP/s".format(*result["matmul_gflops"]))
-        axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label=name.replace(",", ", "))
+        axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label=name.replace(",", ", "), **style)
     axes.set(xlabel="training time (s)", ylabel="validation PSNR (dB)", xlim=0)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

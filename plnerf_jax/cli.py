@@ -60,6 +60,10 @@ class Parser(argparse.ArgumentParser):
             help="render otherwise than in training, as with 'Renderer.strategy = @gauss_laguerre'; repeats",
         )
 
+    def add_viewer_flags(self) -> None:
+        self.add_argument("--port", type=int, default=8080, help="the viewer's; 0 takes any that is free")
+        self.add_argument("--host", default="127.0.0.1", help="any other lets in whoever can reach it")
+
     def add_host_flags(self) -> None:
         hosts = self.add_argument_group("many hosts (found without these under Slurm and on TPU pods)")
         hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")

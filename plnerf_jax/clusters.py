@@ -12,11 +12,11 @@ from plnerf_jax.errors import UserError, require
 
 def detected() -> dict[str, Any] | None:
     """The arguments for `jax.distributed.initialize`, or None on a single host."""
+    if _number("OMPI_COMM_WORLD_SIZE") > 1:  # First, since its ranks inherit the Slurm step that started its daemons.
+        return {"cluster_detection_method": "ompi"}
     # The step's count, not the job's: a script run once inside a larger allocation is a single host.
     if (tasks := _number("SLURM_STEP_NUM_TASKS")) > 1:
         return {"cluster_detection_method": "slurm", "num_processes": tasks}
-    if _number("OMPI_COMM_WORLD_SIZE") > 1:
-        return {"cluster_detection_method": "ompi"}
     listed = "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") + os.environ.get("TPU_PROCESS_ADDRESSES", "")
     return {} if listed or _number("MEGASCALE_NUM_SLICES") > 1 or _in_compute_engine_pod() else None
 
@@ -29,7 +29,7 @@ def own_gpus() -> list[int] | None:
     if os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return None
     tasks, mine = _number("OMPI_COMM_WORLD_LOCAL_SIZE"), _number("OMPI_COMM_WORLD_LOCAL_RANK")
-    if counts := os.environ.get("SLURM_STEP_TASKS_PER_NODE"):  # Such as "4(x2),1".
+    if not tasks and (counts := os.environ.get("SLURM_STEP_TASKS_PER_NODE")):  # Such as "4(x2),1".
         nodes = [int(n) for n, repeats in re.findall(r"(\d+)(?:\(x(\d+)\))?", counts) for _ in range(int(repeats or 1))]
         tasks, mine = nodes[_number("SLURM_NODEID")], _number("SLURM_LOCALID")
     visible = _visible_gpus()

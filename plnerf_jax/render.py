@@ -10,7 +10,7 @@ from plnerf_jax.runs.filming import default_path
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plnerf_jax.render", __doc__)
     parser.add_argument("--run", required=True, action="append", help="repeat it to put runs side by side")
-    parser.add_argument("--path", help="orbit, spiral, dolly, or a .json or .npy file of camera-to-world matrices")
+    parser.add_argument("--path", help="orbit, spiral, dolly, a camera_path.json, or a .json or .npy file of poses")
     parser.add_argument("--frames", type=int, default=120)
     parser.add_argument("--fps", type=float, default=30)
     parser.add_argument("--width", type=int, help="of each run's picture; by default that of the training views")

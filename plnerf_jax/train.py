@@ -1,5 +1,6 @@
 """Trains a model, or resumes the run in --out_dir."""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,6 +13,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_gin_flags()
     parser.add_argument("--out_dir", metavar="RUN", help="the run's folder; by default runs/SCENE-CONFIGS")
     parser.add_argument("--steps", type=int, help="the run's length; schedules stretch to it")
+    parser.add_argument("--view", action="store_true", help="show the run in the browser while it trains")
+    parser.add_viewer_flags()
     parser.add_host_flags()
     flags = parser.parse(argv)
     require(
@@ -20,9 +23,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     settings = config.load(flags.gin_configs, cli.bindings(flags))
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
-    run = runs.train(settings, flags.out_dir or _default_folder(flags.gin_configs, settings.data.dir))
+    folder = flags.out_dir or _default_folder(flags.gin_configs, settings.data.dir)
+    if flags.view:
+        from plnerf_jax.viewer import Viewer, Watcher  # Only here, since viser takes a second to import.
+
+        devices.prepare(settings.training.batch_size)
+        with contextlib.closing(Viewer(flags.host, flags.port)) as viewer:
+            run = runs.train(settings, folder, between_steps=Watcher(viewer))
+    else:
+        run = runs.train(settings, folder)
     if devices.is_leader():
-        print(f"Trained {run.step} steps in {run.seconds:.0f} s. Next: python -m plnerf_jax.eval --run={run.folder}")
+        command = f"python -m plnerf_jax.{'view' if flags.view else 'eval'} --run={run.folder}"
+        print(f"Trained {run.step} steps in {run.seconds:.0f} s. Next: {command}")
 
 
 def _default_folder(files: Sequence[str], data_dir: str | None) -> Path:

@@ -39,6 +39,6 @@ def test_the_notebook_runs(scene_dir, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 4
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 5
     assert "Training into" in str(outputs) and "INFO:" not in str(outputs)
     assert "30 queries for each ray became 20" in str(outputs) and "<video" in outputs[-1].data["text/html"]

@@ -8,7 +8,7 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "plnerf_jax"
 LAYERS = ["volume", "kernels", "geometry", "scenes", "fields", "rendering", "evaluation", "training", "config"]
-LAYERS += ["runs", "converting", "sweeps", "diagnostics"]
+LAYERS += ["runs", "converting", "sweeps", "diagnostics", "viewer"]
 HELPERS = {"errors", "files", "devices", "compat", "torch_files"}
 FORBIDDEN = {
     "volume": HELPERS,

@@ -54,7 +54,8 @@ def parse(files: Sequence[str | Path], bindings: Sequence[str] = ()) -> list[Bin
     """Every statement in the order in which it applies, with includes followed and modules imported."""
     with state.isolated():  # A locked gin would refuse what a module registers.
         found = [binding for name in files for binding in _parse_file(find(name), ())]
-        return found + [b for text in bindings for b in _parse_text(text, f"{ON_COMMAND_LINE} {text!r}", ())]
+        texts = (list(_parse_text(text, f"{ON_COMMAND_LINE} {text!r}", ())) for text in bindings)
+        return found + [binding for parsed in texts for binding in earlier.completed(parsed)]
 
 
 def find(name: str | Path, beside: Path | None = None) -> Path:

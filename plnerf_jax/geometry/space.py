@@ -39,6 +39,9 @@ class Space:
     ndc_reach: tuple[float, float] = (1.0, 1.0)  # The largest |x| and |y| that training rays meet in NDC.
     knee: float = 6.0  # The normal distance past which an unbounded ray's samples thin out.
     axial: bool = False  # Whether a bounded scene's near and far are along each camera's axis, as in NeRF's code.
+    roaming: bool = (
+        False  # Whether near and far surround the centre at any distance, for a camera that may go anywhere.
+    )
 
     @property
     def field_box(self) -> Box:
@@ -77,7 +80,10 @@ class Space:
 
         if self.kind != "forward":
             near, far = (self._parameter(zero + distance * self.scale) for distance in (self.near, self.far))
-            if self.axial:
+            if self.roaming:
+                closest, half = -(origins * views).sum(axis=-1), (far - near) / 2
+                near, far = jnp.maximum(closest - half, 0.02), jnp.maximum(closest + half, 0.04)
+            elif self.axial:
                 cosine = -(views * jnp.asarray(cameras.poses)[view, :, 2]).sum(axis=-1)
                 near, far = near / cosine, far / cosine
             return Rays(origins, views, views, radii(views, beside, below), near, far, zero)

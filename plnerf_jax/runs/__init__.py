@@ -1,7 +1,9 @@
 """Runs: what the commands do, as functions that a notebook can call."""
 
+from plnerf_jax.evaluation.ray_plot import plot_ray
 from plnerf_jax.runs.evaluating import evaluate
 from plnerf_jax.runs.filming import camera_path, film
+from plnerf_jax.runs.inspecting import inspect_ray
 from plnerf_jax.runs.loop import train
 from plnerf_jax.runs.meshing import extract_mesh
 from plnerf_jax.runs.poses import write_poses
@@ -9,4 +11,16 @@ from plnerf_jax.runs.reporter import Progress
 from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.steadiness import pixel_spread
 
-__all__ = ["Progress", "Run", "camera_path", "evaluate", "extract_mesh", "film", "pixel_spread", "train", "write_poses"]
+__all__ = [
+    "Progress",
+    "Run",
+    "camera_path",
+    "evaluate",
+    "extract_mesh",
+    "film",
+    "inspect_ray",
+    "pixel_spread",
+    "plot_ray",
+    "train",
+    "write_poses",
+]

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from plnerf_jax.errors import require, suggest
+from plnerf_jax.errors import UserError, require, suggest
 from plnerf_jax.evaluation import pictures, video
 from plnerf_jax.files import read_json, replacing, write_json
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import paths
+from plnerf_jax.scenes import path_files, paths
+from plnerf_jax.scenes.loading import load_scene
 
 _log = logging.getLogger(__name__)
 
@@ -35,10 +36,22 @@ def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, wid
         require(
             Path(path).is_file(), f"--path={path} is neither a file nor a known path. {suggest(str(path), paths.PATHS)}"
         )
+        stored = read_json(Path(path)) if Path(path).suffix.lower() != ".npy" else None
+        if isinstance(stored, dict) and "camera_path" in stored:
+            scene = run.cameras if stored.get("frame") == "input" else _all_cameras(run)
+            cameras = path_files.read(Path(path), scene, Path(run.config.data.dir or ""))
+            return [camera.reduced(camera.width / width) if width else camera for camera in cameras]
         poses = paths.read_poses(Path(path))
     camera = paths.typical_camera(run.cameras)
     camera = camera.reduced(camera.width / width) if width else camera
     return [camera.moved(pose) for pose in poses]
+
+
+def _all_cameras(run: Run) -> list[Camera]:
+    try:
+        return [view.camera for views in load_scene(run.config.data).splits.values() for view in views]
+    except UserError:  # The scene is not at hand.
+        return run.cameras
 
 
 def film(

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import importlib.metadata
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -97,15 +97,20 @@ def locked(folder: Path, doing: str = "training") -> Iterator[None]:
 def as_it_began(folder: Path, config: Config) -> Config:
     """`config` without what presets and defaults gained after this run began, so that it still resumes."""
     path = folder / "config.gin"
-    text = read_text(path) if path.exists() else None
-    for name, before in EARLIER.items():
+    if not path.exists():
+        return config
+    began = as_in(read_text(path), config)
+    for name in (name for name in EARLIER if began.settings().get(name) != config.settings().get(name)):
+        _log.warning("%s began with %s = %s, and goes on so.", folder, name, EARLIER[name])
+    return began
+
+
+def as_in(stored: str, config: Config, names: Iterable[str] = EARLIER) -> Config:
+    """`config` with the earlier value of each of these settings that a stored configuration has, or lacks."""
+    for name in (name for name in names if name not in stored or f"{name} = {EARLIER[name]}\n" in stored):
         section, setting = name.lower().split(".")
-        began_so = text and (name not in text or f"{name} = {before}\n" in text)
-        if began_so and getattr(getattr(config, section), setting) != before:
-            _log.warning("%s began with %s = %s, and goes on so.", folder, name, before)
-            config = dataclasses.replace(
-                config, **{section: dataclasses.replace(getattr(config, section), **{setting: before})}
-            )
+        changed = dataclasses.replace(getattr(config, section), **{setting: EARLIER[name]})
+        config = dataclasses.replace(config, **{section: changed})
     return config
 
 

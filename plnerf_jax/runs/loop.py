@@ -27,10 +27,18 @@ from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer, check_batch
 from plnerf_jax.training.watchdog import Watchdog
 
+# Takes the progress and whether a signal waits, and gives the most seconds until it is to be called again, if any.
+BetweenSteps = Callable[[Progress, Callable[[], bool]], float | None]
+
 _log = logging.getLogger(__name__)
 
 
-def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress], None] | None = None) -> Run:
+def train(
+    config: Config,
+    out_dir: str | Path,
+    on_progress: Callable[[Progress], None] | None = None,
+    between_steps: BetweenSteps | None = None,
+) -> Run:
     """Trains to `Training.steps`, from the folder's newest checkpoint if it has one.
 
     `on_progress` is called at each logged or previewed step. SIGTERM and Ctrl-C save, then raise
@@ -84,6 +92,7 @@ def train(config: Config, out_dir: str | Path, on_progress: Callable[[Progress],
                     lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False)),
                     folder,
                     on_progress,
+                    between_steps,
                 )
         run = Run.of(folder, config, record, trainer.snapshot(with_optimiser=False))
         if training.refine_poses and devices.is_leader():
@@ -111,6 +120,7 @@ def _go(
     current: Callable[[], Run],
     folder: Path,
     on_progress: Callable[[Progress], None] | None,
+    between_steps: BetweenSteps | None,
 ) -> None:
     training = trainer.training
     watchdog = Watchdog(trainer.model, training)
@@ -127,6 +137,8 @@ def _go(
             watchdog.observe(before + 1, stats)
             if due(training.log_every):
                 reporter.log(progress)
+            if between_steps:
+                trainer.most_seconds = between_steps(progress, lambda: bool(signals))
             received = signals.agreed()
             if received or due(training.checkpoint_every):
                 checkpoints.save(folder / "checkpoints", trainer.snapshot())

@@ -35,7 +35,7 @@ def read_distances(
         )
         unit = _MILLIMETRE  # nerfstudio's convention for 16-bit depth.
     # Sensors mark the unknown with their largest value, and Blender marks the background with 1e10.
-    known = (stored > 0) & (stored < (65535 if stored.dtype.itemsize == 2 and stored.dtype.kind == "u" else 1e9))
+    known = (stored > 0) & (stored < np.float64({"uint16": 65535, "float16": 65504}.get(stored.dtype.name, 1e9)))
     depth = _resample(np.where(known, stored, 0).astype(np.float32) * np.float32(unit), camera, intrinsics)
     if along == "axis":
         depth = depth / np.maximum(camera.directions() @ camera.forward, 1e-3)[..., None]

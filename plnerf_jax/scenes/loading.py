@@ -32,7 +32,10 @@ def read_capture(data: Data) -> Capture:
 
 
 def scene_of(capture: Capture, data: Data) -> Scene:
-    require(data.order == "given" or len(capture.frames) > 1, "Data.order needs more than one view. Unset it.")
+    require(
+        data.order == "given" or (len(capture.frames) > 1 and not any("is lost" in note for note in capture.notes)),
+        "Data.order cannot pair a single view, or views of which some have lost their pose. Rename the photos instead.",
+    )
     frames = corrections.corrected(capture, data).frames
     splits: dict[str, list[View]] = {"train": [], "val": [], "test": []}
     listed = any(frame.split for frame in frames)

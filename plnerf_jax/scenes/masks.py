@@ -32,4 +32,6 @@ def _not_black(values: np.ndarray, lossy: bool) -> np.ndarray:
     flat = ndimage.minimum_filter(values, 3) == ndimage.maximum_filter(values, 3)
     levels, index = np.unique(values[dim], return_inverse=True)
     labels = levels[np.bincount(index, flat[dim]) > 0.25 * np.bincount(index)]
+    if len(labels) < len(levels):  # Beside a soft edge, what is nearly black is a matting network's background.
+        labels = labels[labels > 0.05 * values.max()]
     return bright | np.isin(values, labels)

@@ -18,7 +18,7 @@ from plnerf_jax.scenes.formats import arrays
 def orbit(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
     """Around the subject, or back and forth if the photos cover only one side of it."""
     require(space.kind != "forward", "A forward-facing scene cannot be seen from the side. Use --path=spiral.")
-    target, up = np.array(space.centre), _up(cameras)
+    target, up = np.array(space.centre), up_of(cameras)
     offsets = np.array([camera.centre for camera in cameras]) - target
     radius = np.percentile(np.linalg.norm(offsets, axis=1), 75)
     elevation = np.arcsin(np.clip(np.median(unit(offsets) @ up), -0.9, 0.9))
@@ -77,7 +77,7 @@ def typical_camera(cameras: Sequence[Camera]) -> Camera:
     return dataclasses.replace(camera, cx=camera.width / 2, cy=camera.height / 2, lens=Lens())
 
 
-def _up(cameras: Sequence[Camera]) -> np.ndarray:
+def up_of(cameras: Sequence[Camera]) -> np.ndarray:
     """People hold a camera level, so up is at right angles to every camera's x axis."""
     right, up = (np.array([camera.camera_to_world[:, i] for camera in cameras]) for i in (0, 1))
     spread, directions = np.linalg.eigh(right.T @ right)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from plnerf_jax import config
 from plnerf_jax.errors import listing, require
+from plnerf_jax.files import read_text
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
@@ -68,9 +69,13 @@ def run(
 def pending(plan: Plan, folder: Path) -> list[Job]:
     """The jobs still to do, first seeds first. Refuses a folder whose runs have other settings."""
     sweep_folder.check_usable(folder)
-    jobs = []
+    jobs, stored = [], {trial.name: _stored(sweep_folder.Slot(folder, trial.name)) for trial in plan.trials}
+    oldest = min(filter(None, stored.values()), key=lambda gin: "Data.revision = 2" in gin, default=None)
     for trial in sorted(plan.trials, key=lambda trial: trial.config.training.seed):
-        trial = trial._replace(config=run_folder.as_it_began(sweep_folder.Slot(folder, trial.name).run, trial.config))
+        if own := stored[trial.name]:
+            trial = trial._replace(config=run_folder.as_in(own, trial.config))
+        elif oldest:  # A run that is added must see the same pixels as those in its table.
+            trial = trial._replace(config=run_folder.as_in(oldest, trial.config, ["Data.revision"]))
         job, steps = Job.of(plan, trial, folder), trial.config.training.steps
         run_folder.check_same_settings(job.slot.run, trial.config)
         reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)
@@ -78,6 +83,11 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
         if not job.is_done():
             jobs.append(job)
     return jobs
+
+
+def _stored(slot: sweep_folder.Slot) -> str | None:
+    path = slot.run / "config.gin"
+    return read_text(path) if path.exists() else slot.outcome().get("gin")
 
 
 def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:

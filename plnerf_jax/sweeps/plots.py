@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from plnerf_jax.evaluation.colours import styles
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section
@@ -22,13 +23,13 @@ def differences(sections: Sequence[Section]) -> io.BytesIO | None:
     rows = list(dict.fromkeys((d.against, d.labels) for section in panels for d in section.differences))[:_MOST_ROWS]
     if not rows:
         return None
-    colours = {name: f"C{i}" for i, name in enumerate(dict.fromkeys(against for against, _ in rows))}
+    colours = [style["color"] for style in styles([", ".join(labels) for _, labels in rows])]
     figure = Figure(figsize=(3.6 + 2.1 * len(panels), 1.2 + 0.25 * len(rows)), layout="constrained")
     axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for panel, section in zip(axes, panels, strict=True):
         panel.axvline(0, color="0.4", linewidth=0.8)
         for d in (d for d in section.differences if (d.against, d.labels) in rows):
-            colour, clear = colours[d.against], d.half is not None and abs(d.mean) > d.half
+            colour, clear = colours[rows.index((d.against, d.labels))], d.half is not None and abs(d.mean) > d.half
             style = {"color": colour, "markerfacecolor": colour if clear else "white", "markersize": 5}
             panel.errorbar(d.mean, rows.index((d.against, d.labels)), xerr=d.half, fmt="o", **style)
         panel.set_title(section.title[:30], fontsize=10, parse_math=False)
@@ -48,13 +49,13 @@ def curves(cells: dict[str, list[Result]]) -> io.BytesIO:
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     by_step, by_time = figure.subplots(1, 2, sharey=True)
     lines = []
-    for i, runs in enumerate(cells.values()):
+    for line, runs in zip(styles(list(cells)), cells.values(), strict=True):
         logged = defaultdict(list)
         for row in (row for result in runs for row in read_metrics(result.slot.run) if row["psnr"] is not None):
             logged[row["step"]].append((row["step"], row["seconds"], row["psnr"]))
         step, seconds, psnr = np.array([np.mean(logged[step], axis=0) for step in sorted(logged)]).reshape(-1, 3).T
         psnr = ndimage.uniform_filter1d(psnr, 1 + 2 * (len(psnr) // 60), mode="nearest")
-        style = {"color": f"C{i}", "linestyle": ("-", "--", ":")[i // 10 % 3], "marker": "." if len(step) < 20 else ""}
+        style = line | {"marker": "." if len(step) < 20 else ""}
         lines += by_step.plot(step, psnr, **style)
         by_time.plot(seconds, psnr, **style)
     by_step.set(xlabel="step", ylabel="PSNR on training batches (dB),\nmean of seeds")

@@ -17,7 +17,7 @@ from plnerf_jax.sweeps.jobs import Job, start_logging
 
 _DEFAULTS = {"name": "plnerf", "gpus_per_node": 1, "cpus_per_task": 4, "timeout_min": 24 * 60}
 # A default gives way to any parameter that says the same in other words, which sbatch would refuse beside it.
-_REPLACED_BY = {"gpus_per_node": ("gres", "gpu"), "cpus_per_task": ("cpus_per",), "timeout_min": ("time",)}
+_REPLACED_BY = {"gpus_per_node": ("gres", "gpus"), "cpus_per_task": ("cpus_per",), "timeout_min": ("time",)}
 _MOST_TIME_LIMITS = 100
 _POLL_SECONDS = (1, 60)  # At first, and at most.
 _log = logging.getLogger(__name__)

@@ -89,6 +89,7 @@ class Trainer:
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._drawn: dict[int, Batch] = {}
         self._compiling: threading.Thread | None = None
+        self.most_seconds: float | None = None  # For one call of `advance`, if the usual is too long.
         self._pace = 1  # Steps between waits.
 
     def snapshot(self, with_optimiser: bool = True) -> Snapshot:
@@ -126,7 +127,11 @@ class Trainer:
         parts = [jax.tree.map(operator.itemgetter(slice(size)), devices.unreplicate(stats)) for stats, size in sent]
 
         finished = time.perf_counter()
-        pace = np.clip(_WAIT_SECONDS * count / (finished - due), 1, _MOST_AHEAD * training.steps_per_dispatch)
+        pace = np.clip(
+            (self.most_seconds or _WAIT_SECONDS) * count / (finished - due),
+            1,
+            _MOST_AHEAD * training.steps_per_dispatch,
+        )
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)

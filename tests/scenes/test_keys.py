@@ -38,6 +38,8 @@ def scene_with(folder, shared=(), own=(), **settings):
         ({"cx": 3, "cy": 3}, {"intrinsic_matrix": np.pad(K, (0, 1)).tolist()}, (40, 41, 17, 11)),
         ({}, {"intrinsics": (np.divide(K, [[32], [24], [1]])).tolist()}, (40, 41, 17, 11)),
         ({}, {"intrinsics": {"fx": 40, "fy": 41, "cx": 17, "cy": 11}}, (40, 41, 17, 11)),
+        ({"fl_y": 50, "cy": 10}, {"fl_x": 44, "cx": 15}, (44, 50, 15, 10)),
+        ({"camera_type": "iPhone 12", "distortion": "none"}, {"focal_length": 26}, (44.8, 44.8, 16, 12)),
         ({}, {"fx": 40, "fy": 41, "principal_point": [17, 11]}, (40, 41, 17, 11)),
         ({"fl_y": 44.8}, {"x_fov": 90}, (16, 16, 16, 12)),
         ({"fl_x": None, "focal_length": 45, "sensor_width": 36}, {}, (40, 40, 16, 12)),
@@ -62,6 +64,7 @@ TERMS = [0.1, -0.02, 0.003, 0.002, 0.01, 0.05, 0.02, 0.01]
             False,
         ),
         ({"camera_model": "FULL_OPENCV", "k4": 0.1}, [0, 0, 0, 0, 0, 0.1, 0, 0], False),
+        ({"intrinsics": {"k1": 0.1}}, [0.1, 0, 0, 0], False),
         ({"dist_coeffs": TERMS[:5]}, TERMS[:5], False),
         ({"camera_model": "opencv_fisheye", "D": TERMS[:4]}, TERMS[:4], True),
     ],
@@ -152,6 +155,13 @@ def test_times_unread_photos_and_misnamed_files(tmp_path):
 def test_a_missing_file_is_not_taken_for_another_of_its_name(tmp_path):
     with pytest.raises(UserError, match="mask data/masks/000.png is missing"):
         scene_with(tmp_path, own={"mask_path": "data/masks/000.png"})
+    (tmp_path / "images").rename(tmp_path / "left")
+    (tmp_path / "images").mkdir()
+    (tmp_path / "left").rename(tmp_path / "images" / "left")
+    paths = {"file_path": "images/left/000.png", "mask_path": "masks/left/000.png"}
+    edit_json(tmp_path / "transforms.json", lambda meta: meta["frames"][0].update(paths))
+    with pytest.raises(UserError, match="mask masks/left/000.png is missing"):
+        load(tmp_path)
 
 
 def as_jpeg(values):
@@ -173,6 +183,7 @@ LABELS = KEPT * (1 + np.indices((24, 32))[0] // 8)
         np.uint8(np.dstack([np.full((24, 32, 3), 255), 255 * KEPT])),
         np.uint8(np.dstack([np.zeros((24, 32, 3)), 255 * KEPT])),
         np.uint8(ndimage.gaussian_filter(255.0 * KEPT, 2)),
+        np.uint8(np.maximum(ndimage.gaussian_filter(255.0 * KEPT, 1), LABELS[:, ::-1] > 1)),
         as_jpeg(np.uint8(255 * KEPT)),
     ],
 )

@@ -95,6 +95,7 @@ def lose_as_c_prints_it(folder):
         lose_in_json(captures.CAMERAS[3].camera_to_world.tolist()),
         *(lose_in_llff, lose_in_npz, lose_in_colmap, lose_as_c_prints_it),
         lambda folder: layouts.save(layouts.scannet(folder) / "pose/4.txt", np.full((4, 4), -np.inf)),
+        lambda folder: (layouts.scannet(folder) / "pose/4.txt").write_text("-1.#INF -nan(ind) 0 0\n" * 4),
         lambda folder: (layouts.nsvf(folder) / "pose/0_0004.txt").unlink(),
     ],
 )
@@ -212,3 +213,15 @@ def test_a_shipped_reduction_is_read_if_it_has_the_size_asked_for(write, names, 
     assert not shipped(downscale=4, revision=1) and not shipped(downscale=2)
     (tmp_path / "images_4" / names[0]).unlink()
     assert not shipped(downscale=4)
+
+
+def test_listed_splits_are_kept_beside_a_colmap_model_of_more_photos(tmp_path):
+    lists = {"train_filenames": [f"/elsewhere/{name}" for name in NAMES[:2]], "test_filenames": NAMES[8:]}
+    edit_json(captures.colmap_text(captures.transforms(tmp_path)) / "transforms.json", lambda meta: meta.update(lists))
+    assert [len(views) for views in load(tmp_path).splits.values()] == [2, 1]
+
+
+def test_as_many_photos_as_cameras_pair_by_order_whatever_their_numbers(tmp_path):
+    shutil.rmtree(layouts.neus(tmp_path) / "image")
+    captures.write_photos(tmp_path / "image", [f"{2 * i:03d}.png" for i in range(9)])
+    assert_is_the_capture(load(tmp_path))

@@ -9,6 +9,8 @@ import pytest
 
 from plnerf_jax import config, sweep, sweeps
 from plnerf_jax.errors import UserError
+from plnerf_jax.files import write_json
+from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.launch import pending
@@ -134,3 +136,13 @@ def test_a_slurm_default_gives_way_to_the_users_own_words(given, dropped):
 def test_slurm_parameters_under_which_a_run_would_not_finish_are_refused(given, message):
     with pytest.raises(UserError, match=message):
         slurm.checked(given)
+
+
+def test_a_released_sweep_stays_finished_and_its_new_seeds_read_the_scene_as_it_did(scene_dir, tmp_path):
+    plan = sweeps.plan(FILES, [f"Data.dir = {str(scene_dir)!r}", "Sweep.seeds = [0, 1]"])
+    first, second = (Job.of(plan, trial, tmp_path) for trial in plan.trials)
+    sweep_folder.Index.of(plan).write(tmp_path)
+    released = first.gin.replace("Data.revision = 2\n", "")
+    write_json(first.slot.record, {"status": "done", "scoring": first.scoring, "gin": released})
+    (left,) = pending(plan, tmp_path)
+    assert left.slot == second.slot and "Data.revision = 1" in left.gin

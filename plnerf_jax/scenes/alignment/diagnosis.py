@@ -33,7 +33,7 @@ class Findings(NamedTuple):
 
 def diagnose(pairs: list[Pair], capture: Capture, data: Data) -> Findings:
     """`capture` is as its files have it, and the pairs' views as `data` corrects it."""
-    if len(pairs) < min(_FEWEST_PAIRS, max(len(capture.frames) - 1, 1)):
+    if len(pairs) < _FEWEST_PAIRS:  # One or two may have matched by chance.
         return Findings()
     misses = np.array([np.median(errors.misses(pair, [view.camera for view in pair.views])) for pair in pairs])
     pixels = float(np.median(misses))

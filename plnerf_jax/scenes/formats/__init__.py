@@ -92,7 +92,11 @@ def _best(folder: Path, readers: list[ModuleType]) -> Capture:
         except UserError as error:
             failures[reader] = error
             continue
-        if capture.frames and fitting(capture) > 0.5 * len(photos_in(Path(capture.frames[0].photo.name).parent)):
+        listed = any(frame.split for frame in capture.frames)  # Then it may leave photos out on purpose.
+        wanted = len(
+            capture.frames if listed or not capture.frames else photos_in(Path(capture.frames[0].photo.name).parent)
+        )
+        if capture.frames and fitting(capture) > 0.5 * wanted:
             break
     best = max(read, key=lambda reader: fitting(read[reader]), default=None)
     if best is None or (readers[0] in failures and not fitting(read[best])):

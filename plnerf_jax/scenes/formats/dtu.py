@@ -72,13 +72,13 @@ def read_projections(
 
 
 def _by_id(files: list[Path], ids: list[int], cameras: Path) -> dict[int, Path]:
-    """Pairs by the number in each name. Names that are not numbers, or all count from 1, pair by order."""
+    """Pairs by the number in each name. Other names, or as many files numbered otherwise, pair by order."""
     stems = [re.sub(r"_(rgb|mask)$", "", file.stem) for file in files]
     if all(stem.isdecimal() for stem in stems):
         numbered = dict(zip(map(int, stems), files, strict=True))
-        if sorted(numbered) != [i + 1 for i in ids]:
+        if len(files) != len(ids) or sorted(numbered) == ids:
             return numbered
-        files = [numbered[i + 1] for i in ids]
+        files = [numbered[number] for number in sorted(numbered)]
     require(
         len(files) == len(ids),
         f"{cameras} has {len(ids)} cameras but {files[0].parent} has {len(files)} images, and only their order "

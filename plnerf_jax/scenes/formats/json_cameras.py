@@ -1,11 +1,12 @@
 """A frame's camera in a `transforms.json`, in the spellings of the tools that write one."""
 
 import dataclasses
+import re
 from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import UserError, require
+from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import Camera, Lens
 from plnerf_jax.scenes.capture import checked_camera, checked_pose, numbers
 from plnerf_jax.scenes.formats import matrices
@@ -22,6 +23,7 @@ _FTHETA = tuple(f"ftheta_p{i}" for i in range(5))
 _MODELS = ("camera_model", "camera_type", "distortion_model")
 _UNMODELLED = {"latlong": "panoramas", "equirectangular": "panoramas", "orthographic": "orthographic views"}
 _PERSPECTIVE = ("PERSPECTIVE", "PLUMB_BOB", "RADTAN", "BROWN", "NONE")
+_ODD_TYPES = "fisheye|equi|ortho|omni|vr180|pano|spher"
 _RATIONAL = ("FULL_OPENCV", "RATIONAL_POLYNOMIAL")
 _FISHEYE = ("EQUIDISTANT", "KANNALA_BRANDT")
 
@@ -63,31 +65,38 @@ def stated_size(keys: Keys) -> Size | None:
 
 def camera(shared: dict[str, Any], own: dict[str, Any], size: Size, where: str) -> Camera:
     """A frame's own focal length or principal point, however spelt, wins over the shared one."""
+    shared, own = flattened(shared), flattened(own)
     keys, levels = Keys(shared | own, where), [Keys(own, where), Keys(shared, where)]
     pose = checked_pose(keys.values.get(keys.first(*POSES) or ""), f'{where}: "transform_matrix"')
     if keys.flag("from_mitsuba") or "normal_mts_args" in keys.values:
         pose = pose * [-1, 1, -1, 1]
     lens = _lens(keys)
-    centre = next(filter(None, (_principal_point(level, size) for level in levels)), (size[0] / 2, size[1] / 2))
+    stated = [_principal_point(level, size) for level in levels] + [(size[0] / 2, size[1] / 2)]
+    cx, cy = (next(value for point in stated if (value := point[axis]) is not None) for axis in (0, 1))
+    centre = cx, cy
     if keys.first(*_FTHETA):
         focal, lens = _from_ftheta(keys, size, centre)
         return checked_camera(Camera(*size, focal, focal, *centre, pose, lens), where)
-    focals = next(filter(None, (_focals(level, size, keys) for level in levels)), None)
-    if focals is None:
-        raise UserError(f'{where} has no focal length. Add "fl_x" or "camera_angle_x".')
-    return checked_camera(Camera(*size, *focals, *centre, pose, lens), where)
+    (x, y), (shared_x, shared_y) = (_focals(level, size) for level in levels)
+    if not (x or y) or shared_x != shared_y:  # A shared pair that says the pixels are square still holds.
+        x, y = x or shared_x, y or shared_y
+    if not (x or y) and (x := keys.number(*_ONE_FOCAL)):
+        x *= size[0] / (keys.number("sensor_width") or size[0])
+    require(x or y, f'{where} has no focal length. Add "fl_x" or "camera_angle_x".')
+    return checked_camera(Camera(*size, x or y or 0.0, y or x or 0.0, *centre, pose, lens), where)
+
+
+def flattened(level: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that some tools nest under "intrinsics" and the like."""
+    nests = [key for key in (*_MATRICES, *_OPENCV_LISTS) if isinstance(level.get(key), dict)]
+    inner = {name: value for key in nests for name, value in level[key].items()}
+    return inner | {key: value for key, value in level.items() if key not in nests}
 
 
 def _matrix(keys: Keys, size: Size) -> Camera | None:
     if (key := keys.first(*_MATRICES)) is None:
         return None
     where = f'{keys.where}: "{key}"'
-    if isinstance(keys.values[key], dict):
-        named = Keys(keys.values[key], where)
-        focals, centre = _focals(named, size, named), _principal_point(named, size)
-        require(focals, f'{where} has no focal length. Add "fx".')
-        (fx, fy), (cx, cy) = focals or (0, 0), centre or (size[0] / 2, size[1] / 2)
-        return Camera(*size, fx, fy, cx, cy, np.eye(4)[:3])
     if (listed := keys.array(key)).shape == (4,):
         listed = np.array([[listed[0], 0, listed[2]], [0, listed[1], listed[3]], [0, 0, 1]])
     k = matrices.intrinsics(listed, where)
@@ -96,7 +105,7 @@ def _matrix(keys: Keys, size: Size) -> Camera | None:
     return matrices.pinhole(k, size, np.eye(4)[:3], where)
 
 
-def _focals(keys: Keys, size: Size, merged: Keys) -> tuple[float, float] | None:
+def _focals(keys: Keys, size: Size) -> tuple[float | None, float | None]:
     """Lengths in pixels come first, then a matrix, then an angle."""
 
     def from_angle(axis: str, side: int) -> float | None:
@@ -112,21 +121,18 @@ def _focals(keys: Keys, size: Size, merged: Keys) -> tuple[float, float] | None:
     x, y = (keys.number(*_FOCALS[axis]) for axis in "xy")
     if not (x or y) and (matrix := _matrix(keys, size)):
         return matrix.fx, matrix.fy
-    x, y = x or from_angle("x", size[0]), y or from_angle("y", size[1])
-    if not (x or y) and (x := keys.number(*_ONE_FOCAL)):
-        x *= size[0] / (merged.number("sensor_width") or size[0])
-    return (x or y or 0.0, y or x or 0.0) if x or y else None
+    return x or from_angle("x", size[0]), y or from_angle("y", size[1])
 
 
-def _principal_point(keys: Keys, size: Size) -> tuple[float, float] | None:
+def _principal_point(keys: Keys, size: Size) -> tuple[float | None, float | None]:
     x, y = keys.number("cx"), keys.number("cy")
     if x is not None or y is not None:
-        return size[0] / 2 if x is None else x, size[1] / 2 if y is None else y
+        return x, y
     if keys.first("principal_point"):
         point = keys.array("principal_point")
         require(point.shape == (2,), f'{keys.where}: "principal_point" should be two numbers. Correct it.')
         return point[0], point[1]
-    return (matrix.cx, matrix.cy) if (matrix := _matrix(keys, size)) else None
+    return (matrix.cx, matrix.cy) if (matrix := _matrix(keys, size)) else (None, None)
 
 
 def _lens(keys: Keys) -> Lens:
@@ -134,6 +140,8 @@ def _lens(keys: Keys) -> Lens:
     for mark, what in _UNMODELLED.items():
         require(not keys.flag(mark), f'{where}: "{mark}" marks {what}, which are not supported. {remedy}')
     models = [str(keys.values[key]).strip().upper().replace("-", "_") for key in _MODELS if keys.first(key)]
+    if keys.first("camera_type") and not re.search(_ODD_TYPES, str(keys.values["camera_type"]), re.IGNORECASE):
+        models.remove(str(keys.values["camera_type"]).strip().upper().replace("-", "_"))  # It may be a make.
     for model in models:
         require(
             model in (*LENS_TERMS, *_PERSPECTIVE, *_RATIONAL, *_FISHEYE),
@@ -146,7 +154,7 @@ def _lens(keys: Keys) -> Lens:
         listed, names = keys.array("distortion_params"), ("k1", "k2", "k3", "k4", "p1", "p2")
         require(listed.shape == (6,), f'{where}: "distortion_params" should list {", ".join(names)}.')
         terms = dict(zip(names, listed.tolist(), strict=True))
-    elif (key := keys.first(*_OPENCV_LISTS)) and not terms:
+    elif (key := keys.first(*_OPENCV_LISTS)) and not terms and not isinstance(keys.values[key], str | bool):
         listed, order = keys.array(key).ravel(), ("k1 k2 k3 k4" if fisheye else "k1 k2 p1 p2 k3 k4 k5 k6").split()
         require(not listed[len(order) :].any(), f'{where}: "{key}" has terms after {order[-1]}. Undistort the photos.')
         terms = dict(zip(order, listed.tolist(), strict=False))

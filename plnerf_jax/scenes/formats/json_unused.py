@@ -29,7 +29,7 @@ _BESIDE = {
 
 
 def notes(path: Path, meta: dict[str, Any], photo_folders: set[Path]) -> list[str]:
-    levels = [meta, *meta["frames"]]
+    levels = [json_cameras.flattened(level) for level in (meta, *meta["frames"])]
     values = [(key, value) for level in levels for key, value in level.items() if key != "frames" and _is_set(value)]
     keys = {key for key, _ in values}
     found = [f'"{key}" in {path} is not honoured: {effect}.' for key, effect in _WHEN_SET.items() if key in keys]

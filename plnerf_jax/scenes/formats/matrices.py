@@ -1,5 +1,6 @@
 """Cameras from matrices in OpenCV's conventions, and matrices from text."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ from plnerf_jax.scenes.images import Size
 
 
 def rows_of(path: Path) -> list[list[str]]:
-    lines = (line.partition("#")[0].replace(",", " ").split() for line in read_text(path).splitlines())
+    text = re.sub(r"-?(nan\(\w*\)|1\.#\w+)", "nan", read_text(path))  # As Windows prints NaN and infinity.
+    lines = (line.partition("#")[0].replace(",", " ").split() for line in text.splitlines())
     return [line for line in lines if line]
 
 

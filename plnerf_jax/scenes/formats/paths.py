@@ -102,22 +102,23 @@ class Finder:
             self._copies[name] = copies_of(self.root, name)
         return self._copies[name]
 
-    def find(self, name: str, suffixes: tuple[str, ...] = PHOTO_SUFFIXES) -> Path | None:
+    def find(self, name: str, suffixes: tuple[str, ...] = PHOTO_SUFFIXES, again: bool = False) -> Path | None:
         """The file called `name`, in any case, Unicode form or slash, and with any of `suffixes`.
 
         A path that starts elsewhere is matched by its longest tail that exists here, and one into `images`,
-        `masks` or `depths` also by the largest reduced copy.
+        `masks` or `depths` also by the largest reduced copy. With `again`, a tail may lead to a file that another
+        path has named.
         """
         parts = PurePosixPath(name.strip().replace("\\", "/")).parts
         # Try this folder's own files first: an absolute path may lead to the copy that it was made from.
         for tail in sorted((parts[start:] for start in range(len(parts))), key=lambda tail: tail[0].startswith("/")):
             for folder, rest in self._places(tail):
-                found = self.find_in(folder, rest, suffixes)
-                # Cut short, a missing test/0.png or masks/0.png would be taken for images/0.png.
-                if found and (
-                    self._named.setdefault(found, parts[:-1]) == parts[:-1] or len(tail) > 1 or tail == parts
-                ):
-                    return found
+                if found := self.find_in(folder, rest, suffixes):
+                    # Cut short, a missing test/0.png or masks/0.png would be taken for images/0.png.
+                    first = self._named.setdefault(found, parts[:-1])
+                    whole = tail == parts or (len(tail) > 1 and folder == self.root)
+                    if again or whole or first == parts[:-1]:
+                        return found
         return None
 
     def _places(self, tail: tuple[str, ...]) -> list[tuple[Path, tuple[str, ...]]]:

@@ -10,7 +10,7 @@ from plnerf_jax.files import read_json
 from plnerf_jax.geometry.boxes import Box, as_box
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, numbers
-from plnerf_jax.scenes.formats import dtu, matrices
+from plnerf_jax.scenes.formats import dtu, json_cameras, matrices
 from plnerf_jax.scenes.formats.paths import DEPTH_SUFFIXES, PHOTO_SUFFIXES, Finder, file_called, missing_note
 
 NAME = "sdfstudio"
@@ -50,9 +50,8 @@ def read(folder: Path) -> Capture:
             source = Source.of(photo)
             pose = matrices.from_opencv(entry.get("camtoworld"), f'{where}: "camtoworld"')
             k = matrices.intrinsics(entry.get("intrinsics"), f'{where}: "intrinsics"')
-            stated = [meta[key] for key in ("width", "height") if key in meta]
-            width, height = numbers(stated, f"{path}: its size") if len(stated) == 2 else images.stored_size(source)
-            camera = matrices.pinhole(k, (int(width), int(height)), pose, where)
+            size = json_cameras.stated_size(json_cameras.Keys(meta, str(path))) or images.stored_size(source)
+            camera = matrices.pinhole(k, size, pose, where)
             mask = beside(entry, "foreground_mask", PHOTO_SUFFIXES)
             depth = beside(entry, "sensor_depth_path", DEPTH_SUFFIXES)  # In the poses' units.
             frames.append(Frame(name, camera, source, None, mask, depth, 1.0))

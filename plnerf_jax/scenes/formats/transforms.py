@@ -112,7 +112,10 @@ def _split_files(folder: Path) -> dict[str, Path]:
 def _frame(
     meta: dict[str, Any], entry: dict[str, Any], photo: Path, split: Any, finder: Finder, where: str, notes: list[str]
 ) -> Frame:
-    source, keys = Source.of(photo), json_cameras.Keys(meta | entry, where)
+    source, keys = (
+        Source.of(photo),
+        json_cameras.Keys(json_cameras.flattened(meta) | json_cameras.flattened(entry), where),
+    )
     name = photo.relative_to(finder.root).as_posix() if photo.is_relative_to(finder.root) else photo.name
     size = json_cameras.stated_size(keys)
     if size is None:  # Lengths in pixels then describe the photo that the path names, not a reduced copy of it.
@@ -128,7 +131,7 @@ def _listed_splits(frames: list[Frame], meta: dict[str, Any], finder: Finder, no
     lists = {split: meta[f"{split}_filenames"] for split in _SPLITS if isinstance(meta.get(f"{split}_filenames"), list)}
     if not lists:
         return frames
-    chosen = {split: {str(finder.find(str(name))) for name in names} for split, names in lists.items()}
+    chosen = {split: {str(finder.find(str(name), again=True)) for name in names} for split, names in lists.items()}
     everywhere = set().union(*chosen.values())
     unlisted = [frame for frame in frames if frame.photo.name not in everywhere]
     if "train" not in chosen:

@@ -57,14 +57,17 @@ def read(name: str, download_url: str, data: Data | None = None) -> Capture:
 def _local_config(folder: Path, root: Path, data: Data) -> str:
     """A name for the folder in its present state. If the folder has gone, its latest prepared copy serves."""
     stem = f"local_{re.sub(r'[^a-z0-9]+', '_', folder.name.lower())}_{_digest(str(folder))}"
+    # Revision 1 has no mark. A copy made for one size serves no other, if the folder had copies at several.
+    marks = [""]
+    if data.revision > 1:
+        choices = data.revision, data.format, data.model
+        marks = [f"_{_digest(choices)}", f"_{_digest((*choices, data.downscale, data.llff_factor))}"]
     if folder.is_dir():
         files = sorted(path for path in folder.rglob("*") if path.is_file())
-        state: list[object] = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
-        if data.revision > 1:
-            sizes = (data.downscale, data.llff_factor) if len(photo_folders(folder)) > 1 else ()
-            state.append((data.revision, data.format, data.model, *sizes))
-        return f"{stem}_{_digest(state)}"
-    copies = sorted(root.glob(f"*/{stem}_*/*/dataset_info.json"), key=lambda path: path.stat().st_mtime)
+        state = _digest([(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files])
+        return f"{stem}_{state}{marks[-(len(photo_folders(folder)) > 1)]}"
+    found = ([*root.glob(f"*/{stem}_{'?' * 10}{mark}/*/dataset_info.json")] for mark in (*marks[::-1], ""))
+    copies = sorted(next(filter(None, found), []), key=lambda path: path.stat().st_mtime)
     require(copies, f"{PREFIX}{folder} is neither a folder nor a hosted scene. {suggest(str(folder), HOSTED)}")
     return copies[-1].parent.parent.name
 

@@ -1,0 +1,23 @@
+"""Shows a run in the browser, until Ctrl-C."""
+
+import contextlib
+from collections.abc import Sequence
+
+from plnerf_jax import cli, runs
+from plnerf_jax.viewer import Viewer
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.Parser("plnerf_jax.view", __doc__)
+    parser.add_argument("--run", required=True)
+    parser.add_viewer_flags()
+    parser.add_argument("--skip", action="store_true", help="skip empty and hidden space")
+    flags = parser.parse(argv)
+    run = runs.Run.open(flags.run)
+    with contextlib.closing(Viewer(flags.host, flags.port)) as viewer:
+        viewer.show(run.skipping() if flags.skip else run)
+        viewer.serve()
+
+
+if __name__ == "__main__":
+    cli.run(main, accelerators="shared")

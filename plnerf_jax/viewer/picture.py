@@ -1,0 +1,55 @@
+"""The panel that says how the whole picture is rendered."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from plnerf_jax import devices
+from plnerf_jax.evaluation import pictures
+from plnerf_jax.evaluation.ray_study import RULES, SAMPLERS
+from plnerf_jax.rendering.images import Picture
+from plnerf_jax.runs.run import Run
+from plnerf_jax.viewer.desk import Desk, within
+
+LONGEST_SIDE, MOST_SAMPLES = 2048, 256
+
+
+class PicturePanel:
+    def __init__(self, desk: Desk, changed: Callable[[Any], None]) -> None:
+        gui, self._settings = desk.server.gui, desk.run.config.settings()
+        self._shown = gui.add_dropdown("Show", ["colour", "depth", "opacity"])
+        self._side = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, 800 if devices.on_cpu() else 1600)
+        self._choices: dict[str, tuple[Any, list[str]]] = {}
+        for label, name, usual in (("Rule", "quadrature", RULES), ("Sampler", "sampler", SAMPLERS)):
+            if own := self._settings.get(f"Renderer.{name}"):
+                options = list(dict.fromkeys([*usual, own[1:]]))
+                self._choices[name] = gui.add_dropdown(label, options, initial_value=own[1:]), options
+        self._counts = {
+            name: gui.add_number(label, int(own), min=0, max=max(MOST_SAMPLES, int(own)), step=1)
+            for label, name in (("Coarse samples", "num_coarse"), ("Fine samples", "num_fine"))
+            if (own := self._settings.get(f"Renderer.{name}"))
+        }
+        for control in (self._shown, self._side, *(pair[0] for pair in self._choices.values()), *self._counts.values()):
+            control.on_update(desk.later(changed))
+
+    @property
+    def side(self) -> int:
+        return int(within(self._side.value, 128, LONGEST_SIDE))
+
+    def applied(self, run: Run) -> Run:
+        """A new `Run` each time, so that every picture is made again."""
+        wanted = {name: f"@{menu.value}" for name, (menu, options) in self._choices.items() if menu.value in options}
+        for name, number in self._counts.items():
+            wanted[name] = str(int(within(number.value, 0, max(MOST_SAMPLES, int(self._settings[f"Renderer.{name}"])))))
+        run = run.with_bindings(
+            [f"Renderer.{k} = {v}" for k, v in wanted.items() if v != self._settings[f"Renderer.{k}"]]
+        )
+        space = dataclasses.replace(run.model.space, roaming=run.model.space.isolated)
+        return dataclasses.replace(run, model=dataclasses.replace(run.model, space=space))
+
+    def pixels(self, picture: Picture) -> pictures.Pixels:
+        if self._shown.value == "depth":
+            return pictures.depth_picture(picture)
+        return pictures.to_bytes(np.dstack([picture.opacity] * 3) if self._shown.value == "opacity" else picture.rgb)

@@ -1,0 +1,162 @@
+"""The viewer in Chromium. `make test-browser` runs these, and `make test` does not.
+
+They show a small run of the built-in scene, or each of the runs in PLNERF_VIEW_RUNS, which is like a PATH.
+"""
+
+import io
+import os
+import re
+import shutil
+import signal
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+from playwright.sync_api import expect, sync_playwright
+
+from plnerf_jax import runs
+from tests.helpers import ROOT, command, start
+
+SCREENSHOTS = ROOT / "runs" / "screenshots"
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+CANVAS = {"x": 0, "y": 0, "width": 800, "height": 800}
+TRAINING = ["--gin_configs=demo.gin", "--steps=300", "--gin_bindings=Training.log_every=10", "--downscale=2"]
+AS_USERS_RUN_IT = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
+
+expect.set_options(timeout=180_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    if not found:
+        pytest.exit("These tests need Chromium on the PATH. On Debian: sudo apt-get install chromium", 2)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found, args=[*QUIET, "--enable-unsafe-swiftshader"])
+
+
+@pytest.fixture
+def visit(browser):
+    """Starts a command and opens its viewer. Whatever the page asks of another host is refused, and fails the test."""
+    processes, elsewhere, page = [], [], browser.new_page(viewport={"width": 1200, "height": 1000})
+    page.set_default_timeout(180_000)
+    page.route(
+        re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: (elsewhere.append(route.request.url), route.abort())
+    )
+
+    def opened(module, *flags):
+        processes.append(process := start(module, *flags, "--port=0", env=AS_USERS_RUN_IT))
+        page.goto(next(found[0] for line in process.stdout if (found := re.search(r"http://\S+", line))))
+        return page, process
+
+    yield opened
+    page.close()
+    for process in processes:
+        process.kill()
+        process.communicate()
+    assert not elsewhere
+
+
+@pytest.fixture(scope="module")
+def unwatched(tmp_path_factory):
+    command("plnerf_jax.train", *TRAINING, f"--out_dir={(run := tmp_path_factory.mktemp('run'))}", env=AS_USERS_RUN_IT)
+    return run
+
+
+def row(page, label):
+    return page.locator(f"div:has(> div > p > label:text-is('{label}'))").last
+
+
+def canvas(page):
+    return np.asarray(Image.open(io.BytesIO(page.screenshot(clip=CANVAS))).convert("RGB"), float)
+
+
+def settled(page, unlike):
+    """The canvas, once it has changed and come to rest."""
+    deadline, recent = time.monotonic() + 180, []
+    while len(recent) < 3 or np.ptp(recent[-3:], axis=0).mean() > 0.01 or np.abs(recent[-1] - unlike).mean() < 3:
+        assert time.monotonic() < deadline
+        page.wait_for_timeout(1000)
+        recent = [*recent[-2:], canvas(page)]
+    return recent[-1]
+
+
+def drag(page, across):
+    page.mouse.move(400, 700)
+    page.mouse.down()
+    page.mouse.move(400 + across, 700, steps=6)
+    page.mouse.up()
+
+
+def choose(page, label, option):
+    row(page, label).locator("input").first.click()
+    page.get_by_role("option", name=option, exact=True).click()
+
+
+@pytest.mark.parametrize("given", os.environ.get("PLNERF_VIEW_RUNS", "").split(os.pathsep))
+def test_flying_inspecting_and_saving_a_path(given, visit, request, tmp_path):
+    run = shutil.copytree(given or request.getfixturevalue("unwatched"), tmp_path / "run")
+    page, process = visit("plnerf_jax.view", f"--run={run}")
+    name, status = Path(given or "builtin").name, page.locator("textarea").first
+    page.get_by_role("tab", name="Photos").click()
+    first = settled(page, unlike=255)
+    page.get_by_role("button", name="Go to it").click()
+    expect(status).to_have_value(re.compile(r"\d dB"))
+    page.screenshot(path=SCREENSHOTS / f"{name}_photo.png")
+
+    page.get_by_role("tab", name="Path").click()
+    for count in (1, 2, 3):
+        page.get_by_role("button", name="Add a keyframe here").click()
+        expect(status).to_have_value(f"{count} keyframes.")
+        drag(page, 40)
+        first = settled(page, unlike=first)
+    page.screenshot(path=SCREENSHOTS / f"{name}_flight.png")
+    row(page, "Seconds").locator("input").fill("1")
+    page.get_by_role("button", name="Preview").click()
+    page.get_by_role("button", name="Save").click()
+    expect(status).to_have_value(re.compile("Saved"))
+
+    page.get_by_role("tab", name="Ray").click()
+    row(page, "Click a pixel to inspect it").locator("input").check()
+    page.mouse.click(*map(int, os.environ.get("PLNERF_VIEW_CLICK", "400,480").split(",")))
+    expect(status).to_have_value(re.compile("That ray's opacity"))
+    plot = page.get_by_role("tabpanel", name="Ray").locator("img")
+    before = plot.get_attribute("src")
+    page.get_by_role("tabpanel", name="Ray").get_by_role("slider").press("ArrowRight")
+    expect(plot).not_to_have_attribute("src", before)
+    page.screenshot(path=SCREENSHOTS / f"{name}_ray.png")
+
+    page.get_by_role("tab", name="Picture").click()
+    colour = canvas(page)
+    choose(page, "Show", "depth")
+    choose(page, "Rule", "constant")
+    expect(status).to_have_value("Renderer.quadrature = @constant")
+    settled(page, unlike=colour)
+    page.screenshot(path=SCREENSHOTS / f"{name}_depth.png")
+
+    process.send_signal(signal.SIGINT)
+    assert "Traceback" not in (said := process.communicate(timeout=30)[0]) and "fault" not in said, said
+    video = SCREENSHOTS / f"{name}_path.mp4"
+    said = command(
+        "plnerf_jax.render", f"--run={run}", f"--path={run}/paths/path.json", f"--out={video}", env=AS_USERS_RUN_IT
+    )
+    assert "Wrote 30 frames" in said and video.stat().st_size > 1000
+
+
+def test_a_watched_and_paused_run_ends_like_an_unwatched_one(visit, unwatched, tmp_path):
+    page, process = visit("plnerf_jax.train", *TRAINING, "--view", f"--out_dir={tmp_path}")
+    progress, pause = (row(page, label).locator("input") for label in ("Training", "Pause training"))
+    expect(progress).to_have_value(re.compile(r"step [12]\d\d of"))
+    pause.check()
+    settled(page, unlike=255)
+    paused_at = progress.input_value()
+    drag(page, 30)
+    page.wait_for_timeout(4000)
+    page.screenshot(path=SCREENSHOTS / "training.png")
+    assert progress.input_value() == paused_at and process.poll() is None
+    pause.uncheck()
+    assert "Trained 300 steps" in (said := process.communicate(timeout=600)[0]) and "fault" not in said, said
+    jax.tree.map(np.testing.assert_array_equal, runs.Run.open(tmp_path).params, runs.Run.open(unwatched).params)

@@ -1,0 +1,92 @@
+"""With a stand-in for the browser. tests/browser has a real one."""
+
+import contextlib
+import dataclasses
+import socket
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+from experiments.viewer_speed import Visitor
+from plnerf_jax import runs, view
+from plnerf_jax.errors import UserError
+from plnerf_jax.evaluation import pictures
+from plnerf_jax.rendering import images
+from plnerf_jax.viewer import Viewer, Watcher, server
+from tests.helpers import tiny_config
+
+
+@pytest.fixture
+def viewer():
+    with contextlib.closing(Viewer(port=0)) as one:
+        yield one
+
+
+@pytest.fixture
+def visitor(viewer, trained, tmp_path):
+    viewer.show(dataclasses.replace(trained, folder=tmp_path))
+    (one := Visitor(viewer, 72, 72)).go_to(trained.cameras[2])
+    return one
+
+
+def settle(viewer):
+    while viewer.work():
+        pass
+
+
+def test_the_picture_is_rough_then_sharp_and_moving_or_resizing_compiles_nothing(viewer, visitor, trained):
+    settle(viewer)
+    expected = pictures.to_bytes(viewer.desk.run.render(trained.cameras[2].resized(72, 72)).rgb)
+    np.testing.assert_allclose(visitor.pictures[-1], expected, atol=1)
+    assert len(visitor.pictures[0]) < 72 and expected.std() > 5
+    programs = images._compiled.cache_info().misses, images._compiled(viewer.desk.run.model, 4096)
+    with jax.no_tracing():
+        visitor.go_to(trained.cameras[5])
+        vars(visitor.camera).update(image_width=10**9, aspect=float("inf"))
+        settle(viewer)
+    assert visitor.pictures[-1].shape[:2] == (80, 800) and programs[0] == images._compiled.cache_info().misses
+
+
+def test_a_path_is_saved_in_the_inputs_frame_and_only_in_the_run(viewer, visitor, trained, tmp_path):
+    panel = viewer._path
+    for camera in trained.cameras[:3]:
+        visitor.go_to(camera)
+        panel._add(SimpleNamespace(client=visitor))
+    panel._seconds.value = 0.3
+    panel._save(None)
+    panel._save(None)
+    for camera, true in zip(
+        runs.camera_path(trained, tmp_path / "paths/path_2.json")[::4], trained.cameras, strict=False
+    ):
+        np.testing.assert_allclose(camera.camera_to_world, true.camera_to_world, atol=1e-5)
+        assert camera.fy == pytest.approx(true.fy)
+    panel._name.value = "../out"
+    viewer.desk.later(panel._save)(None)
+    viewer.work()
+    assert "only letters" in viewer.desk.status.value and len(list(tmp_path.rglob("*.json"))) == 2
+
+
+def test_watching_and_a_fault_in_the_viewer_change_nothing(viewer, scene_dir, trained, tmp_path, caplog):
+    watcher, visitor = Watcher(viewer), Visitor(viewer, 16, 16)
+    settings = tiny_config(scene_dir)
+
+    def between(progress, stopping):
+        if progress.step >= 5:  # Until then the visitor has no place, which is a fault.
+            visitor.go_to(trained.cameras[progress.step % 12])
+        return watcher(progress, stopping)
+
+    watched, plain = runs.train(settings, tmp_path / "a", between_steps=between), runs.train(settings, tmp_path / "b")
+    jax.tree.map(np.testing.assert_array_equal, watched.params, plain.params)
+    assert len(visitor.pictures) > 2 and caplog.text.count("The viewer met a fault") == 1
+
+
+def test_it_listens_on_loopback_opens_no_tunnel_and_names_what_stops_it(viewer, trained, tmp_path, caplog):
+    assert viewer.server.get_host() == "127.0.0.1" and "password" not in caplog.text
+    assert type(viewer.server).request_share_url is not server.viser.ViserServer.request_share_url
+    with socket.create_server(("127.0.0.1", 0)) as taken, pytest.raises(UserError, match="another --port"):
+        view.main([f"--run={trained.folder}", f"--port={taken.getsockname()[1]}"])
+    (tmp_path / "run.json").write_bytes((trained.folder / "run.json").read_bytes())
+    with pytest.raises(UserError, match="no checkpoint yet"):
+        view.main([f"--run={tmp_path}", "--port=0"])
