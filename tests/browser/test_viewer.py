@@ -22,7 +22,7 @@ from tests.helpers import ROOT, command, start
 
 SCREENSHOTS = ROOT / "runs" / "screenshots"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-CANVAS = {"x": 0, "y": 0, "width": 800, "height": 800}
+CANVAS = {"x": 0, "y": 0, "width": 1100, "height": 950}
 TRAINING = ["--gin_configs=demo.gin", "--steps=300", "--gin_bindings=Training.log_every=10", "--downscale=2"]
 AS_USERS_RUN_IT = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
 
@@ -41,7 +41,7 @@ def browser():
 @pytest.fixture
 def visit(browser):
     """Starts a command and opens its viewer. Whatever the page asks of another host is refused, and fails the test."""
-    processes, elsewhere, page = [], [], browser.new_page(viewport={"width": 1200, "height": 1000})
+    processes, elsewhere, page = [], [], browser.new_page(viewport={"width": 1500, "height": 950})
     page.set_default_timeout(180_000)
     page.route(
         re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: (elsewhere.append(route.request.url), route.abort())
@@ -50,6 +50,7 @@ def visit(browser):
     def opened(module, *flags):
         processes.append(process := start(module, *flags, "--port=0", env=AS_USERS_RUN_IT))
         page.goto(next(found[0] for line in process.stdout if (found := re.search(r"http://\S+", line))))
+        page.add_style_tag(content=".mantine-Notification-root { display: none }")  # It warns of software WebGL.
         return page, process
 
     yield opened
@@ -121,11 +122,11 @@ def test_flying_inspecting_and_saving_a_path(given, visit, request, tmp_path):
 
     page.get_by_role("tab", name="Ray").click()
     row(page, "Click a pixel to inspect it").locator("input").check()
-    page.mouse.click(*map(int, os.environ.get("PLNERF_VIEW_CLICK", "400,480").split(",")))
+    page.mouse.click(*map(int, os.environ.get("PLNERF_VIEW_CLICK", "550,480").split(",")))
     expect(status).to_have_value(re.compile("That ray's opacity"))
-    plot = page.get_by_role("tabpanel", name="Ray").locator("img")
+    plot = page.locator("img[src^=blob]:visible")
     before = plot.get_attribute("src")
-    page.get_by_role("tabpanel", name="Ray").get_by_role("slider").press("ArrowRight")
+    page.get_by_role("slider").press("ArrowRight")
     expect(plot).not_to_have_attribute("src", before)
     page.screenshot(path=SCREENSHOTS / f"{name}_ray.png")
 
