@@ -1,4 +1,9 @@
-"""A pixel's error against its number of samples, under each rule and for three ways of placing them."""
+"""A pixel's error against its number of samples, under each rule and for three ways of placing them.
+
+With even or jittered samples, linear is no better on this wall: a ray that starts in clear air makes the constant rule
+a midpoint rule, of second order too. That rule falls to first order where a ray starts or ends inside matter. The gain
+comes with resampling, which makes the spacing uneven: at 64 + 64 the error is 0.026 against 0.0009.
+"""
 
 from collections.abc import Sequence
 

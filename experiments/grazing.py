@@ -2,6 +2,10 @@
 
 A rule reads a ray's colour at a mean depth below the surface. Where that is not the exact depth, a field can only
 make up for it by moving its wall, and the amount differs with the angle.
+
+At a spacing of 1/16 and before any resampling, head-on rays read their colour 0.009 too deep under the constant rule,
+and a wall moved outwards to suit them stops light that should skim past. The linear rule's conflict is as large
+(0.012) but inwards, so it adds no haze.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""Why there is no quadratic rule: through three nodes, opacity goes negative, and without bound as two draw close."""
+"""Why there is no quadratic rule: through three nodes, opacity goes negative, and without bound as two draw close.
+
+More light then leaves than came in, and resampling puts nodes close together on purpose.
+"""
 
 from collections.abc import Sequence
 

@@ -14,6 +14,7 @@ from tests.helpers import SHARED, tiny_config
 os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "plnerf_jax")
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("TFDS_DATA_DIR", None)
+os.environ["IMAGEIO_FFMPEG_NO_PREVENT_SIGINT"] = "1"  # Or reading a video forks, of which JAX warns.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start; see `optimised`.
 # XLA's older code generator compiles in two thirds of the time. An unknown flag is fatal, so only on the pinned JAX.
 QUICK_CODE = jax.__version__ == "0.10.2"

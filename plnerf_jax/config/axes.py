@@ -26,7 +26,7 @@ class Sweep:
     seeds: tuple[int, ...] = ()  # By default, Training.seed alone.
     compare: tuple[str, ...] | None = None  # A run's baseline has the first value of these axes. None: of all.
 
-    split: str = "test"
+    split: str = "test"  # Use "val" when tuning.
     max_views: int | None = None
     further_tests: dict = dataclasses.field(default_factory=dict)  # Names, each with data_dir, split or near.
     reference_mesh: str | None = None  # "builtin" or a file, in which {scene} is the scene's folder.
@@ -38,9 +38,7 @@ class Sweep:
     slurm: dict = dataclasses.field(default_factory=dict)  # submitit's parameters, for --slurm.
 
     for_scene: dict = dataclasses.field(default_factory=dict)  # A scene folder's name, and its own bindings.
-    more_seeds: dict = dataclasses.field(
-        default_factory=dict
-    )  # "LABEL" or "SCENE/LABEL", and those runs' further seeds.
+    more_seeds: dict = dataclasses.field(default_factory=dict)  # "LABEL" or "SCENE/LABEL", and its further seeds.
     also_against: tuple[str, ...] = ()  # Labels that are further baselines, each along its own axis.
     spread: bool = False  # Whether to measure how much a pixel varies when its samples move.
 

@@ -39,9 +39,9 @@ def maths() -> str:
     """Pixels, samples and rays against sums over a fine grid in float64."""
     random, fine = np.random.default_rng(0), np.linspace(2, 6, 2**16 + 1)
     s, tau, rgb, u = fine[:: 2**12], 3 * random.random((8, 17)) ** 3, random.random((8, 17, 3)), random.random((8, 9))
-    pixel, x = jax.jit(lambda *a: (pl.composite(*a[:3], pl.linear).rgb, pl.precise(*a[:2], a[3], pl.linear)))(
-        np.tile(s, (8, 1)), tau, rgb, u
-    )
+    pixel, x = jax.jit(
+        lambda s, tau, rgb, u: (pl.composite(s, tau, rgb, pl.linear).rgb, pl.precise(s, tau, u, pl.linear))
+    )(np.tile(s, (8, 1)), tau, rgb, u)
     depths = np.cumsum([np.interp((fine[1:] + fine[:-1]) / 2, s, row) for row in tau], axis=1) * (fine[1] - fine[0])
     cdf = np.pad(1 - np.exp(-depths), ((0, 0), (1, 0)))
     true_pixel = (np.diff(cdf[:, :: 2**12])[..., None] * (rgb[:, 1:] + rgb[:, :-1]) / 2).sum(axis=1)

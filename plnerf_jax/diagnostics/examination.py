@@ -31,14 +31,14 @@ def examine(presets: Sequence[str] = speed.USUAL) -> Iterator[Finding]:
     yield _attempt("Maths", checks.maths)
     with tempfile.TemporaryDirectory() as scratch:
         scene = Path(scratch, "scene")
-        made = _attempt("Scene", lambda: str(builtin.write_scene(scene, size=16, views=(("train", 8),))))
+        made = _attempt("Scene", functools.partial(_traced, scene))
         if not made.sound:
             yield made
             return
         yield _attempt("One device against all", functools.partial(checks.one_against_all, scene))
         yield _attempt("Save and resume", functools.partial(checks.save_and_resume, scene))
         for preset in presets:
-            yield _attempt(preset, lambda preset=preset: speed.prepared(preset, scene)())  # type: ignore[misc]
+            yield _attempt(preset, functools.partial(speed.timed, preset, scene))
 
 
 def report(findings: Sequence[Finding]) -> str:
@@ -48,6 +48,11 @@ def report(findings: Sequence[Finding]) -> str:
     return (
         "Verdict: this machine is sound." + devices.on_cpu() * " It has no accelerator, so use the presets for a CPU."
     )
+
+
+def _traced(scene: Path) -> str:
+    builtin.write_scene(scene, size=16, views=(("train", 8),))
+    return "traced"
 
 
 def _attempt(name: str, check: Callable[[], str]) -> Finding:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -22,8 +21,8 @@ USUAL = ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.g
 _SECONDS = 0.5
 
 
-def prepared(preset: str, scene: Path) -> Callable[[], str]:
-    """Compiles the first stage's step, and returns what times it."""
+def timed(preset: str, scene: Path) -> str:
+    """The pace of the first stage, after compiling it."""
     settings = config.load(preset, [f"Data.dir = {str(scene)!r}", "Training.constant_steps = 0"])
     loaded, count = load_scene(settings.data), jax.local_device_count()
     model = Model(settings.field, settings.renderer, loaded.space)
@@ -34,11 +33,7 @@ def prepared(preset: str, scene: Path) -> Callable[[], str]:
     with explaining_memory(settings, training=True):
         trainer = Trainer(model, training, Pixels(loaded.views("train"), with_depth=training.depth_weight > 0))
         require(np.all(trainer.advance(1).finite), f"{preset}'s first step is not finite. Send this report with a bug.")
-
-    def timed() -> str:
-        start, first = time.perf_counter(), trainer.step
-        while (seconds := time.perf_counter() - start) < _SECONDS and trainer.step < training.steps:
-            trainer.advance(trainer.step + (4 if devices.on_cpu() else 64))
-        return f"{size * (trainer.step - first) / seconds:,.0f} rays/s at the start of training"
-
-    return timed
+    start, first = time.perf_counter(), trainer.step
+    while (seconds := time.perf_counter() - start) < _SECONDS and trainer.step < training.steps:
+        trainer.advance(trainer.step + (4 if devices.on_cpu() else 64))
+    return f"{size * (trainer.step - first) / seconds:,.0f} rays/s at the start of training"

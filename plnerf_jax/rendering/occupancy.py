@@ -1,4 +1,8 @@
-"""Which cells hold matter, and where along a ray it can be seen."""
+"""Which cells hold matter, and where along a ray it can be seen.
+
+A cell is kept if any corner's opacity would stop `Renderer.empty_below` of the light across it, and so are its
+neighbours. A ray that meets nothing is not rendered.
+"""
 
 import itertools
 from typing import Self

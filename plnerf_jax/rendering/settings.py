@@ -27,7 +27,9 @@ class Renderer:
     resample_padding: float = 1e-5  # Added to each coarse weight before resampling.
 
     skip: bool = False  # Ask the field nothing in empty or hidden space.
-    tighten: bool = False  # With `skip`, also spend all of a ray's samples between its first and last matter.
+    # With `skip`, also spend all of a ray's samples between its first and last matter. One training ray in eight
+    # stays loose, so that a grid can grow matter anywhere.
+    tighten: bool = False
     empty_below: float = 0.01  # A cell is empty if light crossing it loses less than this share.
     occupancy_resolution: int = 128
 

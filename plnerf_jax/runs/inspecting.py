@@ -23,7 +23,9 @@ def inspect_ray(run: Run, camera: Camera, column: float, row: float) -> RayStudy
         f"There is no pixel ({column}, {row}). Give a column and a row within {camera.width}×{camera.height}.",
     )
     model, table = run.model, run.model.space.camera_table([run.refined(camera)])
-    dense = jax.tree.map(np.asarray, _dense(model, run.params, run.occupancy, table, np.float32([column, row])))
+    dense = jax.tree.map(
+        np.asarray, _dense(model, run.params, run.occupancy, table, np.array([column, row], np.float32))
+    )
     rule = next((name for name, (rule, _) in RULES.items() if rule is model.renderer.quadrature), "linear")
     return study(dense, model.renderer.num_coarse, model.renderer.num_fine, rule)
 

@@ -46,7 +46,9 @@ class Data:
     focal_scale: float = 1.0
     masks: bool = True
     check_cameras: bool = True  # Match features between the photos before a new run, for warnings and bounds.
-    revision: int = REVISION  # The rules that files are read by. A run keeps those that it began with.
+    # The rules that files are read by. A run keeps those that it began with. Under 1 there are no shipped reductions,
+    # no masks but `mask_path`'s and no bounds from matches, and the first COLMAP model is read.
+    revision: int = REVISION
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")

@@ -84,6 +84,7 @@ class Trainer:
         state, self.step, stage, self.seconds = start or Snapshot(_informed(model, training, pixels, overview))
         self.model, self.training = model.at_stage(stage), training
         self._pixels = pixels
+        self._state: State
         self._place(state)
         self._overview = devices.replicate(overview)
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]

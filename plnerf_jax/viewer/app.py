@@ -86,7 +86,7 @@ class Viewer:
         except Exception as error:
             said = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {str(error)[:300]}"
             if self.desk:
-                self.desk.status.value = said
+                self.desk.say(said)
             if not isinstance(error, UserError) and type(error).__name__ not in self._faults:
                 self._faults.add(type(error).__name__)
                 _log.warning("The viewer met a fault, and goes on. %s", said)
@@ -121,7 +121,7 @@ class Viewer:
     def _changed(self, _: Any) -> None:
         assert self.desk is not None
         self.show(self._trained)
-        self.desk.status.value = "; ".join(self.desk.run.rebound)
+        self.desk.say("; ".join(self.desk.run.rebound))
         self._ray.refresh()
 
     def _paint(self, desk: Desk, client: viser.ClientHandle, flight: Flight) -> None:

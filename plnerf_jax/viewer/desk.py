@@ -21,7 +21,10 @@ class Desk:
         self.wake = threading.Event()
         self.requests: dict[object, Callable[[], None]] = {}
         # A text box, since markdown would interpret whatever a file's name holds.
-        self.status = server.gui.add_text("Status", "", multiline=True, disabled=True)
+        self.status: Any = server.gui.add_text("Status", "", multiline=True, disabled=True)
+
+    def say(self, text: str) -> None:
+        self.status.value = text
 
     def later(self, task: Callable[[Any], None]) -> Callable[[Any], None]:
         """A callback that leaves `task` to the worker, in place of any earlier request for it."""

@@ -34,7 +34,7 @@ class RayPanel:
             return
         camera, (x, y) = self._desk.camera_of(event.client, 1024), (within(part, 0, 1) for part in event.screen_pos)
         self._pixel = camera, x * camera.width - 0.5, y * camera.height - 0.5
-        self._desk.status.value = "Looking along that ray. The first takes a few seconds to compile."
+        self._desk.say("Looking along that ray. The first takes a few seconds to compile.")
         self.refresh()
         study, space = self._study, self._desk.run.model.space
         assert study is not None
@@ -43,7 +43,7 @@ class RayPanel:
         ray = np.array([[start + 0.5 * along, start + 12 * along]])
         scene = self._desk.server.scene
         scene.add_line_segments("/ray", ray, (255, 0, 255), thickness=5, thickness_units="screen")
-        self._desk.status.value = f"That ray's opacity is {study.cdf[-1]:.3f}."
+        self._desk.say(f"That ray's opacity is {study.cdf[-1]:.3f}.")
 
     def _draw(self, _: Any) -> None:
         if self._study:

@@ -63,7 +63,7 @@ class PathPanel:
             path.resolve().is_relative_to(folder.resolve()), f"{path.parent} leads out of the run. Remove that link."
         )
         path_files.write(path, self._cameras())
-        self._desk.status.value = f"Saved. Next: python -m plnerf_jax.render --run={folder} --path={path}"
+        self._desk.say(f"Saved. Next: python -m plnerf_jax.render --run={folder} --path={path}")
 
     def _draw(self) -> None:
         desk, scene = self._desk, self._desk.server.scene
@@ -80,4 +80,4 @@ class PathPanel:
             self._drawn.append(
                 scene.add_line_segments("/path", np.stack([points[:-1], points[1:]], 1), _COLOUR, **style)
             )
-        desk.status.value = f"{len(self._keyframes)} keyframes."
+        desk.say(f"{len(self._keyframes)} keyframes.")

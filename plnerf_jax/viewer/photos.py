@@ -19,7 +19,7 @@ class PhotosPanel:
     def __init__(self, desk: Desk) -> None:
         self._desk, gui, cameras = desk, desk.server.gui, desk.run.cameras
         drawn = gui.add_checkbox("Draw the cameras", True)
-        self._number = gui.add_number("Photo", 0, min=0, max=len(cameras) - 1, step=1)
+        self._number: Any = gui.add_number("Photo", 0, min=0, max=len(cameras) - 1, step=1)
         gui.add_button("Go to it").on_click(desk.later(lambda event: self._visit(self._number.value, event)))
         self._compared = gui.add_image(np.zeros((1, 1, 3), np.uint8), label="Photo and render", visible=False)
         group = desk.server.scene.add_frame("/cameras", show_axes=False)
@@ -42,7 +42,7 @@ class PhotosPanel:
         view = view.reduced(-(-max(view.size) // _SIDE))
         photo, rendered = images.over(view.rgba(), run.model.space.background), run.render(view.camera).rgb
         self._compared.image, self._compared.visible = pictures.to_bytes(np.hstack([photo, rendered])), True
-        self._desk.status.value = f"{view.name}: {metrics.psnr(rendered, photo, view.mask()):.1f} dB"
+        self._desk.say(f"{view.name}: {metrics.psnr(rendered, photo, view.mask()):.1f} dB")
 
     @functools.cached_property
     def _views(self) -> list[View]:

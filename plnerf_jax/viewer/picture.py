@@ -19,14 +19,14 @@ LONGEST_SIDE, MOST_SAMPLES = 2048, 256
 class PicturePanel:
     def __init__(self, desk: Desk, changed: Callable[[Any], None]) -> None:
         gui, self._settings = desk.server.gui, desk.run.config.settings()
-        self._shown = gui.add_dropdown("Show", ["colour", "depth", "opacity"])
-        self._side = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, 800 if devices.on_cpu() else 1600)
+        self._shown: Any = gui.add_dropdown("Show", ["colour", "depth", "opacity"])
+        self._side: Any = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, 800 if devices.on_cpu() else 1600)
         self._choices: dict[str, tuple[Any, list[str]]] = {}
         for label, name, usual in (("Rule", "quadrature", RULES), ("Sampler", "sampler", SAMPLERS)):
             if own := self._settings.get(f"Renderer.{name}"):
                 options = list(dict.fromkeys([*usual, own[1:]]))
                 self._choices[name] = gui.add_dropdown(label, options, initial_value=own[1:]), options
-        self._counts = {
+        self._counts: dict[str, Any] = {
             name: gui.add_number(label, int(own), min=0, max=max(MOST_SAMPLES, int(own)), step=1)
             for label, name in (("Coarse samples", "num_coarse"), ("Fine samples", "num_fine"))
             if (own := self._settings.get(f"Renderer.{name}"))

@@ -1,4 +1,7 @@
-"""Samplers that start from each node's share of the pixel, not from each interval's."""
+"""Samplers that start from each node's share of the pixel, not from each interval's.
+
+`l0` matches its authors' code to 3e-4 in x, except that theirs gives no mass to an interval with equal weights.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Sampling once in each voxel that a ray crosses, as in DIVeR."""
+"""Sampling once in each voxel that a ray crosses, as in DIVeR.
+
+The decoder gives a segment's optical depth. The rule is applied along an axis on which every segment has width 1, so
+all rules keep the ray's total; dividing by true lengths would blow up on the slivers at voxel corners.
+"""
 
 import dataclasses
 import functools

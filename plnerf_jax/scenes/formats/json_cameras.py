@@ -1,4 +1,13 @@
-"""A frame's camera in a `transforms.json`, in the spellings of the tools that write one."""
+"""A frame's camera in a `transforms.json`, in the spellings of the tools that write one.
+
+A frame's own value wins over a shared one.
+
+Pose: `transform_matrix` or `transform_matrix_start`; `from_mitsuba`.
+Intrinsics: `fl_x` or `fx`; else a matrix under `K`, `intrinsic_matrix` or `intrinsics`; else `x_fov` or
+    `camera_angle_x`; else `focal_length`, with `sensor_width`. Also `cx`, `w` and their like.
+Lens: `camera_model`, `is_fisheye`, `k1` to `k6`, `p1`, `p2`, `distortion_params`, `dist_coeffs`, `ftheta_p0` to
+    `ftheta_p4`. `k4` is a denominator only beside `k5`, `k6` or `FULL_OPENCV`.
+"""
 
 import dataclasses
 import re

@@ -1,4 +1,12 @@
-"""A frame's mask and depth map in a `transforms.json`."""
+"""A frame's mask and depth map in a `transforms.json`.
+
+Mask: `mask_path` or `mask_filename`, in which black or transparent is ignored; `dynamic_mask_PHOTO.png`, in which
+    the rest is; `fisheye_crop_radius`.
+Depth: `depth_file_path` or `depth_path`, of height × width (× hypotheses). Blender's test folders hold depth of no
+    known encoding, which is not read.
+Its unit: `Data.depth_unit`; else `max_depth` / 255; else `depth_unit_scale_factor` or `integer_depth_scale`; else
+    0.001 for 16 bits. Others are refused. Zero, NaN, 65535 in 16 bits and values over 10⁹ mark it unknown.
+"""
 
 import dataclasses
 import io

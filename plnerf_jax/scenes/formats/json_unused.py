@@ -44,7 +44,7 @@ def notes(path: Path, meta: dict[str, Any], photo_folders: set[Path]) -> list[st
     if unknown := sorted(key for key in keys - known if _MAY_MATTER.search(key)):
         found.append(
             f"{path} has keys that are not read: {listing(unknown)}. If they change a camera, a mask or a depth, "
-            "restate them with the keys in docs/data.md."
+            "restate them with the keys that docs/data.md points to."
         )
     files = [file for folder in sorted(photo_folders) for file in entries(folder)]
     for pattern, effect in _BESIDE.items():
