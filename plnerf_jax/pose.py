@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     pose_photos(flags.photos, flags.out_dir, flags.sequential)
     scene = load_scene(Data(str(flags.out_dir)))
     print(scene.describe(), *scene.notes, sep="\n")
-    print(f"Next: python -m plnerf_jax.train --gin_configs=fast.gin --data_dir={flags.out_dir}")
+    print(f"Next: python -m plnerf_jax.train --gin_configs=capture.gin --data_dir={flags.out_dir} --view")
 
 
 if __name__ == "__main__":
