@@ -51,6 +51,12 @@ def expected_miss(model: Model, rendered: Pass, rays: Rays, distances: Float[Arr
     return jnp.where((distances > 0) & (truth[:, 0] > rays.near) & (truth[:, 0] < rays.far), misses, 0.0)
 
 
+def nearness(final: Pass, start: Float[Array, "rays"], end: Float[Array, "rays"]) -> Float[Array, "rays"]:
+    """The expected value, where a ray ends, of a ramp that falls from 1 at the parameter `start` to 0 at `end`."""
+    middles = jax.lax.stop_gradient(0.5 * (final.positions[:, :-1] + final.positions[:, 1:]))
+    return (final.weights * jnp.maximum(end[:, None] - middles, 0)).sum(axis=-1) / (end - start)
+
+
 def sparsity(model: Model, final: Pass) -> Float[Array, "rays"]:
     """DIVeR's Cauchy penalty, log(1 + 2 τ²), averaged over the samples that were not skipped."""
     tau = final.tau[:, 1 : -2 if model.opaque_far else -1]

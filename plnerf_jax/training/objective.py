@@ -22,6 +22,7 @@ from plnerf_jax.training.settings import Training
 from plnerf_jax.volume.rules import Rule
 
 _PRIOR_EVERY = 4  # The smoothness prior touches every cell, so it is applied this rarely and this many times as hard.
+_CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subject.
 
 
 class Inputs(NamedTuple):
@@ -64,6 +65,12 @@ def distortion(inputs: Inputs) -> Float[Array, "rays"]:
     return inputs.training.distortion_weight * inputs.progress**2 * losses.distortion(inputs.passes[-1], inputs.rays)
 
 
+def clearance(inputs: Inputs) -> Float[Array, "rays"]:
+    """A plain surface is as well explained by a patch just before one camera, where no other view can object."""
+    near = inputs.rays.near
+    return inputs.training.clearance_weight * losses.nearness(inputs.passes[-1], near, jnp.maximum(_CLEAR, 1.2 * near))
+
+
 def depth(inputs: Inputs) -> Float[Array, "rays"]:
     model, training = inputs.model, inputs.training
     assert inputs.distances is not None
@@ -90,6 +97,7 @@ def terms(model: Model, training: Training) -> dict[str, Loss]:
         coarse: model.num_passes > 1 and model.strategy.coarse_images,
         sparsity: training.sparsity_weight,
         distortion: training.distortion_weight,
+        clearance: training.clearance_weight and model.space.kind == "unbounded",
         depth: training.depth_weight,
         points: training.points_weight,
     }

@@ -59,6 +59,7 @@ class Training:
     pose_rate: float = 1e-3
     points_weight: float = 0.0  # Draws rays' ends to the 3D points that they pass through, if the scene has any.
     lazy_tables: bool = False  # Adam leaves alone the rows of DIVeR's grid that a batch does not touch.
+    clearance_weight: float = 0.0  # Against matter just in front of a camera, in an unbounded scene.
 
     def __post_init__(self) -> None:
         require(
@@ -74,7 +75,7 @@ class Training:
         require_positive(self, "learning_rate", "decay", "adam_epsilon", "clip_gradients")
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
-        require_at_least(self, 0, "weight_decay", "decay_from", "points_weight")
+        require_at_least(self, 0, "weight_decay", "decay_from", "points_weight", "clearance_weight")
         require_positive(self, "exposure_rate", "pose_rate")
         for name in ("adam_beta2", "decay_from"):
             require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")

@@ -57,6 +57,12 @@ def test_the_fair_forms_draw_around_the_first_opaque_sample_and_not_behind_it(ru
     assert from_3[0] == pytest.approx(1 + bias / 8, abs=1e-4)  # The samples are 1/8 apart.
 
 
+def test_nearness_is_the_expected_ramp_where_the_ray_ends():
+    x, p = where_the_ray_ends()
+    found = losses.nearness(rendered(TAU), np.array([2.0]), np.array([4.0]))[0]
+    assert found == pytest.approx(p @ np.maximum(2 - x / 2, 0), rel=0.02)
+
+
 def test_distortion_is_the_expected_gap_between_two_ends():
     x, p = where_the_ray_ends()
     assert losses.distortion(rendered(TAU), RAYS)[0] == pytest.approx(p @ np.abs(x[:, None] - x) @ p / 4, rel=0.02)
