@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from plnerf_jax import config, pose, runs, sweeps, train
+from plnerf_jax import config, diagnostics, pose, runs, sweeps, train
 from plnerf_jax.config.axes import Sweep
 from plnerf_jax.config.registry import SECTIONS, registered
 from plnerf_jax.config.values import settings_of
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin
 from plnerf_jax.sweeps import local
+from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
 from tests.helpers import ROOT, TINY
 
@@ -97,7 +98,7 @@ def commands(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
-    """As typed and in order, but tiny. Posing photos and a sweep's workers have tests of their own."""
+    """As typed and in order, but tiny. Posing, serving, the doctor and a sweep's workers have their own tests."""
     monkeypatch.chdir(tmp_path)
     shutil.copytree(trained.folder, "RUN")
     (tmp_path / "SCENE").symlink_to(scene_dir)
@@ -106,11 +107,15 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     monkeypatch.setattr(pose, "pose_photos", lambda *_: None)
     checkpoints.write_run(tmp_path / "THEIRS").rename("THEIRS/500000.tar")
     monkeypatch.setattr(local, "run", lambda jobs, _: jobs[0].perform())
+    monkeypatch.setattr(Viewer, "serve", lambda _: None)
+    monkeypatch.setattr(diagnostics, "examine", lambda _: [])
     tiny = [f"--gin_configs={TINY}", "--steps=20"]
     shrunk = {"train": tiny, "sweep": tiny, "render": ["--frames=2"], "mesh": ["--resolution=16", "--threshold=1"]}
     for module, *flags in commands(page):
         if module.endswith("train") and not re.search("small|fast|capture", str(flags)):
             flags.append("--gin_configs=small.gin")
+        if module.endswith("view") or "--view" in flags:
+            flags.append("--port=0")
         assert not importlib.import_module(module).main(flags + shrunk.get(module.partition(".")[2], []))
 
 
