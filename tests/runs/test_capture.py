@@ -100,10 +100,14 @@ def test_tetrahedra_are_exact_for_a_plane_and_continuous_for_anything():
     np.testing.assert_allclose(read(table)[2000:], table, atol=1e-5)
 
 
-def test_a_correction_is_rigid_and_ignores_what_moves_all_cameras_together():
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_correction_is_rigid_and_ignores_what_all_cameras_share(parallel):
     poses = np.float32([camera.camera_to_world for camera in ring_of_cameras(200)])
+    if parallel:
+        poses[:, :, :3] = poses[3, :, :3]
     turn, centres = np.array([0.01, -0.02, 0.005]), poses[:, :, 3] / 4
     together = np.c_[np.tile(turn, (200, 1)), np.cross(turn, centres) + 0.02 * centres + [0.01, 0, 0.03]]
+    together += np.c_[poses[:, :, :3] @ [0.005, 0.01, -0.01], poses[:, :, :3] @ [0.0, -0.01, 0.02]]
     np.testing.assert_allclose(jax.jit(refinement.corrected)(poses, together), poses, atol=1e-5)
     alone = np.zeros((200, 6))
     alone[7] = [*turn, 0.01, 0, 0]
