@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry import refinement
 from plnerf_jax.geometry.cameras import CameraTable
+from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.exposure import exposed
 from plnerf_jax.rendering.nodes import Pass
@@ -55,6 +56,13 @@ def refined(params: Params, cameras: CameraTable) -> CameraTable:
         return cameras
     poses = refinement.corrected(cameras.poses[: len(changes)], changes)
     return cameras.replace(poses=jnp.tile(poses, (len(cameras.poses) // len(changes), 1, 1)))  # type: ignore[attr-defined]
+
+
+def across(rays: Rays) -> Rays:
+    """The same rays, with no gradient along themselves. Sliding only moves the samples, so that gradient is noise."""
+    origins, directions = jax.lax.stop_gradient((rays.origins, rays.directions))
+    slide = ((rays.origins - origins) * directions).sum(axis=-1, keepdims=True)
+    return rays._replace(origins=rays.origins - slide * directions)
 
 
 def as_photographed(

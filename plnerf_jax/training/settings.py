@@ -56,7 +56,7 @@ class Training:
     fit_exposure: bool = False  # Learn each photo's exposure and white balance.
     refine_poses: bool = False  # Learn a correction to each training photo's pose.
     exposure_rate: float = 0.01  # The learning rates of these two, at the start.
-    pose_rate: float = 1e-3
+    pose_rate: float = 6e-4
     points_weight: float = 0.0  # Draws rays' ends to the 3D points that they pass through, if the scene has any.
     lazy_tables: bool = False  # Adam leaves alone the rows of DIVeR's grid that a batch does not touch.
     clearance_weight: float = 0.0  # Against matter just in front of a camera, in an unbounded scene.

@@ -69,7 +69,7 @@ def _own_gradients(
     def block_loss(params: Params, block: Any) -> tuple[Array, Totals]:
         (rays, pixels, rgba, distances, index), weight = block
         if training.refine_poses:
-            rays = model.space.rays(photos.refined(params, overview.cameras), *pixels)
+            rays = photos.across(model.space.rays(photos.refined(params, overview.cameras), *pixels))
         keys = jax.vmap(functools.partial(jax.random.fold_in, key))(index)
         passes = model.render(params, rays, keys, state.occupancy, progress)
         passes = photos.as_photographed(passes, params, pixels[0], rgba, model.space)
