@@ -64,7 +64,9 @@ class Job:
         if self.occupancy is None:
             return None
         occupied = self.occupancy.occupied(places.points, self.space.field_box, self.space.isolated)
-        alive = occupied & (starts <= self.hidden_from[:, None])
+        # The first place past the light's end counts, since a surface may lie wholly between it and the one before.
+        before = jnp.pad(starts[:, :-1], ((0, 0), (1, 0)), constant_values=-jnp.inf)
+        alive = occupied & (before <= self.hidden_from[:, None])
         return alive.at[:, -1].set(True) if self.opaque_far else alive
 
     def noise(self, stream: int, count: int) -> Float[Array, "rays count"]:

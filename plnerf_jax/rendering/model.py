@@ -131,7 +131,8 @@ class Model:
         if progress is not None:
             job = dataclasses.replace(job, progress=progress)
             params = {name: module.at_progress(params[name], progress) for name, module in self.modules.items()}
-        if occupancy is not None and self.renderer.skip:
+        # A march finds what is hidden from the samples themselves, as a dense render does.
+        if occupancy is not None and self.renderer.skip and (self.renderer.tighten or not self.renderer.march):
             job = self._bounded(job, *occupancy.visible_range(rays, self.space))
         with self.renderer.ambient.in_force():
             passes = self.strategy.render(job, params)

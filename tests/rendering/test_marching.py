@@ -37,3 +37,14 @@ def test_marching_gives_the_dense_pixels_and_gradient_and_asks_nothing_hidden(ru
     np.testing.assert_allclose(slope["fine"]["gain"], true_slope["fine"]["gain"], rtol=0.02, atol=0.01)
     asked = np.count_nonzero(final.tau) / np.count_nonzero(true.tau)
     assert asked < 0.8 if peak > 1 else asked == 1
+
+
+@pytest.mark.parametrize("march", [False, True])
+def test_skipping_keeps_a_surface_that_ends_the_light_between_two_samples(march):
+    renderer = Renderer(rules.linear, num_coarse=12, num_fine=0, occupancy_resolution=48)
+    dense, rays = Model(Balls(peak=1e5), renderer, SPACE), rays_at_origin(24)
+    params, skipping = dense.init(jax.random.key(0)), dense.with_renderer(skip=True, march=march)
+    found = jax.jit(lambda: skipping.render(params, rays, occupancy=skipping.survey(params))[-1].opacity)()
+    true = jax.jit(dense.render)(params, rays)[-1].opacity
+    assert true.mean() > 0.5
+    np.testing.assert_allclose(found, true, atol=0.01)
