@@ -2,7 +2,7 @@
 
 import argparse
 import contextlib
-import importlib
+import importlib.machinery
 import sys
 import tempfile
 from pathlib import Path
@@ -24,7 +24,8 @@ RAYS = 1024
 def main(checkout: Path) -> None:
     torch = importlib.import_module("torch")
     sys.path.insert(0, str(checkout))
-    sys.modules.update({name: mock.MagicMock() for name in (*UNUSED.split(), "load_llff", "load_dtu", "load_blender")})
+    for name in (*UNUSED.split(), "load_llff", "load_dtu", "load_blender"):
+        sys.modules[name] = mock.MagicMock(__spec__=importlib.machinery.ModuleSpec(name, None))
     theirs = importlib.import_module("run_plnerf")
     with tempfile.TemporaryDirectory() as empty, contextlib.redirect_stdout(sys.stderr):
         training, testing, _, _, *optimisers = theirs.create_nerf(argparse.Namespace(**SETTINGS, ckpt_dir=empty))

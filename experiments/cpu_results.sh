@@ -23,6 +23,7 @@ sweep distances verdict_distances '' ''
 sweep equal_cost equal_cost "$scenes/lego" 2 "${fewer[@]}" --gin_bindings='Evaluation.lpips = None'
 sweep blender blender "$scenes/lego" 2
 sweep samplers samplers "$scenes/lego" 2
+sweep skipping skipping "$scenes/lego" 2
 sweep llff llff "$scenes/fern" 4
 sweep dtu dtu "$scenes/dtu_scan65" 4
 sweep mipnerf mipnerf "$scenes/lego" 2
