@@ -1,10 +1,11 @@
-"""A finished run's last steps, on two cores against one.
+"""A finished run's last steps, on two cores against one, and the most that this machine allows.
 
 python -m experiments.cores --run=RUN
 """
 
 import dataclasses
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -54,11 +55,16 @@ def main() -> None:
     )
     with (
         workers.started(["taskset", "-c", a, *line]) as one,
+        workers.started(["taskset", "-c", b, *line]) as other,
         workers.started(["taskset", "-c", f"{a},{b}", *line]) as two,
+        ThreadPoolExecutor() as pool,
     ):
-        seconds = timing.alternate({"one": one.task("steps"), "two": two.task("steps")}, flags.rounds)
+        tasks = {"one": one.task("steps"), "two": two.task("steps")}
+        tasks["apart"] = lambda: list(pool.map(lambda worker: worker.task("steps")(), (one, other)))
+        seconds = timing.alternate(tasks, flags.rounds)
     gains, pace = seconds["one"] / seconds["two"], 1e3 * np.median(seconds["two"]) / STEPS
     print(f"{vector_instructions()}: {pace:.0f} ms a step on two cores, {np.median(gains):.2f}× one ({gains.round(2)})")
+    print(f"Two separate runs, one on each core, do {np.median(2 * seconds['one'] / seconds['apart']):.2f}× the work.")
 
 
 if __name__ == "__main__":
