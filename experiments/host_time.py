@@ -40,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         tempfile.TemporaryDirectory() as folder,
         mock.patch.object(trainer, "compiled_steps", lambda model, *_: programs.setdefault(model, trivial(model))),
         mock.patch.object(trainer.Trainer, "_keep_up"),  # Surveys and new stages are the devices' work too.
-        mock.patch.object(devices, "unreplicate", wraps=devices.unreplicate) as waits,
+        mock.patch.object(trainer.Trainer, "advance", autospec=True, side_effect=trainer.Trainer.advance) as waits,
     ):
         runs.train(settings, folder, lambda at: times.append((at.step, time.perf_counter(), waits.call_count)))
     steps, seconds, waited = (b - a for a, b in zip(times[len(times) // 3], times[-2], strict=True))
