@@ -29,6 +29,7 @@ def opened(source: Source) -> Iterator[Image.Image]:
         source.open() as file,
         warnings.catch_warnings(action="ignore", category=Image.DecompressionBombWarning),
     ):
+        warnings.filterwarnings("ignore", "Corrupt EXIF")  # Said of any cut TIFF, which gets a better message below.
         refuse_lfs_pointer(file.read(64), source.name)
         file.seek(0)
         try:

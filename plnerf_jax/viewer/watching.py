@@ -11,7 +11,8 @@ from plnerf_jax.runs.reporter import Progress
 from plnerf_jax.viewer.app import Viewer
 
 _SLICE_SECONDS = 0.25  # Training and the viewer take turns of this length while there is something to render.
-_REFRESH_SECONDS = 5.0
+_REPORT_SECONDS = 1.0  # Between updates of the step and the loss curve.
+_REFRESH_SECONDS = 5.0  # Between models, at least.
 _REST = 8  # After showing a newer model, training has this many times as long as that took.
 
 
@@ -19,7 +20,7 @@ class Watcher:
     """Give it to `runs.train` as `between_steps`."""
 
     def __init__(self, viewer: Viewer) -> None:
-        self._viewer, self._due, self._shown = viewer, 0.0, -1
+        self._viewer, self._due, self._shown, self._reported = viewer, 0.0, -1, 0.0
         self._spent = 0.0  # Rendering the model that is on show.
         self._controls: tuple[Any, ...] = ()
 
@@ -29,13 +30,17 @@ class Watcher:
         with viewer.forgiving():
             if viewer.desk is None:
                 self._refresh(progress)
+                self._report(progress)
             if not viewer.server.get_clients():
                 return None
             turn = time.monotonic()
+            if turn > self._reported + _REPORT_SECONDS:
+                self._report(progress)
             while not stopping() and viewer.server.get_clients():  # A pause ends when its last watcher leaves.
                 paused = self._controls[0].value
                 if progress.step != self._shown and (paused or time.monotonic() > self._due + _REST * self._spent):
                     self._refresh(progress)
+                    self._report(progress)
                 started = time.monotonic()
                 busy = viewer.work()
                 self._spent = min(self._spent + time.monotonic() - started, _REFRESH_SECONDS / 2)
@@ -47,8 +52,12 @@ class Watcher:
         return None
 
     def _refresh(self, progress: Progress) -> None:
-        self._viewer.show(run := progress.run())
+        self._viewer.show(progress.run())
         self._due, self._shown, self._spent = time.monotonic() + _REFRESH_SECONDS, progress.step, 0.0
+
+    def _report(self, progress: Progress) -> None:
+        assert self._viewer.desk is not None
+        run, self._reported = self._viewer.desk.run, time.monotonic()
         rows = [(row["step"], row["loss"]) for row in read_metrics(run.folder) if row.get("loss")]
         steps, losses = np.array([*rows[:: 1 + len(rows) // 300], (progress.step, progress.loss)], float).T
         if not self._controls:

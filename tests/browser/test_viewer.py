@@ -23,7 +23,7 @@ from tests.helpers import ROOT, command, start
 SCREENSHOTS = ROOT / "runs" / "screenshots"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 CANVAS = {"x": 0, "y": 0, "width": 1100, "height": 950}
-TRAINING = ["--gin_configs=demo.gin", "--steps=300", "--gin_bindings=Training.log_every=10", "--downscale=2"]
+TRAINING = ["--gin_configs=demo.gin", "--steps=600", "--gin_bindings=Training.log_every=10", "--downscale=2"]
 AS_USERS_RUN_IT = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
 
 expect.set_options(timeout=180_000)
@@ -121,6 +121,7 @@ def test_flying_inspecting_and_saving_a_path(given, visit, request, tmp_path):
     expect(status).to_have_value(re.compile("Saved"))
 
     page.get_by_role("tab", name="Ray").click()
+    settled(page, unlike=255)  # The preview has ended.
     row(page, "Click a pixel to inspect it").locator("input").check()
     page.mouse.click(*map(int, os.environ.get("PLNERF_VIEW_CLICK", "550,480").split(",")))
     expect(status).to_have_value(re.compile("That ray's opacity"))
@@ -150,7 +151,7 @@ def test_flying_inspecting_and_saving_a_path(given, visit, request, tmp_path):
 def test_a_watched_and_paused_run_ends_like_an_unwatched_one(visit, unwatched, tmp_path):
     page, process = visit("plnerf_jax.train", *TRAINING, "--view", f"--out_dir={tmp_path}")
     progress, pause = (row(page, label).locator("input") for label in ("Training", "Pause training"))
-    expect(progress).to_have_value(re.compile(r"step [12]\d\d of"))
+    expect(progress).to_have_value(re.compile(r"step [1-4]\d\d of"))
     pause.check()
     settled(page, unlike=255)
     paused_at = progress.input_value()
@@ -159,5 +160,5 @@ def test_a_watched_and_paused_run_ends_like_an_unwatched_one(visit, unwatched, t
     page.screenshot(path=SCREENSHOTS / "training.png")
     assert progress.input_value() == paused_at and process.poll() is None
     pause.uncheck()
-    assert "Trained 300 steps" in (said := process.communicate(timeout=600)[0]) and "fault" not in said, said
+    assert "Trained 600 steps" in (said := process.communicate(timeout=600)[0]) and "fault" not in said, said
     jax.tree.map(np.testing.assert_array_equal, runs.Run.open(tmp_path).params, runs.Run.open(unwatched).params)
