@@ -58,16 +58,20 @@ class Watcher:
     def _report(self, progress: Progress) -> None:
         assert self._viewer.desk is not None
         run, self._reported = self._viewer.desk.run, time.monotonic()
-        rows = [(row["step"], row["loss"]) for row in read_metrics(run.folder) if row.get("loss")]
-        steps, losses = np.array([*rows[:: 1 + len(rows) // 300], (progress.step, progress.loss)], float).T
+        rows = [(row["step"], row["loss"], row["psnr"]) for row in read_metrics(run.folder) if row.get("loss")]
+        now = progress.step, progress.loss, progress.psnr
+        steps, losses, psnr = np.array([*rows[:: 1 + len(rows) // 300], now], float).T
+        # The error too, since terms that are phased in can make the loss rise while the picture improves.
+        data = steps, losses, 10 ** (-psnr / 10)
         if not self._controls:
-            gui, series = self._viewer.server.gui, ({"label": "step"}, {"label": "loss", "stroke": "#555"})
+            gui = self._viewer.server.gui
+            series = {"label": "step"}, {"label": "loss", "stroke": "#aaa"}, {"label": "pixel error", "stroke": "#000"}
             scales: Any = {"x": {"time": False}, "y": {"distr": 3}}  # Logarithmic.
             self._controls = (
                 gui.add_checkbox("Pause training", False),
                 gui.add_text("Training", "", disabled=True),
-                gui.add_uplot((steps, losses), series, scales=scales, aspect=2.5),  # type: ignore[arg-type]
+                gui.add_uplot(data, series, scales=scales, aspect=2.5),  # type: ignore[arg-type]
             )
         _, text, curve = self._controls
         text.value = f"step {progress.step} of {run.config.training.steps}, PSNR {progress.psnr:.1f}"
-        curve.data = steps, losses
+        curve.data = data
