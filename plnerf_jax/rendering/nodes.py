@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from plnerf_jax.kernels.tables import settled
+
 _WALL = 1e10
 
 
@@ -37,6 +39,8 @@ class Nodes:
 
     @classmethod
     def around(cls, samples: Array, near: Array, far: Array, clear_ends: bool, opaque_far: bool) -> "Nodes":
+        # Stored, so that the last sample and its copy are one number, and nothing ends between them.
+        samples = settled(samples) if opaque_far else samples
         near, far, last = near[:, None], far[:, None], samples[:, -1:]
         ends = [last, jnp.maximum(far, last + 1e-4)] if opaque_far else [jnp.maximum(far, last)]
         s = jnp.concatenate([jnp.minimum(near, samples[:, :1]), samples, *ends], axis=-1)

@@ -26,7 +26,7 @@ class Composite(NamedTuple):
 
 def optical_depths(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
     """The integral of opacity over each interval."""
-    return interval_means(jnp.asarray(tau), rule) * jnp.diff(jnp.asarray(s), axis=-1)
+    return interval_means(jnp.asarray(tau), rule) * _widths(s)
 
 
 def weights(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
@@ -87,10 +87,16 @@ def cdf(
     return -jnp.expm1(-depth)
 
 
+def _widths(s: Array) -> Array:
+    """A compiler may round two copies of one node apart. Stepping back through a wall would then overflow."""
+    widths = jnp.diff(jnp.asarray(s), axis=-1)
+    return jnp.where(widths < 0, 0.0, widths)
+
+
 def _readings(s: Array, tau: Array, rule: Rule) -> list[tuple[Any, Any]]:
     """For each piece, its share of the light that ends in its interval, and where in it colour is read."""
     said = profile(jnp.asarray(tau), rule)
-    width = jnp.diff(jnp.asarray(s), axis=-1) / len(said.pieces)
+    width = _widths(s) / len(said.pieces)
     places = [said.colour_at(left * width, right * width) for left, right in said.pieces]
     depths = list(itertools.accumulate(0.5 * (left + right) * width for left, right in said.pieces))
     ended: list[Any] = [

@@ -86,3 +86,12 @@ def test_importing_the_package_loads_jax_alone():
         "print(*{name.split('.')[0] for name in set(sys.modules) - before} - sys.stdlib_module_names - {'jax'})"
     )
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split() == ["plnerf_jax"]
+
+
+@rules
+def test_a_repeated_node_that_rounds_backwards_before_a_wall_changes_nothing(rule):
+    s, tau = np.float32([1, 2, 2, 3]), np.float32([0.5, 0.5, 5e9, 1e10])
+    rounded, rgb = np.float32([1, 2, np.nextafter(s[2], s[0]), 3]), np.linspace(0, 1, 12).reshape(4, 3)
+    found, true = (jax.jit(pl.composite, static_argnums=3)(nodes, tau, rgb, rule) for nodes in (rounded, s))
+    np.testing.assert_allclose(found.rgb, true.rgb, atol=1e-6)
+    np.testing.assert_allclose(found.opacity, 1, atol=1e-6)
