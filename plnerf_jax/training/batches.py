@@ -116,7 +116,7 @@ class Pixels:
         pending = np.arange(training.batch_size)
         for _ in range(_REDRAWS if training.background_rate < 1 and self._cut_out else 0):
             unlucky = random.random(len(pending)) >= training.background_rate
-            pending = pending[unlucky & self._clear_of_object(random, *chosen[:, pending])]
+            pending = pending[unlucky & self._clear_of_object(random, *chosen.take(pending, axis=1))]
             chosen[:, pending] = self._choose(random, len(pending), extent, among)
         view, column, row = chosen[:, share].astype(np.int32)
         index = self._index(view, column, row)
@@ -134,17 +134,18 @@ class Pixels:
     ) -> Int[np.ndarray, "3 count"]:
         """The view, column and row of pixels drawn evenly from the central `extent` of the photos that span `among`."""
         view = np.searchsorted(self._starts, random.integers(among[0], among[1], size=count), side="right") - 1
-        column, row = (self._sizes[view] * (0.5 + extent * (random.random((count, 2)) - 0.5))).astype(int).T
+        places = 0.5 + extent * (random.random((count, 2)) - 0.5)
+        column, row = (self._sizes.take(view, axis=0) * places).astype(int).T
         return np.stack([view, column, row])
 
     def _clear_of_object(
         self, random: np.random.Generator, view: np.ndarray, column: np.ndarray, row: np.ndarray
     ) -> np.ndarray:
         """Whether a pixel and a random neighbour are both transparent."""
-        shift = random.integers(-_OUTLINE, _OUTLINE + 1, size=(len(view), 2))
-        neighbour = np.clip(np.column_stack([column, row]) + shift, 0, self._sizes[view] - 1).T
+        shifts, sizes = random.integers(-_OUTLINE, _OUTLINE + 1, size=(len(view), 2)), self._sizes.take(view, axis=0)
+        neighbour = [np.minimum(np.maximum(x + shifts[:, i], 0), sizes[:, i] - 1) for i, x in enumerate((column, row))]
         alpha = self._rgba[:, 3]
         return (alpha[self._index(view, column, row)] == 0) & (alpha[self._index(view, *neighbour)] == 0)
 
     def _index(self, view: np.ndarray, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-        return self._starts[view] + row * self._sizes[view, 0] + column
+        return self._starts[view] + row * self._sizes[:, 0][view] + column
