@@ -16,6 +16,12 @@ from tqdm.auto import tqdm
 
 from plnerf_jax import devices
 from plnerf_jax.errors import UserError, out_of_memory, suggest
+from plnerf_jax.files import local_path
+
+_PATH_FLAGS = {
+    *("run", "data_dir", "out_dir", "out", "gin_configs", "checkpoint", "photos"),
+    *("path", "reference", "reuse", "lpips_weights", "presets"),
+}
 
 
 class Parser(argparse.ArgumentParser):
@@ -30,6 +36,10 @@ class Parser(argparse.ArgumentParser):
         if unknown:
             name = unknown[0].partition("=")[0]
             raise UserError(f"There is no flag {name}. {suggest(name, self._option_string_actions)}")
+        for name in _PATH_FLAGS & vars(flags).keys():
+            given = getattr(flags, name)
+            for path in filter(None, given if isinstance(given, list) else [given]):
+                local_path(str(path).removeprefix("tfds:"), f"--{name}")
         return flags
 
     def add_gin_flags(self) -> None:

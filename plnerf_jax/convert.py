@@ -1,5 +1,6 @@
 """Turns a checkpoint of the PL-NeRF authors' code into a run. Needs no PyTorch, and runs no code from the file."""
 
+import shlex
 from collections.abc import Sequence
 
 from plnerf_jax import cli, converting
@@ -14,7 +15,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--gin_bindings", action="append", default=[], metavar="BINDING", help="wins over args.json")
     flags = parser.parse(argv)
     run = converting.convert(flags.checkpoint, flags.data_dir, flags.out_dir, cli.bindings(flags))
-    print(f"Converted step {run.step}. Next: python -m plnerf_jax.eval --run={run.folder}")
+    print(f"Converted step {run.step}. Next: python -m plnerf_jax.eval --run={shlex.quote(str(run.folder))}")
     print("Their own scores are of jittered tests. For those, add --gin_bindings='Renderer.jitter_tests = True'.")
 
 

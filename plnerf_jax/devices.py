@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 
 from plnerf_jax import clusters
 from plnerf_jax.errors import UserError, require
+from plnerf_jax.files import local_path
 
 AXIS = "devices"  # Every `pmap` whose output feeds another must share this name, or that one is traced again.
 HEARTBEAT_SECONDS = 30
@@ -23,7 +24,7 @@ Use = Literal["whole", "shared", "none"]
 def cache_dir() -> Path:
     """Where the built-in scene, prepared data sets and compiled programs are kept."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "plnerf_jax"
-    return Path(os.environ.get("PLNERF_CACHE") or default)
+    return local_path(os.environ.get("PLNERF_CACHE") or default, "PLNERF_CACHE")
 
 
 def prepare(batch_size: int = MOST_CPU_DEVICES) -> None:

@@ -1,6 +1,7 @@
 """Scores a run, and writes its colour, depth and error pictures."""
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 
 from plnerf_jax import cli, devices, runs
@@ -26,10 +27,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_host_flags()
     flags = parser.parse(argv)
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
-    run = runs.Run.open(flags.run).with_bindings(flags.gin_bindings)
+    run = runs.Run.open(flags.run).with_bindings(flags.gin_bindings, flags.skip)
     chosen = {name: value for name in ("ssim", "lpips", "lpips_weights") if (value := getattr(flags, name))}
+    if flags.lpips_weights and not (flags.lpips or run.config.evaluation.lpips):
+        logging.getLogger("plnerf_jax").warning("--lpips_weights has no effect without --lpips.")
     result = runs.evaluate(
-        run.skipping() if flags.skip else run,
+        run,
         flags.split,
         max_views=flags.max_views,
         data_dir=flags.data_dir,

@@ -2,9 +2,11 @@
 
 import codecs
 import contextlib
+import errno
 import http.client
 import json
 import os
+import re
 import shutil
 import urllib.request
 from collections.abc import Iterator
@@ -23,6 +25,25 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+
+
+def local_path(path: str | Path, setting: str) -> Path:
+    """`path` with ~ expanded. A URL is refused, since some libraries would hand it to a cloud client."""
+    # `Path` turns gs://bucket into gs:/bucket. A single letter is a Windows drive.
+    require(
+        not re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", Path(path).as_posix() + "/" * str(path).endswith("/")),
+        f"{setting} is {path}, a URL, but only local paths can be used. Mount the bucket as a folder (with gcsfuse, "
+        "mount-s3 or rclone, for example) and give that folder, or copy the files to a disk.",
+    )
+    return Path(path).expanduser()
+
+
+def listed(folder: Path) -> list[Path]:
+    """A folder's contents, or nothing if it does not exist. Unlike `glob`, it never takes an error for emptiness."""
+    try:
+        return list(folder.iterdir())
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def refuse_lfs_pointer(start: bytes, name: object) -> None:
@@ -62,6 +83,7 @@ def read_json(path: Path) -> Any:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A temporary name to write to. It replaces `path` only if the block finishes."""
+    local_path(path, "The file to write")
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
     try:
@@ -87,7 +109,11 @@ def write_text(path: Path, text: str) -> None:
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         file.write(text)
         file.flush()
-        os.fsync(file.fileno())
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):  # Some mounted buckets cannot.
+                raise
 
 
 def write_json(path: Path, value: Any) -> None:

@@ -1,5 +1,6 @@
 """Turns a folder of photos into a scene that can be trained on. Needs the "colmap" extra."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,7 +19,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     pose_photos(flags.photos, flags.out_dir, flags.sequential)
     scene = load_scene(Data(str(flags.out_dir)))
     print(scene.describe(), *scene.notes, sep="\n")
-    print(f"Next: python -m plnerf_jax.train --gin_configs=capture.gin --data_dir={flags.out_dir} --view")
+    scene_flag = shlex.quote(f"--data_dir={flags.out_dir}")
+    print(f"Next: python -m plnerf_jax.train --gin_configs=capture.gin {scene_flag} --view")
 
 
 if __name__ == "__main__":

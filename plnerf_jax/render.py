@@ -1,29 +1,39 @@
 """Renders colour and depth videos of a run."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from plnerf_jax import cli, runs
 from plnerf_jax.runs.filming import default_path
+from plnerf_jax.scenes.paths import PATHS
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plnerf_jax.render", __doc__)
     parser.add_argument("--run", required=True, action="append", help="repeat it to put runs side by side")
     parser.add_argument("--path", help="orbit, spiral, dolly, a camera_path.json, or a .json or .npy file of poses")
-    parser.add_argument("--frames", type=int, default=120)
-    parser.add_argument("--fps", type=float, default=30)
+    parser.add_argument("--frames", type=int, help="of an orbit, spiral or dolly; by default 120")
+    parser.add_argument("--fps", type=float, help="by default the path file's, or 30")
     parser.add_argument("--width", type=int, help="of each run's picture; by default that of the training views")
     parser.add_argument("--out", help="FILE.mp4, FILE.gif, or a folder for frames alone; by default in RUN/videos")
     parser.add_argument("--save_depth", action="store_true", help="also save each frame's distances as .npy")
     parser.add_rendering_flags()
     flags = parser.parse(argv)
-    opened = [runs.Run.open(folder).with_bindings(flags.gin_bindings) for folder in flags.run]
-    first = opened[0]
-    cameras = runs.camera_path(first, flags.path, flags.frames, flags.width)
-    name = Path(flags.path or default_path(first)).stem
-    out = flags.out or first.folder / "videos" / f"{name}{'_compared' * (len(opened) > 1)}.mp4"
-    runs.film([run.skipping() if flags.skip else run for run in opened], cameras, out, flags.fps, flags.save_depth)
+    opened = [runs.Run.open(folder).with_bindings(flags.gin_bindings, flags.skip) for folder in flags.run]
+    cameras = runs.camera_path(opened[0], flags.path, 120 if flags.frames is None else flags.frames, flags.width)
+    if flags.frames not in (None, len(cameras)):
+        logging.getLogger("plnerf_jax").warning("--frames has no effect: %s has %d.", flags.path, len(cameras))
+    runs.film(opened, cameras, flags.out or _default_video(opened, flags.path), flags.fps, flags.save_depth)
+
+
+def _default_video(opened: list[runs.Run], path: str | None) -> Path:
+    """`videos/orbit.mp4` is kept for the run as it was trained. Any other video's name says how it differs."""
+    first, *others = opened
+    name = Path(path or default_path(first)).stem
+    name += "_file" * (name in PATHS and path not in (None, name)) + "_compared" * bool(others)
+    words = [name, *(run.folder.resolve().name for run in others), *first.variation]
+    return first.folder / "videos" / f"{'-'.join(words)[:220]}.mp4"
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Trains a model, or resumes the run in --out_dir."""
 
 import contextlib
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     else:
         run = runs.train(settings, folder)
     if devices.is_leader():
-        command = f"python -m plnerf_jax.{'view' if flags.view else 'eval'} --run={run.folder}"
+        command = f"python -m plnerf_jax.{'view' if flags.view else 'eval'} --run={shlex.quote(str(run.folder))}"
         print(f"Trained {run.step} steps in {run.seconds:.0f} s. Next: {command}")
 
 

@@ -8,6 +8,7 @@ from jax._src import compiler
 from plnerf_jax import devices, runs
 from plnerf_jax.evaluation import lpips_weights
 from plnerf_jax.scenes import builtin
+from plnerf_jax.training import storage
 from tests.helpers import SHARED, tiny_config
 
 # The tests' own cache, kept between runs because compiling is most of their time.
@@ -23,6 +24,7 @@ if QUICK_CODE:
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 devices.prepare()
+storage.RETRY_SECONDS = (0, 0, 0)
 for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
 
@@ -53,6 +55,12 @@ def scene_dir(tmp_path_factory):
 def trained(scene_dir, tmp_path_factory):
     """A tiny NeRF, trained for long enough to have a shape. Do not change it."""
     return runs.train(tiny_config(scene_dir, "Training.steps = 300"), tmp_path_factory.mktemp("runs") / "nerf")
+
+
+@pytest.fixture(scope="session")
+def finished(scene_dir, tmp_path_factory):
+    """The folder of a tiny NeRF's whole run of 20 steps. Do not change it."""
+    return runs.train(tiny_config(scene_dir), tmp_path_factory.mktemp("finished")).folder
 
 
 @pytest.fixture

@@ -116,11 +116,14 @@ class Design:
                     f"Sweep.{setting} names {label!r}, which no axis has. {suggest(label, labels)}",
                 )
 
-    def configs(self, scene: str | None) -> Iterator[tuple[tuple[str, ...], Config]]:
-        """For each run on this scene, its label on each axis and its configuration."""
+    def configs(self, scene: str | None, listed: str | None = None) -> Iterator[tuple[tuple[str, ...], Config]]:
+        """For each run on this scene, its label on each axis and its configuration.
+
+        `listed` is the scene's name in `Sweep.scenes`, where its folder has another.
+        """
         on_scene = [Binding("", "Data", "dir", scene, "Sweep.scenes")] if scene else []
-        name = Path(scene or "").name
-        own = parse([], self.sweep.for_scene.get(name, ()))
+        name = Path(listed or scene or "").name
+        own = parse([], self.sweep.for_scene.get(Path(scene or "").name) or self.sweep.for_scene.get(name, ()))
         typed = {b.name for b in self._common if b.where.startswith(ON_COMMAND_LINE)}
         on_scene += [b for b in own if b.name not in typed]
         for values in itertools.product(*self._axes.values()):

@@ -79,8 +79,9 @@ def _bind(statement: Binding) -> None:
         f"In {where}: {name} describes a sweep, not one run. Give it to python -m plnerf_jax.sweep.",
     )
     found, value = _configurable(statement.section), _for_gin(statement)
+    selector = found.selector if found and "." in statement.section else statement.section
     try:
-        state.bind(statement._replace(section=found.selector if found else statement.section, value=value))
+        state.bind(statement._replace(section=selector, value=value))
     except ValueError:
         owners = (
             SECTIONS | registered("field") | registered("strategy") | ({found.name: found.wrapped} if found else {})

@@ -1,6 +1,9 @@
 """From gin's bindings to a `Config`."""
 
+import dataclasses
+import functools
 import inspect
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,9 +12,9 @@ import gin
 import jax.numpy as jnp
 from gin.config import ConfigurableReference
 
-from plnerf_jax.config import functions, state
+from plnerf_jax.config import earlier, functions, ignored, state
 from plnerf_jax.config.binding import bind_all, imported, without_macros
-from plnerf_jax.config.parsing import Reference, parse
+from plnerf_jax.config.parsing import ON_COMMAND_LINE, PACKAGED, Reference, parse
 from plnerf_jax.config.registry import SECTIONS, Model, registered
 from plnerf_jax.config.state import Binding
 from plnerf_jax.config.values import checked, is_section
@@ -24,6 +27,7 @@ from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.training.settings import Training
 
+_log = logging.getLogger(__name__)
 _FAMILIES = ("blender", "llff", "dtu", "depth")  # What a preset can set the macro PRESET_FAMILY to.
 
 
@@ -34,7 +38,13 @@ def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] 
     presets, as in `MipNeRF/Renderer.num_fine = 32`, applies only to that.
     """
     files = [files] if isinstance(files, str | Path) else files
-    return build(parse(files, [bindings] if isinstance(bindings, str) else bindings))
+    return ignored.warn(build(parse(files, [bindings] if isinstance(bindings, str) else bindings), warn=True))
+
+
+def load_stored(*texts: str) -> Config:
+    """The configuration in a stored `config.gin`'s text, then in any further bindings. It draws no warnings."""
+    config = build(parse([], texts))
+    return dataclasses.replace(config, excused=frozenset(config.settings().items()))
 
 
 def load_to_render(path: Path) -> Config:
@@ -49,17 +59,17 @@ def load_to_render(path: Path) -> Config:
     return build([b._replace(value=list(filter(known, b.value))) if b in losses else b for b in statements])
 
 
-def build(bindings: Sequence[Binding]) -> Config:
+def build(bindings: Sequence[Binding], warn: bool = False) -> Config:
     with state.isolated():
         bind_all(bindings)
         reader = _Reader()
         reader.refuse_stray_scopes()
-        return reader.config()
+        return reader.config(warn)
 
 
 def from_gin() -> Config:
     """The configuration that gin's global bindings describe, in its current scope. Later changes do not reach it."""
-    return _Reader().config()
+    return ignored.warn(_Reader().config(warn=True))
 
 
 class _Reader:
@@ -78,7 +88,8 @@ class _Reader:
         self._field_class = self._check(self._field, Model) if self._field else NeRF
         self._holds |= {parent.__name__: True for parent in self._field_class.__mro__ if issubclass(parent, Field)}
         rule = self._last(Renderer, "quadrature")
-        self._holds[functions.text_of(rule.value).lstrip("@") if rule else Renderer.quadrature.__name__] = True
+        chosen = self._check(rule, Renderer) if rule else Renderer.quadrature
+        self._holds[functions.text_of(chosen).lstrip("@")] = True
 
         used = [binding.value for binding, _ in self._settings]
         self._ambient = functions.freeze(self._unconditional([b for b, owner in found if not is_section(owner)]), used)
@@ -89,7 +100,7 @@ class _Reader:
         plain = [b._replace(scope="") for b in in_order if self._applies(b) and b.scope not in self._referred]
         return [b for b in own if self._gin_scope(b) or b.scope in self._referred] + plain
 
-    def config(self) -> Config:
+    def config(self, warn: bool) -> Config:
         name = self._field_class.__name__
         for binding, owner in self._settings:
             require(
@@ -110,7 +121,35 @@ class _Reader:
                 setting not in unused or not self._applies(binding),
                 f"In {binding.where}: {setting} means nothing for {name}, because {unused.get(setting)}. Remove it.",
             )
-        return config
+        for binding, owner in self._settings if warn else ():
+            other = issubclass(owner, strategies.Strategy) and not isinstance(config.strategy, owner)
+            if other and self._applies(binding) and not self._is_general(binding):
+                said = f"{owner.name}.{binding.setting}", config.strategy.name
+                _log.warning("%s has no effect, because the strategy is @%s.", *said)
+        return self._with_origins(config)
+
+    def _with_origins(self, config: Config) -> Config:
+        def section(owner: type) -> str:
+            if owner in SECTIONS.values():
+                return owner.__name__
+            return functions.name_of(type(config.field) if issubclass(owner, Field) else owner)
+
+        values = config.settings()
+        last = {f"{section(owner)}.{b.setting}": b for b, owner in self._settings if self._applies(b)}
+        pairs = {(name, values[name]): binding for name, binding in last.items() if name in values}
+        general = {pair for pair, binding in pairs.items() if self._is_general(binding)}
+        if earlier.is_stored(last):  # A run's config.gin has its presets' lines too.
+            general |= pairs.keys() & _in_presets()
+        return dataclasses.replace(
+            config,
+            chosen=frozenset(pair for pair, binding in pairs.items() if not _is_packaged(binding)),
+            # skip.gin is given for its marching, so a field that cannot march must say so.
+            excused=frozenset(pair for pair in general if pair[0] != "Renderer.march"),
+        )
+
+    def _is_general(self, binding: Binding) -> bool:
+        """Whether it was written for many runs, in a preset or under a condition, and need not suit this one."""
+        return _is_packaged(binding) or any(part in self._holds for part in binding.scope.split("/") if part)
 
     def refuse_stray_scopes(self) -> None:
         """No code of the user's runs in `load` to enter a scope, so one that nothing refers to is a slip."""
@@ -161,6 +200,15 @@ class _Reader:
     def _check(self, binding: Binding, section: type) -> Any:
         name = getattr(section, "name", None) or section.__name__
         return checked(binding._replace(section=name), {name: section}, getattr(self, "_ambient", None))
+
+
+@functools.cache
+def _in_presets() -> set[tuple[str, str]]:
+    return {(binding.name, repr(binding.value)) for binding in parse(sorted(PACKAGED.glob("*.gin")))}
+
+
+def _is_packaged(binding: Binding) -> bool:
+    return not binding.where.startswith(ON_COMMAND_LINE) and Path(binding.where).resolve().parent == PACKAGED.resolve()
 
 
 def _owner(selector: str) -> Any:

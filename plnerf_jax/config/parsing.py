@@ -13,7 +13,7 @@ from plnerf_jax.config import earlier, state
 from plnerf_jax.config.registry import SECTIONS
 from plnerf_jax.config.state import Binding
 from plnerf_jax.errors import UserError, require, suggest
-from plnerf_jax.files import read_text
+from plnerf_jax.files import local_path, read_text
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
@@ -60,7 +60,9 @@ def parse(files: Sequence[str | Path], bindings: Sequence[str] = ()) -> list[Bin
 
 def find(name: str | Path, beside: Path | None = None) -> Path:
     """A config by its path, its name beside the including file, or the name of a packaged one."""
-    places = [folder / Path(name).expanduser() for folder in (beside, Path(), PACKAGED, PACKAGED.parent) if folder]
+    places = [
+        folder / local_path(name, "The config file") for folder in (beside, Path(), PACKAGED, PACKAGED.parent) if folder
+    ]
     for path in places:
         if path.is_file():
             return path

@@ -87,6 +87,11 @@ def checked(binding: Binding, sections: dict[str, type], ambient: Ambient | None
 
 
 def _referred(binding: Binding, value: Any, kind: Kind, ambient: Ambient) -> Any:
+    if isinstance(value, ConfigurableReference) and value.selector in registered(kind):
+        # As in `load`, a built-in name means the built-in part here, even if a user's configurable has it too.
+        ours = state.configurable_of(registered(kind)[value.selector])
+        if ours and ours is not value.configurable:
+            value = ConfigurableReference("/".join([*value.scopes, ours.selector]), value.evaluate)
     found = (
         value.configurable
         if isinstance(value, ConfigurableReference)

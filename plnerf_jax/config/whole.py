@@ -27,6 +27,10 @@ class Config:
     training: Training = Training()
     data: Data = Data()
     evaluation: Evaluation = Evaluation()
+    # Where the values came from, as pairs of a setting and its text, so that replacing a value outdates its entry.
+    chosen: frozenset[tuple[str, str]] = dataclasses.field(default=frozenset(), compare=False, repr=False)  # The user.
+    # Those that need no warning if they have no effect: a preset's, a conditional line's, or one already warned of.
+    excused: frozenset[tuple[str, str]] = dataclasses.field(default=frozenset(), compare=False, repr=False)
 
     def __post_init__(self) -> None:
         self.field.check()

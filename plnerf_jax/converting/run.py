@@ -12,6 +12,7 @@ from plnerf_jax import config, devices, torch_files
 from plnerf_jax.converting import networks
 from plnerf_jax.converting.arguments import Arguments
 from plnerf_jax.errors import require
+from plnerf_jax.files import local_path
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.run import Run
@@ -28,7 +29,7 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
 
     `bindings` apply last. Nothing that the file names is imported or run.
     """
-    path, folder = Path(checkpoint).expanduser(), Path(out_dir).expanduser()
+    path, folder = local_path(checkpoint, "--checkpoint"), local_path(out_dir, "--out_dir")
     _check_new(folder)
     saved = torch_files.read(path)
     tensors, size = networks.read(saved, path)

@@ -11,7 +11,7 @@ import numpy as np
 from plnerf_jax import torch_files
 from plnerf_jax.devices import cache_dir
 from plnerf_jax.errors import UserError, import_extra, require
-from plnerf_jax.files import download, replacing
+from plnerf_jax.files import download, local_path, replacing
 
 
 class Weights(NamedTuple):
@@ -59,7 +59,7 @@ def read(network: str, source: str | None) -> Weights:
     if not source:
         return _makers([_fetched(file, published) for file in published])
     folder, names = (
-        Path(source).expanduser(),
+        local_path(source, "Evaluation.lpips_weights"),
         [f"{_STEMS[network]}_{part}.safetensors" for part in ("features", "lpips")],
     )
     if source.startswith("hf:"):

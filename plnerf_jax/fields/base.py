@@ -84,6 +84,16 @@ class Field(nn.Module):
         """Raises `UserError` for impossible settings."""
 
     @nn.nowrap
+    def ignored_settings(self) -> dict[str, str]:
+        """Those of its own settings that the others leave without effect, each with the reason."""
+        return {}
+
+    @nn.nowrap
+    def is_table(self) -> bool:
+        """Whether a query is mostly a table lookup, and so about as cheap as one of the occupancy grid."""
+        return self.looks_up or self.lattice() is not None
+
+    @nn.nowrap
     def lattice(self) -> Lattice | None:
         """The cells that opacity is stored on, if any."""
         return None

@@ -131,6 +131,11 @@ class DIVeR(VoxelField):
         return self.clone(stage=EXPLICIT), self._with_grid(params, touched.ravel())
 
     @nn.nowrap
+    def ignored_settings(self) -> dict[str, str]:
+        names = ("generator_depth", "generator_width", "generator_octaves") if self.generated_from == 1 else ()
+        return dict.fromkeys(names, "the run ends before the generator's stage")
+
+    @nn.nowrap
     def check(self) -> None:
         require_at_least(self, 4, "resolution")
         require_at_least(self, 1, "features", "width", "generator_depth", "generator_width")

@@ -113,6 +113,11 @@ class Grid(SplitField):
         return total
 
     @nn.nowrap
+    def ignored_settings(self) -> dict[str, str]:
+        grows = self.grow_at and self.start_resolution < self.resolution
+        return {} if grows else {"start_resolution": "the grid starts at Grid.resolution"}
+
+    @nn.nowrap
     def check(self) -> None:
         require_at_least(self, 2, "resolution", "start_resolution")
         require_at_least(self, 1, "features", "width")

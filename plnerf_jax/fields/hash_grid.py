@@ -106,6 +106,10 @@ class HashGrid(PointField):
         return False
 
     @nn.nowrap
+    def ignored_settings(self) -> dict[str, str]:
+        return {"resolution": "the only level has HashGrid.coarsest cells"} if self.levels == 1 else {}
+
+    @nn.nowrap
     def check(self) -> None:
         require_at_least(self, 1, "levels", "features", "table_bits", "enough_views")
         require_at_least(self, 2, "coarsest", "resolution", "width")

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from plnerf_jax.geometry.boxes import Box, Vector, as_box, as_tuples
 from plnerf_jax.geometry.cameras import Camera, CameraTable
-from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.geometry.rays import Rays, clip_to_box
 
 Kind = Literal["bounded", "forward", "unbounded"]
 
@@ -39,9 +39,10 @@ class Space:
     ndc_reach: tuple[float, float] = (1.0, 1.0)  # The largest |x| and |y| that training rays meet in NDC.
     knee: float = 6.0  # The normal distance past which an unbounded ray's samples thin out.
     axial: bool = False  # Whether a bounded scene's near and far are along each camera's axis, as in NeRF's code.
-    roaming: bool = (
-        False  # Whether near and far surround the centre at any distance, for a camera that may go anywhere.
-    )
+    # Whether near and far move with a camera that is nearer to the box's middle, or further, than `roaming_from`.
+    roaming: bool = False
+    roaming_from: tuple[float, float] = (4.0, 4.0)  # The training cameras' range of distances, in the normal frame.
+    crop: tuple[tuple[float, ...], ...] | None = None  # A 3×4 map of the normal frame. Only [-1, 1]³ is rendered.
 
     @property
     def field_box(self) -> Box:
@@ -57,6 +58,10 @@ class Space:
         """From the input's frame to the normal one, in float64, since inputs may lie far from the origin."""
         return (np.asarray(points, float) - self.centre) @ np.array(self.axes).T * self.scale
 
+    def distance_to_box(self, point: Float[np.ndarray, "3"]) -> float:
+        """From a point of the input's frame to the box's middle, in the normal frame's units."""
+        return float(np.linalg.norm(self.normalise(point) - self._inner_box()[0]))
+
     def camera_table(self, cameras: Sequence[Camera]) -> CameraTable:
         def normal_pose(camera: Camera) -> np.ndarray:
             return np.column_stack([np.array(self.axes) @ camera.camera_to_world[:, :3], self.normalise(camera.centre)])
@@ -70,6 +75,20 @@ class Space:
 
     def rays(self, cameras: CameraTable, view: Int[Array, "..."], column: Array, row: Array) -> Rays:
         """The rays of pixels. `cameras` comes from `camera_table`."""
+        rays = self._whole_rays(cameras, view, column, row)
+        if self.crop is None:
+            return rays
+        crop, zero = np.array(self.crop), jnp.zeros_like(rays.near)
+        origins, directions = (
+            (crop[:, :3] * x[..., None, :]).sum(axis=-1) for x in (cameras.origins(view), rays.views)
+        )
+        in_cube = rays._replace(origins=origins + crop[:, 3], directions=directions, near=zero, far=zero + 1e9)
+        in_cube = clip_to_box(in_cube, ((-1, -1, -1), (1, 1, 1)))
+        ends = self.parameters(rays, jnp.stack([in_cube.near, in_cube.far], axis=-1) / self.scale)
+        near, far = (jnp.clip(ends[..., i], rays.near, rays.far) for i in range(2))
+        return rays._replace(near=near, far=far)
+
+    def _whole_rays(self, cameras: CameraTable, view: Int[Array, "..."], column: Array, row: Array) -> Rays:
         origins = cameras.origins(view)
         views, beside, below = (cameras.directions(view, column + i, row + j) for i, j in ((0, 0), (1, 0), (0, 1)))
         zero = jnp.zeros(origins.shape[:-1])
@@ -81,9 +100,10 @@ class Space:
         if self.kind != "forward":
             near, far = (self._parameter(zero + distance * self.scale) for distance in (self.near, self.far))
             if self.roaming:
-                closest, half = -(origins * views).sum(axis=-1), (far - near) / 2
-                near, far = jnp.maximum(closest - half, 0.02), jnp.maximum(closest + half, 0.04)
-            elif self.axial:
+                distance = jnp.linalg.norm(origins - self._inner_box()[0], axis=-1)
+                shift = distance - jnp.clip(distance, *self.roaming_from)
+                near, far = jnp.maximum(near + shift, jnp.minimum(near, 0.02)), far + jnp.maximum(shift, 0)
+            if self.axial:
                 cosine = -(views * jnp.asarray(cameras.poses)[view, :, 2]).sum(axis=-1)
                 near, far = near / cosine, far / cosine
             return Rays(origins, views, views, radii(views, beside, below), near, far, zero)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Int
 
 from plnerf_jax.devices import on_cpu
@@ -21,13 +22,13 @@ def sparse_map(
     chunk: int = 0,
     known: Tree = None,
 ) -> Tree:
-    """`function(params, inputs)` where `alive`, and zeros elsewhere. Gradients reach `params` only.
+    """`function(params, inputs)` where `alive`, and zeros elsewhere.
 
     Every leaf of `inputs` starts with the shape of `alive`, and `function` maps rows to rows. The living rows
     are gathered `chunk` at a time, in a loop that runs only as often as they need. If the outputs are
     already `known`, only the gradient is computed.
     """
-    given = jax.lax.stop_gradient((inputs, known))
+    given = inputs, jax.lax.stop_gradient(known)
     flat, known = jax.tree.map(lambda x: x.reshape(alive.size, *x.shape[alive.ndim :]), given)
     chunk = min(chunk or (512 if on_cpu() else 32768), alive.size)
     outputs = _map(function, params, flat, living(alive.ravel(), chunk), known)
@@ -64,19 +65,26 @@ def _map(function: Callable[[Tree, Tree], Tree], params: Tree, inputs: Tree, liv
 
 
 def _forward(function: Callable[[Tree, Tree], Tree], *arguments: Tree) -> tuple[Tree, Tree]:
-    return _map(function, *arguments), arguments[:3]
+    params, inputs, living, known = jax.tree.map(lambda x: x.value, arguments)
+    # The inputs that need a gradient, as a ray does while its pose is refined, and None for the others.
+    varying = [x.value if x.perturbed else None for x in jax.tree.leaves(arguments[1])]
+    return _map(function, params, inputs, living, known), (params, inputs, living, varying)
 
 
 def _backward(function: Callable[[Tree, Tree], Tree], arguments: Tree, cotangents: Tree) -> Tree:
     """JAX cannot reverse a loop of unknown length, so this one runs each chunk forward again."""
-    params, inputs, living = arguments
+    params, inputs, living, varying = arguments
+    cotangents = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, cotangents)
 
     def add(total: Tree, index: Array, some: Tree) -> Tree:
-        _, pull_back = jax.vjp(lambda params: function(params, some), params)
-        (gradient,) = pull_back(jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), cotangents))
-        return jax.tree.map(jnp.add, total, gradient)
+        _, pull_back = jax.vjp(function, params, some)
+        of_params, of_rows = pull_back(jax.tree.map(lambda x: x.at[index].get(mode="fill", fill_value=0), cotangents))
+        pairs = zip(total[1], jax.tree.leaves(of_rows), strict=True)
+        of_inputs = [None if whole is None else whole.at[index].set(part, mode="drop") for whole, part in pairs]
+        return jax.tree.map(jnp.add, total[0], of_params), of_inputs
 
-    return _over_chunks(add, jax.tree.map(jnp.zeros_like, params), inputs, living), None, None, None
+    of_params, of_inputs = _over_chunks(add, jax.tree.map(jnp.zeros_like, (params, varying)), inputs, living)
+    return of_params, jax.tree.unflatten(jax.tree.structure(inputs), of_inputs), None, None
 
 
-_map.defvjp(_forward, _backward)
+_map.defvjp(_forward, _backward, symbolic_zeros=True)

@@ -92,15 +92,16 @@ class Job:
 
     def opacity_at(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
         """A pass that asks for opacity alone, and so is black."""
-        raw, _ = self.field.ask("geometry", params, Places(self.space.points(self.rays, s)))
         nodes = self.nodes(s)
-        tau = nodes.opacities(self.field.activation(raw + self.noise(stream, s.shape[1])))
+        tau = nodes.opacities(shading.opacities(self, params, s, nodes, stream))
         w = weights(nodes.s, tau, self.renderer.quadrature)
         return Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.s)
 
-    def colour_at(self, params: Params, s: Float[Array, "rays n"]) -> Float[Array, "rays n 3"]:
-        _, features = self.field.ask("geometry", params, Places(self.space.points(self.rays, s)))
-        return self.field.ask("colour", params, features, self.rays.views[:, None])
+    def colour_at(
+        self, params: Params, s: Float[Array, "rays n"], wanted: Bool[Array, "rays n"] | None = None
+    ) -> Float[Array, "rays n 3"]:
+        """With skipping, only the `wanted` samples need be evaluated."""
+        return shading.colours(self, params, s, wanted)
 
     def blend(self, colours: Float[Array, "rays n 3"], shares: Float[Array, "rays n"]) -> Float[Array, "rays 3"]:
         """The pixel that has these shares of these colours, and the background for the rest."""

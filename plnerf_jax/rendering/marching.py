@@ -39,7 +39,7 @@ def march(
     runs until none is left, so there is no budget to overflow.
     """
     count, (first, chunk) = alive.shape[1], (3, 256) if on_cpu() else (16, 4096)
-    frozen, s = jax.lax.stop_gradient((params, nodes.s))
+    frozen, fixed, s = jax.lax.stop_gradient((params, inputs, nodes.s))
     likely = False if expected_end is None else s[:, 1 : count + 1] <= expected_end[:, None]
 
     def needed(tau: Array) -> Array:
@@ -49,7 +49,7 @@ def march(
     def wave(carry: Any) -> Any:
         answers, asked, waiting, size = carry
         now = waiting & ((jnp.cumsum(waiting, axis=1) <= size) | likely)
-        answers = jax.tree.map(jnp.add, answers, sparse_map(ask, frozen, inputs, now, chunk))
+        answers = jax.tree.map(jnp.add, answers, sparse_map(ask, frozen, fixed, now, chunk))
         return answers, asked | now, needed(answers[0]) & ~(asked | now), size + size // 3
 
     nothing = jnp.zeros(alive.shape), jnp.zeros((*alive.shape, 3))

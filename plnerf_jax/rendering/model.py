@@ -126,7 +126,9 @@ class Model:
         batch = jnp.shape(rays.near)
         rays = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(batch) :])), rays)
         keys = None if keys is None else keys.reshape(-1)
-        rays = self.strategy.bounded(rays, self.space)
+        rays = _with_range(rays, self.strategy.bounded(rays, self.space))
+        if "coarse" not in self.networks:  # A run's own, which is now rendered with a shared network.
+            params = {name: part for name, part in params.items() if name != "coarse"}
         job = Job(self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far)
         if progress is not None:
             job = dataclasses.replace(job, progress=progress)
@@ -207,8 +209,15 @@ class Model:
             loose |= job.uniform(9, 1)[:, 0] < _EXPLORING
         if self.opaque_far:  # What stands at the far end is seen unless matter hides it.
             far = rays.far
-        near, far = jnp.where(loose, rays.near, near), jnp.where(loose, rays.far, far)
+        near, far = jax.lax.stop_gradient((jnp.where(loose, rays.near, near), jnp.where(loose, rays.far, far)))
         return dataclasses.replace(job, rays=rays._replace(near=near, far=far), hidden_from=far)
+
+
+def _with_range(rays: Rays, clipped: Rays) -> Rays:
+    """A range that depends on the ray only moves the samples along it, so its gradient would be noise to a pose."""
+    if clipped is rays:
+        return rays
+    return clipped._replace(near=jax.lax.stop_gradient(clipped.near), far=jax.lax.stop_gradient(clipped.far))
 
 
 @functools.lru_cache(maxsize=16)

@@ -54,6 +54,43 @@ def shade(
     return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions)
 
 
+def opacities(
+    job: "Job", params: Params, s: Float[Array, "rays n"], nodes: Nodes, stream: int
+) -> Float[Array, "rays n"]:
+    """The field's opacity alone, which is zero where it is skipped."""
+    field, renderer = job.field, job.renderer
+    places, noise = Places(job.space.points(job.rays, s)), job.noise(stream, s.shape[1])
+
+    def opacity(params: Params, inputs: Any) -> Array:
+        return field.activation(field.ask("geometry", params, inputs[0])[0] + inputs[1])
+
+    # A table is read as fast as the occupancy grid, so it gains only from a ray that is tightened.
+    alive = None if field.is_table() and renderer.tighten else job.alive(places, s)
+    if alive is None:
+        return opacity(params, (places, noise))
+    if field.is_table():
+        return jnp.where(alive, opacity(params, (places, noise)), 0.0)
+    if not renderer.march:
+        return sparse_map(opacity, params, (places, noise), alive)
+
+    def black(params: Params, inputs: Any) -> tuple[Array, Array]:
+        return opacity(params, inputs), jnp.zeros_like(inputs[0].points)
+
+    return march(black, params, (places, noise), alive, nodes, renderer.quadrature, job.expected_end)[0][0]
+
+
+def colours(
+    job: "Job", params: Params, s: Float[Array, "rays n"], wanted: Bool[Array, "rays n"] | None
+) -> Float[Array, "rays n 3"]:
+    def colour(params: Params, inputs: Any) -> Any:
+        return job.field.ask("colour", params, job.field.ask("geometry", params, inputs[0])[1], inputs[1])
+
+    places, views = Places(job.space.points(job.rays, s)), job.rays.views[:, None]
+    if wanted is None or job.occupancy is None or job.field.is_table():
+        return colour(params, (places, views))
+    return sparse_map(colour, params, (places, jnp.broadcast_to(views, places.points.shape)), wanted)
+
+
 def _borrow_colour(rgb: Float[Array, "rays n 3"], alive: Bool[Array, "rays n"]) -> Float[Array, "rays n 3"]:
     """Gives a skipped node its living neighbours' colour, since a rule may average it into their intervals."""
     colours = jnp.pad(rgb, ((0, 0), (1, 1), (0, 0)))

@@ -14,7 +14,7 @@ from plnerf_jax import devices
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.evaluation import lpips, metrics, pictures, protocol
 from plnerf_jax.evaluation.settings import Evaluation
-from plnerf_jax.files import write_json
+from plnerf_jax.files import local_path, write_json
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.images import Picture
 from plnerf_jax.runs.memory import explaining_memory
@@ -52,7 +52,11 @@ def evaluate(
     views = views[::every]
     if max_views and max_views < len(views):
         views = [views[i * len(views) // max_views] for i in range(max_views)]
-    folder = Path(out_dir) if out_dir else run.folder / "eval" / _folder_name(run, split, data_dir, near, scales)
+    folder = (
+        local_path(out_dir, "--out_dir")
+        if out_dir
+        else run.folder / "eval" / _folder_name(run, split, data_dir, near, scales)
+    )
     run = run.seen_from([view.camera for view in views], their_near if near is None else near)
 
     scorer = _Scorer(settings, run.model.space)
@@ -75,7 +79,7 @@ def evaluate(
     if run.config.training.refine_poses:
         result["poses"] = "refined" if split == "train" else "as given, and never fitted to these photos"
     if run.rebound:
-        result["bindings"] = list(run.rebound)
+        result["bindings"] = [line for line in run.rebound if line not in run.ignored_bindings()]
     result["variants"] = scorer.variants()
     if len(data.scales) > 1:
         result["scales"] = {str(scale): _means([row for row in rows if row["scale"] == scale]) for scale in data.scales}
@@ -108,11 +112,7 @@ def _folder_name(
         parts.append(f"near{near:g}")
     if scales:
         parts.append("scale" + "_".join(map(str, scales)))
-    if run.model.renderer.skip != run.config.renderer.skip:
-        parts.append("skip")
-    if run.rebound:
-        parts.append(re.sub(r"[^\w.]+", "_", " ".join(run.rebound).replace("Renderer.", ""))[:150])
-    return "-".join(parts)
+    return "-".join(parts + run.variation)
 
 
 def _means(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -137,7 +137,7 @@ class _Scorer:
     def variants(self) -> dict[str, str]:
         found = {
             "psnr": "mean of each view's, on colours in [0, 1]",
-            "psnr_corrected": "after a quadratic map of each render's colours is fitted to its photo",
+            "psnr_corrected": "after a quadratic map of each render's colours is fitted to its photo, if that helps",
             "ssim": metrics.SSIM_VARIANTS[self._settings.ssim],
         }
         found["depth_rmse"] = "mean of each view's, along the ray, in the input's units, where true depth is known"

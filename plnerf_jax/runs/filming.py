@@ -1,5 +1,6 @@
 """A video of one run, or of several side by side."""
 
+import dataclasses
 import hashlib
 import logging
 from collections.abc import Sequence
@@ -11,7 +12,8 @@ from tqdm.auto import tqdm
 
 from plnerf_jax.errors import UserError, require, suggest
 from plnerf_jax.evaluation import pictures, video
-from plnerf_jax.files import read_json, replacing, write_json
+from plnerf_jax.files import listed, local_path, read_json, replacing, write_json
+from plnerf_jax.geometry.boxes import as_tuples
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
@@ -25,6 +27,13 @@ def default_path(run: Run) -> str:
     return "spiral" if run.model.space.kind == "forward" else "orbit"
 
 
+class Cameras(list[Camera]):
+    """A path's cameras, with the frame rate and the crop that its file asks for, which `film` follows."""
+
+    fps: float | None = None
+    crop: path_files.Crop | None = None
+
+
 def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, width: int | None = None) -> list[Camera]:
     """Cameras along "orbit", "spiral" or "dolly", or at the poses in a file."""
     require(frames > 0, f"--frames is {frames}. Give 1 or more.")
@@ -34,41 +43,58 @@ def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, wid
         poses = paths.PATHS[str(path)](run.cameras, run.model.space, frames)
     else:
         require(
-            Path(path).is_file(), f"--path={path} is neither a file nor a known path. {suggest(str(path), paths.PATHS)}"
+            local_path(path, "--path").is_file(),
+            f"--path={path} is neither a file nor a known path. {suggest(str(path), paths.PATHS)}",
         )
         stored = read_json(Path(path)) if Path(path).suffix.lower() != ".npy" else None
         if isinstance(stored, dict) and "camera_path" in stored:
-            scene = run.cameras if stored.get("frame") == "input" else _all_cameras(run)
-            cameras = path_files.read(Path(path), scene, Path(run.config.data.dir or ""))
-            return [camera.reduced(camera.width / width) if width else camera for camera in cameras]
+            scene, layout = (run.cameras, "") if stored.get("frame") == "input" else _all_cameras(run)
+            whole = path_files.read_whole(Path(path), scene, Path(run.config.data.dir or ""), layout)
+            cameras = Cameras(camera.reduced(camera.width / width) if width else camera for camera in whole.cameras)
+            cameras.fps, cameras.crop = whole.fps, whole.crop
+            return cameras
         poses = paths.read_poses(Path(path))
     camera = paths.typical_camera(run.cameras)
     camera = camera.reduced(camera.width / width) if width else camera
     return [camera.moved(pose) for pose in poses]
 
 
-def _all_cameras(run: Run) -> list[Camera]:
+def _all_cameras(run: Run) -> tuple[list[Camera], str]:
+    """One for each photo of the scene, and its layout."""
     try:
-        return [view.camera for views in load_scene(run.config.data).splits.values() for view in views]
-    except UserError:  # The scene is not at hand.
-        return run.cameras
+        scene = load_scene(run.config.data)
+    except UserError as error:
+        _log.warning("nerfstudio's frame depends on the scene, which cannot be read, so it may be off. %s", error)
+        return run.cameras, "transforms"
+    by_photo = {view.frame.photo.name: view.camera for views in scene.splits.values() for view in views}
+    return list(by_photo.values()), scene.format
+
+
+def _cropped(run: Run, crop: path_files.Crop) -> Run:
+    space = run.model.space
+    to_input = np.vstack([np.column_stack([np.array(space.axes).T / space.scale, space.centre]), [0, 0, 0, 1]])
+    run = run.in_space(crop=as_tuples(crop.to_cube @ to_input), background=crop.background)
+    return dataclasses.replace(run, model=run.model.with_renderer(opaque_far=False))
 
 
 def film(
-    runs: Sequence[Run], cameras: Sequence[Camera], out: str | Path, fps: float = 30, save_depth: bool = False
+    runs: Sequence[Run], cameras: Sequence[Camera], out: str | Path, fps: float | None = None, save_depth: bool = False
 ) -> Path:
     """Writes `out` (.mp4 or .gif) and a depth video beside it, or only frames if `out` has no suffix.
 
     Frames are written first, and those of an interrupted call are reused. Returns their folder. `save_depth`
-    adds each frame's distances along the rays, as floats in the input's units.
+    adds each frame's distances along the rays, as floats in the input's units. `fps` is by default the path's, or 30.
     """
-    out = Path(out)
+    out = local_path(out, "--out")
     require(
         out.suffix.lower() in ("", *video.SUFFIXES),
         f"Cannot write a video as {out}. End --out with {' or '.join(video.SUFFIXES)}, or name a folder for frames.",
     )
+    fps = (getattr(cameras, "fps", None) or 30) if fps is None else fps
     require(fps > 0, f"--fps is {fps}. Give a rate above 0.")
-    runs = [run.seen_from(cameras) for run in runs]
+    runs = [run.roaming() for run in runs]  # As the viewer does, so that a path looks the same in both.
+    if crop := getattr(cameras, "crop", None):
+        runs = [_cropped(run, crop) for run in runs]
     folder = out.with_name(f"{out.stem}_frames") if out.suffix else out
     with explaining_memory(runs[0].config):
         limits = _open_frames(folder, runs, cameras)
@@ -109,7 +135,8 @@ def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -
             path.unlink()
     else:
         require(
-            not any(folder.glob("[!.]*")), f"{folder} holds other files, so it was left alone. Choose another --out."
+            all(path.name.startswith(".") for path in listed(folder)),
+            f"{folder} holds other files, so it was left alone. Choose another --out.",
         )
     glimpses = [camera.reduced(max(1, camera.width / 48)) for camera in cameras[:: max(1, len(cameras) // 6)]]
     limits = pictures.depth_range([run.render(camera) for run in runs for camera in glimpses])

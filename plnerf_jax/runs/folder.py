@@ -8,15 +8,17 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
-import filelock
 import jax
 import numpy as np
 
 import plnerf_jax
-from plnerf_jax.config import Config, load
-from plnerf_jax.config.earlier import EARLIER
+from plnerf_jax import locks
+from plnerf_jax.config import Config
+from plnerf_jax.config.build import build, load_stored
+from plnerf_jax.config.earlier import EARLIER, earlier_values
+from plnerf_jax.config.parsing import parse
 from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import read_json, read_text, write_json, write_text
+from plnerf_jax.files import listed, read_json, read_text, write_json, write_text
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import builtin
@@ -75,7 +77,7 @@ def check_usable(folder: Path) -> None:
     if (folder / "run.json").exists():
         Record.read(folder)
     else:
-        foreign = [path for path in folder.glob("*") if not path.name.startswith((_LOCK, ".run.", ".DS_Store"))]
+        foreign = [path for path in listed(folder) if not path.name.startswith((_LOCK, ".run.", ".DS_Store"))]
         require(
             not foreign,
             f"{folder} is not empty and is not a run, so it was left alone. Give --out_dir a new folder.",
@@ -84,14 +86,13 @@ def check_usable(folder: Path) -> None:
 
 @contextlib.contextmanager
 def locked(folder: Path, doing: str = "training") -> Iterator[None]:
-    """Holds the folder for one trainer. The system frees the lock when that trainer dies, however it does."""
+    """Holds the folder for one trainer, until it finishes or dies."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
-    except filelock.Timeout:
+        with locks.held(folder / _LOCK, wait=False):
+            yield
+    except locks.Busy:
         raise UserError(f"Another process is {doing} {folder}. Stop it first, or use another --out_dir.") from None
-    with lock:
-        yield
 
 
 def as_it_began(folder: Path, config: Config) -> Config:
@@ -101,23 +102,28 @@ def as_it_began(folder: Path, config: Config) -> Config:
         return config
     began = as_in(read_text(path), config)
     for name in (name for name in EARLIER if began.settings().get(name) != config.settings().get(name)):
-        _log.warning("%s began with %s = %s, and goes on so.", folder, name, EARLIER[name])
+        _log.warning("%s began with %s = %s, and goes on so.", folder, name, began.settings()[name])
     return began
 
 
 def as_in(stored: str, config: Config, names: Iterable[str] = EARLIER) -> Config:
-    """`config` with the earlier value of each of these settings that a stored configuration has, or lacks."""
-    for name in (name for name in names if name not in stored or f"{name} = {EARLIER[name]}\n" in stored):
+    """`config` with a stored configuration's earlier value for each of these settings, unless the user chose it."""
+    old, new = earlier_values(stored), config.settings()
+    for name in (name for name in names if name in old and (name, new.get(name)) not in config.chosen):
         section, setting = name.lower().split(".")
-        changed = dataclasses.replace(getattr(config, section), **{setting: EARLIER[name]})
+        changed = dataclasses.replace(getattr(config, section), **{setting: old[name]})
         config = dataclasses.replace(config, **{section: changed})
     return config
+
+
+def stored_config(folder: Path) -> Config:
+    return build(parse([folder / "config.gin"]))
 
 
 def check_storable(config: Config) -> None:
     """Refuses a strategy that would come back from `config.gin` as another."""
     require(
-        dataclasses.is_dataclass(config.strategy) or load([], config.to_gin()).strategy == config.strategy,
+        dataclasses.is_dataclass(config.strategy) or load_stored(config.to_gin()).strategy == config.strategy,
         f"A config.gin cannot hold the attributes of the strategy {config.strategy.name}. Make it a frozen dataclass.",
     )
 
@@ -126,7 +132,7 @@ def check_same_settings(folder: Path, config: Config) -> None:
     if not (folder / "config.gin").exists():
         return
     new = config.settings()  # First, since this names any function that has no name of its own.
-    stored = load(folder / "config.gin")
+    stored = stored_config(folder)
     old = stored.settings()
     own = dict(stored.renderer.ambient.bindings + config.renderer.ambient.bindings)
     changed = [
@@ -148,7 +154,7 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
     stored = Record.read(folder)
     require(
         stored.fingerprint == record.fingerprint or _traced_again(folder, config, stored, record),
-        f"{folder} was trained on other photos or cameras: Data.dir was {load(folder / 'config.gin').data.dir!r} "
+        f"{folder} was trained on other photos or cameras: Data.dir was {stored_config(folder).data.dir!r} "
         f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene. "
         "If the files are the same, an earlier release misread them, and the run should start again.",
     )
@@ -157,7 +163,7 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
 
 def _traced_again(folder: Path, config: Config, stored: Record, record: Record) -> bool:
     """Whether both are the built-in scene, whose last bits depend on the processor that traced it."""
-    names = [data.dir or builtin.NAME for data in (config.data, load(folder / "config.gin").data)]
+    names = [data.dir or builtin.NAME for data in (config.data, stored_config(folder).data)]
     if not all(map(builtin.is_builtin, names)) or len(stored.cameras) != len(record.cameras):
         return False
     before, now = ([camera.camera_to_world for camera in one.cameras] for one in (stored, record))

@@ -30,7 +30,7 @@ class Logs:
     def __init__(self, folder: Path, step: int) -> None:
         self._path = folder / "metrics.jsonl"
         write_text(self._path, "".join(json.dumps(row) + "\n" for row in read_metrics(folder) if row["step"] <= step))
-        self._board = SummaryWriter(str(folder / "tensorboard"), purge_step=step + 1, flush_secs=10)
+        self._board = SummaryWriter(str(folder.resolve() / "tensorboard"), purge_step=step + 1, flush_secs=10)
 
     def scalars(self, step: int, **values: float) -> None:
         row = {"step": step} | {name: value if math.isfinite(value) else None for name, value in values.items()}

@@ -9,8 +9,9 @@ from pathlib import Path
 import jax
 
 from plnerf_jax import devices
-from plnerf_jax.config import Config
+from plnerf_jax.config import Config, ignored
 from plnerf_jax.errors import require
+from plnerf_jax.files import local_path
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
@@ -45,7 +46,7 @@ def train(
     `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
     With many hosts, all call this with the same arguments.
     """
-    folder = Path(out_dir).expanduser()
+    folder = local_path(out_dir, "--out_dir")
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
     config = run_folder.as_it_began(folder, config)
     training = config.training
@@ -56,6 +57,7 @@ def train(
 
     with explaining_memory(config, training=True), contextlib.ExitStack() as stack:
         scene = _load(config, new=not (folder / "config.gin").exists())
+        config = ignored.warn(config, scene)
         pixels = Pixels(scene.views("train"), config.data.scales, training.depth_weight > 0, training.points_weight > 0)
         objective.check(Model(config.field, config.renderer, scene.space), training, pixels)
         run_folder.check_storable(config)

@@ -8,7 +8,7 @@ import trimesh
 
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.evaluation import meshes, protocol
-from plnerf_jax.files import replacing
+from plnerf_jax.files import local_path, replacing
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
@@ -64,7 +64,7 @@ def read_reference(name: str) -> trimesh.Trimesh:
     """A mesh file, or the built-in scene's true surface."""
     if name == builtin.NAME:
         return builtin.surface()
-    path = Path(name).expanduser()
+    path = local_path(name, "--reference")
     require(path.is_file(), f"The reference mesh {path} does not exist. Check --reference.")
     try:
         mesh = trimesh.load_mesh(path, process=False)

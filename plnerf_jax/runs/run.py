@@ -2,27 +2,34 @@
 
 import dataclasses
 import functools
+import logging
+import re
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from plnerf_jax import devices
-from plnerf_jax.config import Config, load
-from plnerf_jax.config.build import load_to_render
+from plnerf_jax.config import Config, ignored
+from plnerf_jax.config.build import load_stored, load_to_render
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.fields.base import Params
+from plnerf_jax.files import local_path
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering.exposure import Meter, exposed
 from plnerf_jax.rendering.images import Painter, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
+from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.scenes import bounds
 from plnerf_jax.training import checkpoints, photos
 from plnerf_jax.training.trainer import Snapshot, initial_state
+
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +47,7 @@ class Run:
     @classmethod
     def open(cls, folder: str | Path) -> Self:
         """The run at its newest whole checkpoint. It may still be training, and its scene need not be at hand."""
-        folder = Path(folder).expanduser()
+        folder = local_path(folder, "--run")
         record = Record.read(folder)
         devices.prepare()
         if checkpoints.saved_steps(folder / "checkpoints"):
@@ -66,17 +73,16 @@ class Run:
 
     def skipping(self) -> Self:
         """The same run, rendered without asking the field about empty or hidden space."""
-        if self.model.renderer.skip:
-            return self
-        model = self.model.with_renderer(skip=True)
-        return dataclasses.replace(self, model=model, occupancy=jax.jit(model.survey)(self.params, self.occupancy))
+        return self if self.model.renderer.skip else self._under(self.model.with_renderer(skip=True))
 
-    def with_bindings(self, bindings: Sequence[str]) -> Self:
-        """The same parameters under another strategy, rule, sampler or number of samples."""
+    def with_bindings(self, bindings: Sequence[str], skip: bool = False) -> Self:
+        """The same parameters under another strategy, rule, sampler or number of samples, and skipping if `skip`."""
         if not bindings:
-            return self
-        changed = load([], [self.config.to_gin(), *self.rebound, *bindings])
-        before, after = self.config.settings(), changed.settings()
+            return self.skipping() if skip else self
+        skip = skip or self.model.renderer.skip
+        skipping = [f"Renderer.skip = {skip}"]
+        changed = load_stored(self.config.to_gin(), *skipping, *self.rebound, *bindings)
+        before, after = self.config.settings() | {"Renderer.skip": str(skip)}, changed.settings()
         fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{before['Model.field'][1:]}.", "Renderer.skip")
         refused = [name for name in before if name.startswith(fixed) and after.get(name, before[name]) != before[name]]
         require(
@@ -84,8 +90,7 @@ class Run:
             f"{', '.join(refused)} cannot change after training. Bind only how the run is rendered, such as "
             "Renderer.strategy or Renderer.num_fine; for skipping, give --skip.",
         )
-        renderer = dataclasses.replace(changed.renderer, skip=self.model.renderer.skip)
-        model = dataclasses.replace(self.model, renderer=renderer)
+        model = dataclasses.replace(self.model, renderer=changed.renderer)
         wanted, trained = (jax.tree.map(np.shape, params) for params in (model.trial()[0], self.params))
         missing = [name for name in wanted if wanted[name] != trained.get(name)]
         require(
@@ -94,11 +99,46 @@ class Run:
             "networks' sizes alone; for a missing coarse one, add Renderer.shared_network = True.",
         )
         rebound = tuple(f"{name} = {value}" for name, value in after.items() if before.get(name) != value)
-        return dataclasses.replace(self, model=model, rebound=rebound)
+        run = dataclasses.replace(self._under(model), rebound=rebound)
+        for binding, why in run.ignored_bindings().items():
+            _log.warning("%s %s.", binding, why)
+        return run
+
+    def ignored_bindings(self) -> dict[str, str]:
+        """Those of `rebound` that change no picture, each with the reason."""
+        reasons = ignored.in_rendering(dataclasses.replace(self.config, renderer=self.model.renderer))
+        return {line: reasons[name] for line in self.rebound if (name := line.partition(" = ")[0]) in reasons}
+
+    @property
+    def variation(self) -> list[str]:
+        """Words for a file's name that say how it is rendered otherwise than it was trained."""
+        words = ["skip"] * (self.model.renderer.skip != self.config.renderer.skip)
+        if self.rebound:
+            text = " ".join(self.rebound).replace("Renderer.", "")
+            short = re.sub(r"[^\w.]+", "_", text)
+            # Where the name loses a sign or is cut short, a checksum keeps it apart from another's.
+            lossless = len(short) <= 150 and not re.search(r"[^\w. =@]", text.replace("e-", "e"))
+            words.append(short if lossless else f"{short[:140]}_{zlib.crc32(text.encode()):08x}")
+        return words
+
+    def _under(self, model: Model) -> Self:
+        """With the occupancy grid measured again, if the new model skips by other settings."""
+
+        def settings(renderer: Renderer) -> tuple[bool, int, float]:
+            return renderer.skip, renderer.occupancy_resolution, renderer.empty_below
+
+        occupancy = self.occupancy
+        if model.renderer.skip and settings(model.renderer) != settings(self.model.renderer):
+            occupancy = jax.jit(model.survey)(self.params, occupancy if model.masked else None)
+        return dataclasses.replace(self, model=model, occupancy=occupancy)
 
     def seen_from(self, cameras: Sequence[Camera], near: float | None = None) -> Self:
-        """The same run with another near plane. By default it moves only if these cameras would cut the object."""
+        """The same run with another near plane. By default its range moves only if it would cut the object."""
         space = self.model.space
+        if space.isolated and self.config.data.far is None and near is None:
+            farthest = max(space.distance_to_box(camera.centre) for camera in cameras)
+            if farthest > 1.15 * self.roaming().model.space.roaming_from[1]:
+                return self.roaming()
         if near is None:
             movable = space.isolated and self.config.data.near is None
             near = min(space.near, bounds.near_for(space, cameras)) if movable else space.near
@@ -106,9 +146,20 @@ class Run:
             return self
         least = space.near if space.kind == "forward" else 0  # NDC starts at the trained near plane.
         require(least <= near < space.far, f"--near is {near:g}. Give a distance from {least:g} to {space.far:g}.")
-        return dataclasses.replace(
-            self, model=dataclasses.replace(self.model, space=dataclasses.replace(space, near=near))
-        )
+        return self.in_space(near=near)
+
+    def roaming(self) -> Self:
+        """The same run for a camera that may go anywhere: near and far follow it, so that they hold the object."""
+        space = self.model.space
+        distances = [space.distance_to_box(camera.centre) for camera in self.cameras]
+        inside = any(((space.box[0] < c.centre) & (c.centre < space.box[1])).all() for c in self.cameras)
+        if space.kind != "bounded" or (inside and not space.isolated):  # There is no object, only surroundings.
+            return self
+        return self.in_space(roaming=True, roaming_from=(0.999 * min(distances), 1.001 * max(distances)))
+
+    def in_space(self, **changes: Any) -> Self:
+        space = dataclasses.replace(self.model.space, **changes)
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, space=space))
 
     def render(self, camera: Camera) -> Picture:
         """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure."""

@@ -51,6 +51,7 @@ class Frame:
     mask_revision: int = 1  # The first `Data.revision` that uses a mask found as this one was.
     depth_intrinsics: tuple[float, ...] | None = None  # fx, fy, cx, cy in its own widths and heights, if it has any.
     full_size: tuple[int, int] | None = None  # The largest photo's, if `photo` is a reduced copy that came with it.
+    used_size: tuple[int, int] | None = None  # The size to take without `Data.downscale`, if the scene states one.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -54,7 +54,8 @@ def scene_of(capture: Capture, data: Data) -> Scene:
             "The scene has no test views, so there is nothing to evaluate on. Data.validation = 8 holds out every "
             "8th photo, for eval --split=val."
         )
-    return Scene(data.dir or builtin.NAME, capture.format, splits, space_of(capture, splits, data), notes)
+    masked = any(frame.mask for frame in frames) and not capture.masks_outline_object
+    return Scene(data.dir or builtin.NAME, capture.format, splits, space_of(capture, splits, data), notes, None, masked)
 
 
 def space_of(capture: Capture, splits: dict[str, list[View]], data: Data) -> Space:

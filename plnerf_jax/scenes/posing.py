@@ -9,6 +9,7 @@ from typing import Any
 from PIL import ExifTags, ImageOps
 
 from plnerf_jax.errors import import_extra, require
+from plnerf_jax.files import listed, local_path
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Source
 from plnerf_jax.scenes.formats.paths import photos_in
@@ -23,16 +24,20 @@ def pose_photos(photos: Path, out_dir: Path, sequential: bool | None = None) -> 
     `sequential` matches each photo with its neighbours in name order only. It is the default for over 200.
     """
     pycolmap = import_extra("pycolmap", "colmap", "Posing photos")
+    photos, out_dir = local_path(photos, "--photos"), local_path(out_dir, "--out_dir")
     found = photos_in(photos) or photos_in(photos / "images")
     require(len(found) >= 3, f"{photos} has {len(found)} photos. Give --photos a folder with at least 3.")
     require(
-        not out_dir.is_file() and not any(out_dir.glob("*")) and not out_dir.resolve().is_relative_to(photos.resolve()),
+        not out_dir.is_file() and not listed(out_dir) and not out_dir.resolve().is_relative_to(photos.resolve()),
         f"{out_dir} is not empty, or lies in the photos' folder. Give --out_dir a new folder elsewhere.",
     )
     out_dir.resolve().parent.mkdir(parents=True, exist_ok=True)
     pycolmap.logging.minloglevel = int(pycolmap.logging.ERROR)
-    with tempfile.TemporaryDirectory(dir=out_dir.resolve().parent, prefix=".posing") as scratch:
-        scene, database = Path(scratch, "scene"), Path(scratch, "features.db")
+    with (
+        tempfile.TemporaryDirectory(dir=out_dir.resolve().parent, prefix=".posing") as scratch,
+        tempfile.TemporaryDirectory() as on_local_disk,  # SQLite needs locks, which a shared disk may not have.
+    ):
+        scene, database = Path(scratch, "scene"), Path(on_local_disk, "features.db")
         (scene / "images").mkdir(parents=True)
         kinds = {_copy_upright(photo, scene / "images") for photo in found}
         _log.info("Finding features in %d photos.", len(found))

@@ -13,6 +13,8 @@ from plnerf_jax.scenes.settings import Data
 def sized(frame: Frame, capture: Capture, data: Data) -> tuple[Camera, bool]:
     """The frame's camera at the size in use, and whether its photo must be turned."""
     size, turn = images.size_for_camera(frame.photo, (frame.camera.width, frame.camera.height))
+    if frame.used_size and not data.downscale:
+        return frame.camera.resized(*frame.used_size), turn
     camera = _asked_for(frame.camera, frame.full_size or size, capture, data)
     if frame.full_size and camera.width >= size[0] - 1:
         camera = frame.camera.resized(*size)
@@ -22,6 +24,8 @@ def sized(frame: Frame, capture: Capture, data: Data) -> tuple[Camera, bool]:
 def with_shipped_photos(capture: Capture, data: Data) -> Capture:
     """The photos of a copy such as `images_8`, if it has every one at the size asked for, to within a pixel."""
     if not capture.frames or data.revision == 1 or not (data.downscale or data.llff_factor > 1):
+        return capture
+    if capture.frames[0].full_size:  # They are such a copy already.
         return capture
     first = Path(capture.frames[0].photo.name)
     source = next((folder for folder in first.parents[:3] if reduction(folder.name)[0] == "images"), None)

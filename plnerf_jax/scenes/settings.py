@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal, get_args
 
 from plnerf_jax.errors import require, require_at_least, require_positive
+from plnerf_jax.files import local_path
 from plnerf_jax.geometry.boxes import Box, Vector
 from plnerf_jax.geometry.space import Kind
 from plnerf_jax.scenes.capture import DepthAlong
@@ -11,7 +12,7 @@ from plnerf_jax.scenes.capture import DepthAlong
 Order = Literal["given", "numeric", "text", "reversed", "next", "previous"]
 Poses = Literal["camera_to_world", "world_to_camera"]
 ORDERS, POSES = get_args(Order), get_args(Poses)
-REVISION = 2
+REVISION = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,11 +48,13 @@ class Data:
     masks: bool = True
     check_cameras: bool = True  # Match features between the photos before a new run, for warnings and bounds.
     # The rules that files are read by. A run keeps those that it began with. Under 1 there are no shipped reductions,
-    # no masks but `mask_path`'s and no bounds from matches, and the first COLMAP model is read.
+    # no masks but `mask_path`'s and no bounds from matches, and the first COLMAP model is read. Under 2,
+    # `poses_bounds.npy` takes nothing from a COLMAP model beside it, and a downloaded scene has no reductions.
     revision: int = REVISION
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
+        local_path((self.dir or "").removeprefix("tfds:"), "Data.dir")
         require_at_least(self, 1, "downscale", "llff_factor", "box_margin")
         require_at_least(self, 0, "near", "holdout", "validation")
         require_positive(self, "far", "depth_unit", "focal_scale")

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 from urllib.parse import quote
 
 from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import read_json, write_json
+from plnerf_jax.files import listed, read_json, write_json
 from plnerf_jax.sweeps.planning import Plan
 
 FORMAT = 1
@@ -90,6 +90,6 @@ def check_usable(folder: Path) -> None:
         Index.read(folder)
     else:
         require(
-            not folder.is_file() and not any(folder.glob("[!.]*")),
+            not folder.is_file() and all(path.name.startswith(".") for path in listed(folder)),
             f"{folder} is not empty and is not a sweep, so it was left alone. Give --out_dir a new folder.",
         )

@@ -5,7 +5,8 @@ import traceback
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from plnerf_jax import config, runs
+from plnerf_jax import runs
+from plnerf_jax.config.build import load_stored
 from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation.chamfer import chamfer_distance
 from plnerf_jax.files import write_json
@@ -42,12 +43,13 @@ class Job(NamedTuple):
         outcome = self.slot.outcome()
         if outcome["status"] != "done" or outcome["scoring"] != self.scoring:
             return False
-        return config.load([], outcome["gin"]).to_gin() == self.gin  # Loaded, since later versions add settings.
+        return load_stored(outcome["gin"]).to_gin() == self.gin  # Loaded, since later versions add settings.
 
     def perform(self) -> bool:
         """Trains or resumes, scores, and records how it went. Returns whether it went well."""
         try:
-            measured = self._measure(runs.train(config.load([], self.gin), self.slot.run))
+            settings = load_stored(self.gin)
+            measured = self._measure(runs.train(settings, self.slot.run))
         except Exception as error:  # Whatever it is, the other runs go on.
             if not isinstance(error, UserError):
                 traceback.print_exc()

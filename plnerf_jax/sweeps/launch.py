@@ -5,9 +5,10 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import config
+from plnerf_jax.config.build import load_stored
+from plnerf_jax.config.earlier import EARLIER, earlier_values
 from plnerf_jax.errors import listing, require
-from plnerf_jax.files import read_text
+from plnerf_jax.files import local_path, read_text
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
@@ -35,12 +36,14 @@ def run(
     settings are looked for, and copied in. Runs are other processes, so a script needs the `__main__` guard.
     """
     require(parallel is None or parallel > 0, f"--parallel is {parallel}. Give 1 or more.")
-    folder = Path(out_dir).expanduser().resolve()
+    folder = local_path(out_dir, "--out_dir").resolve()
     plan.check_scenes()
     pending(plan, folder)  # Refuses a folder before anything is written to it.
     spare = _finished_runs(reuse)
     if on_slurm:
         slurm.checked(plan.sweep.slurm)
+    elif plan.sweep.slurm:
+        _log.warning("Sweep.slurm has no effect, because --slurm is not given.")
     with run_folder.locked(folder, "running the sweep in"):
         held, jobs = slurm.queued(folder), pending(plan, folder)
         require(
@@ -49,6 +52,7 @@ def run(
         )
         sweep_folder.Index.of(plan).write(folder)
         _log.info("%s: %d runs, of which %d are finished.", plan.title, len(plan.trials), len(plan.trials) - len(jobs))
+        _warn_of_differences(plan, folder)
         for job in (job for job in jobs if job.slot.name not in held):
             job.slot.record.unlink(missing_ok=True)
             if job.gin in spare and not job.slot.run.exists():
@@ -70,12 +74,13 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
     """The jobs still to do, first seeds first. Refuses a folder whose runs have other settings."""
     sweep_folder.check_usable(folder)
     jobs, stored = [], {trial.name: _stored(sweep_folder.Slot(folder, trial.name)) for trial in plan.trials}
-    oldest = min(filter(None, stored.values()), key=lambda gin: "Data.revision = 2" in gin, default=None)
+    oldest = min(filter(None, stored.values()), key=_revision, default=None)
     for trial in sorted(plan.trials, key=lambda trial: trial.config.training.seed):
-        if own := stored[trial.name]:
-            trial = trial._replace(config=run_folder.as_in(own, trial.config))
-        elif oldest:  # A run that is added must see the same pixels as those in its table.
-            trial = trial._replace(config=run_folder.as_in(oldest, trial.config, ["Data.revision"]))
+        # A run that is added takes the oldest's, since it must see the same pixels as those in its table.
+        if model := stored[trial.name] or oldest:
+            # Only the first release lacked the other settings. In any later run, their values were chosen.
+            names = EARLIER if _revision(model) == 1 else ["Data.revision"]
+            trial = trial._replace(config=run_folder.as_in(model, trial.config, names))
         job, steps = Job.of(plan, trial, folder), trial.config.training.steps
         run_folder.check_same_settings(job.slot.run, trial.config)
         reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)
@@ -85,6 +90,29 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
     return jobs
 
 
+def _warn_of_differences(plan: Plan, folder: Path) -> None:
+    """Names what the stored runs were trained with, where that is not what the plan says."""
+    differences = {}
+    for trial in plan.trials:
+        if stored := _stored(sweep_folder.Slot(folder, trial.name)):
+            old, new = load_stored(stored).settings(), trial.config.settings()
+            differences |= {name: old[name] for name in (*EARLIER, "Training.steps") if old[name] != new[name]}
+    if steps := differences.pop("Training.steps", None):
+        _log.warning(
+            "%s has runs that began with Training.steps = %s. They go on from their checkpoints, so their schedules "
+            "differ from a new run's. For new runs, use another --out_dir.",
+            *(folder, steps),
+        )
+    for name, value in differences.items():
+        _log.warning(
+            "%s began with %s = %s, and goes on so. For today's value, use another --out_dir.", folder, name, value
+        )
+
+
+def _revision(gin: str) -> int:
+    return earlier_values(gin)["Data.revision"]
+
+
 def _stored(slot: sweep_folder.Slot) -> str | None:
     path = slot.run / "config.gin"
     return read_text(path) if path.exists() else slot.outcome().get("gin")
@@ -92,11 +120,11 @@ def _stored(slot: sweep_folder.Slot) -> str | None:
 
 def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:
     found = {}
-    for place in (Path(place).expanduser() for place in places):
+    for place in (local_path(place, "--reuse") for place in places):
         require(place.is_dir(), f"--reuse={place} is not a folder. Name one that holds runs or sweeps.")
         for path in sorted(place.rglob("config.gin")):
             if path.parent.suffix != _PARTIAL and (steps := saved_steps(path.parent / "checkpoints")):
-                settings = config.load(path)
+                settings = run_folder.stored_config(path.parent)
                 if steps[0] == settings.training.steps:
                     found[settings.to_gin()] = path.parent
     return found

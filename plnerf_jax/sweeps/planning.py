@@ -2,17 +2,21 @@
 
 import dataclasses
 import hashlib
+import logging
 import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from plnerf_jax.config import Config
+from plnerf_jax.config import Config, ignored
 from plnerf_jax.config.axes import Design, Sweep
 from plnerf_jax.errors import UserError, listing, require
+from plnerf_jax.files import local_path
 from plnerf_jax.scenes import builtin, formats, loading, prepared
 from plnerf_jax.sweeps.published import read_published
+
+_log = logging.getLogger(__name__)
 
 
 class Trial(NamedTuple):
@@ -41,7 +45,11 @@ class Plan:
         )
         if mesh := self.sweep.reference_mesh:
             meshes = dict.fromkeys(beside_scene(mesh, trial.config) for trial in self.trials)
-            absent = [name for name in meshes if name != builtin.NAME and not Path(name).expanduser().is_file()]
+            absent = [
+                name
+                for name in meshes
+                if name != builtin.NAME and not local_path(name, "Sweep.reference_mesh").is_file()
+            ]
             require(not absent, f"There is no mesh {listing(absent)}. Put it there, or change Sweep.reference_mesh.")
 
 
@@ -59,8 +67,8 @@ def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ())
     design = Design(files, bindings)
     found = [
         (labels, dataclasses.replace(c, data=dataclasses.replace(c.data, dir=loading.absolute(c.data.dir))))
-        for scene in _scenes(design.sweep.scenes, design.scene)
-        for labels, c in design.configs(scene)
+        for scene, listed in _scenes(design.sweep.scenes, design.scene)
+        for labels, c in design.configs(scene, listed)
     ]
     short = {config.data.dir: Path(config.data.dir or builtin.NAME).name for _, config in found}
     uses = Counter(short.values())
@@ -74,26 +82,55 @@ def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ())
                 f"The runs {twin.name} and {trial.name} have the same settings. Remove the repeated value, or the "
                 "later config that overrides what tells them apart."
             )
+    _warn_of_ignored_settings(design.sweep, list(trials.values()))
     read_published(design.sweep.published, list(design.axes))
     title = design.sweep.title or (Path(files[0]).stem if files else "sweep")
     return Plan(title, design.sweep, design.axes, _distinct(list(trials.values())))
 
 
-def _scenes(listed: Sequence[str], given: str | None) -> Sequence[str | None]:
-    """`given` takes the place of the listed scenes if it is a scene itself, and otherwise holds them."""
-    if not listed or (given and _is_scene(given)):
-        return [given]
+def _warn_of_ignored_settings(sweep: Sweep, trials: Sequence[Trial]) -> None:
+    """Of those that no run uses. One that only some use is the nature of an ablation."""
+    reasons = [ignored.in_training(trial.config) for trial in trials]
+    used = {name for t, idle in zip(trials, reasons, strict=True) for name in t.config.settings() if name not in idle}
+    excused: frozenset[tuple[str, str]] = frozenset()
+    for config in (trial.config for trial in trials):
+        excused |= config.excused | {pair for pair in config.settings().items() if pair[0] in used}
+        excused = ignored.warn(dataclasses.replace(config, excused=excused)).excused
+    needs = {"mesh_resolution": "reference_mesh", "mesh_threshold": "reference_mesh", "published_note": "published"}
+    for name, needed in needs.items():
+        if getattr(sweep, name) != getattr(Sweep(), name) and not getattr(sweep, needed):
+            _log.warning("Sweep.%s has no effect, because Sweep.%s is not set.", name, needed)
+    scenes = {Path(name).name for name in (*sweep.scenes, *(trial.config.data.dir or "" for trial in trials))}
+    for name in sweep.for_scene.keys() - scenes:
+        _log.warning("Sweep.for_scene names %r, which is not one of this sweep's scenes.", name)
+
+
+def _scenes(listed: Sequence[str], given: str | None) -> list[tuple[str | None, str | None]]:
+    """Each scene, and the name that it is listed by. `given` holds the listed scenes, or is one in their place."""
     if not given:
-        return listed
-    anywhere = [builtin.is_builtin(name) or name.startswith(prepared.PREFIX) for name in listed]
-    require(not all(anywhere), f"--data_dir={given} is not a scene. See python -m plnerf_jax.check --data_dir={given}.")
-    return [name if whole else str(Path(given, name)) for name, whole in zip(listed, anywhere, strict=True)]
+        return [(name, name) for name in listed] or [(None, None)]
+    anywhere = {name for name in listed if builtin.is_builtin(name) or name.startswith(prepared.PREFIX)}
+    found = {name: name if name in anywhere else _located(given, name) for name in listed}
+    if not listed or (_is_scene(given) and not any(_is_scene(found[name]) for name in found.keys() - anywhere)):
+        return [(given, None)]
+    require(
+        found.keys() - anywhere,
+        f"--data_dir={given} is not a scene. See python -m plnerf_jax.check --data_dir={given}.",
+    )
+    return [(found[name], name) for name in listed]
+
+
+def _located(folder: str, name: str) -> str:
+    """DTU's scan8 is scan8_train in MVSNet's copy, and dtu_scan8 in NeuS's."""
+    spellings = name, f"{name}_train", f"Rectified/{name}_train", f"Rectified/{name}", f"dtu_{name}"
+    paths = [str(Path(folder, spelling)) for spelling in spellings]
+    return next((path for path in paths if local_path(path, "--data_dir").is_dir() and _is_scene(path)), paths[0])
 
 
 def _is_scene(name: str) -> bool:
     bare = name.removeprefix(prepared.PREFIX)
     hosted = bare != name and bare in prepared.HOSTED
-    return builtin.is_builtin(name) or hosted or formats.recognised(Path(bare).expanduser())
+    return builtin.is_builtin(name) or hosted or formats.recognised(local_path(bare, "A sweep's scene"))
 
 
 def _folder_name(parts: Sequence[str]) -> str:

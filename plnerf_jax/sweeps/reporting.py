@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from plnerf_jax.files import replacing, write_text
+from plnerf_jax.files import local_path, replacing, write_text
 from plnerf_jax.sweeps import markup, plots, tables
 from plnerf_jax.sweeps.folder import Index, Slot
 from plnerf_jax.sweeps.page import page
@@ -15,7 +15,7 @@ _log = logging.getLogger(__name__)
 
 def report(out_dir: str | Path) -> list[Result]:
     """Writes `results.csv`, `.md`, `.tex` and `report.html` for the runs done so far. Returns each run's result."""
-    folder = Path(out_dir).expanduser()
+    folder = local_path(out_dir, "--out_dir")
     index = Index.read(folder)
     results = []
     for run in index.runs:

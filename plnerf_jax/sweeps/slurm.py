@@ -101,6 +101,10 @@ def checked(parameters: dict[str, Any]) -> dict[str, Any]:
 
 def _submit(jobs: Sequence[Job], parameters: dict[str, Any], parallel: int | None) -> list[Any]:
     submitit = import_extra("submitit", "slurm", "A sweep on Slurm")
+    require(
+        not {*"%\\"} & {*str(jobs[0].slot.sweep)},
+        f"Slurm takes the % or \\ in {jobs[0].slot.sweep} for a pattern in its logs' names. Use another --out_dir.",
+    )
     parameters = checked(parameters) | ({"slurm_array_parallelism": parallel} if parallel else {})
     try:
         logs = _ledger(jobs[0].slot.sweep).parent

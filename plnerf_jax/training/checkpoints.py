@@ -1,19 +1,19 @@
-"""Orbax checkpoints, one folder for each step, with a checksum so that damage is noticed."""
+"""A run's checkpoints, one folder for each step."""
 
+import itertools
 import logging
 import shutil
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-import orbax.checkpoint as ocp
 from flax import serialization, traverse_util
 
 from plnerf_jax import devices
 from plnerf_jax.errors import UserError
+from plnerf_jax.files import listed
+from plnerf_jax.training import storage
 from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot
 
@@ -23,7 +23,7 @@ _log = logging.getLogger(__name__)
 
 def saved_steps(folder: Path) -> list[int]:
     """Newest first. Orbax renames a checkpoint to its step only once it is whole."""
-    return sorted((int(path.name) for path in folder.glob("*") if path.name.isdecimal()), reverse=True)
+    return sorted((int(path.name) for path in listed(folder) if path.name.isdecimal()), reverse=True)
 
 
 def save(folder: Path, snapshot: Snapshot) -> None:
@@ -36,7 +36,7 @@ def save(folder: Path, snapshot: Snapshot) -> None:
     failure = None
     if devices.is_leader():
         try:
-            _checkpointer().save(folder.resolve() / str(snapshot.step), arrays | {"checksum": _checksum(arrays)})
+            storage.write(folder / str(snapshot.step), arrays)
             for step in saved_steps(folder)[_KEPT:]:
                 # Renamed first, so that being killed here leaves nothing that looks like a checkpoint.
                 (folder / str(step)).rename(folder / f"{step}.removed-tmp")
@@ -63,11 +63,10 @@ def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
         path = folder.resolve() / str(untried[0])
         tried.add(untried[0])
         try:
-            arrays = dict(_checkpointer().restore(path))
-            if arrays.pop("checksum") != _checksum(arrays):
-                raise ValueError("its checksum does not match")
-        except Exception as error:  # Damage comes out of Orbax as almost any kind of error.
-            _log.warning("The checkpoint %s is damaged (%s). Trying the one before.", path, str(error)[:120])
+            arrays = storage.read(path)
+        except storage.Damaged as error:
+            if path.exists():
+                _log.warning("The checkpoint %s is damaged (%s). Trying the one before.", path, error)
             continue
         stage = int(arrays["stage"])
         return Snapshot(_fill(template(stage), arrays, path), int(arrays["step"]), stage, float(arrays["seconds"]))
@@ -79,18 +78,9 @@ def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
 def set_aside_after(folder: Path, step: int) -> None:
     """Moves the checkpoints that `restore` passed over out of the way, without deleting them."""
     for later in (later for later in saved_steps(folder) if later > step):
-        shutil.rmtree(folder / f"{later}.damaged", ignore_errors=True)
-        (folder / str(later)).rename(folder / f"{later}.damaged")
+        names = itertools.chain([f"{later}.damaged"], (f"{later}.{i}.damaged" for i in itertools.count(2)))
+        (folder / str(later)).rename(next(folder / name for name in names if not (folder / name).exists()))
     _remove_unfinished(folder)
-
-
-def _checkpointer() -> ocp.Checkpointer:
-    """It involves no other host. Orbax's barriers have no time limit, so one host's error would strand the rest."""
-    me = jax.process_index()
-    options = ocp.options.MultiprocessingOptions(me, {me}, f"host{me}")
-    return ocp.Checkpointer(
-        ocp.PyTreeCheckpointHandler(multiprocessing_options=options), multiprocessing_options=options
-    )
 
 
 def _remove_unfinished(folder: Path) -> None:
@@ -110,10 +100,3 @@ def _fill(template: State, arrays: dict[str, np.ndarray], path: Path) -> State:
     flat = traverse_util.flatten_dict(serialization.to_state_dict(template), keep_empty_nodes=True, sep=".")
     filled = {name: arrays.get(name, value) for name, value in flat.items()}
     return serialization.from_state_dict(template, traverse_util.unflatten_dict(filled, sep="."))
-
-
-def _checksum(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    total = 0
-    for name in sorted(arrays):
-        total = zlib.crc32(np.ascontiguousarray(arrays[name]).data, total)
-    return np.array(total, np.int64)

@@ -60,9 +60,9 @@ def refined(params: Params, cameras: CameraTable) -> CameraTable:
 
 def across(rays: Rays) -> Rays:
     """The same rays, with no gradient along themselves. Sliding only moves the samples, so that gradient is noise."""
-    origins, directions = jax.lax.stop_gradient((rays.origins, rays.directions))
+    origins, directions, near, far = jax.lax.stop_gradient((rays.origins, rays.directions, rays.near, rays.far))
     slide = ((rays.origins - origins) * directions).sum(axis=-1, keepdims=True)
-    return rays._replace(origins=rays.origins - slide * directions)
+    return rays._replace(origins=rays.origins - slide * directions, near=near, far=far)
 
 
 def as_photographed(

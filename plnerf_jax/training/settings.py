@@ -26,7 +26,7 @@ class Training:
     warmup_steps: int = 0  # The learning rate rises from a hundredth of its value.
     crop_steps: int = 0  # Rays come from the middle of each photo.
     constant_steps: int = 0  # The constant rule stands in for Renderer.quadrature.
-    dense_steps: int = 200  # With Renderer.skip, nothing is skipped yet.
+    dense_steps: int = 200  # With Renderer.skip, no cell counts as empty yet.
 
     crop_fraction: float = 0.5
     background_rate: float = 1.0  # How often a pixel well clear of a cut-out object is drawn, relative to others.

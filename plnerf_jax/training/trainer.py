@@ -56,8 +56,9 @@ def initial_state(model: Model, training: Training, views: int = 1) -> State:
     return State(params, optimiser(training).init(params), occupancy)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _next_stage(model: Model, training: Training, state: State) -> State:
+@functools.partial(jax.jit, static_argnums=(0, 1, 3))
+def _next_stage(model: Model, training: Training, state: State, dense: bool = False) -> State:
+    """With `dense`, the run has yet to start skipping."""
     following = model.at_stage(model.field.stage + 1)
     fresh = initial_state(following, training)
     params = state.params | {
@@ -68,7 +69,7 @@ def _next_stage(model: Model, training: Training, state: State) -> State:
         # The next stage's field is new, so the old one's opacity says nothing of where its rays end.
         occupancy = state.occupancy if model.masked else Occupancy(jnp.minimum(model.survey(state.params).floor, 0))
     else:
-        occupancy = following.survey(params) if following.renderer.skip else None
+        occupancy = following.survey(params) if following.renderer.skip and not dense else fresh.occupancy
     return State(params, None, occupancy)
 
 
@@ -169,7 +170,8 @@ class Trainer:
             if self._compiling:
                 self._compiling.join()
             self._compiling = None
-            self._place(_next_stage(self.model, self.training, self.snapshot(with_optimiser=False).state))
+            dense = self.step < self.training.opening(self.training.dense_steps)
+            self._place(_next_stage(self.model, self.training, self.snapshot(with_optimiser=False).state, dense))
             self.model = self.model.at_stage(self.model.field.stage + 1)
         if self._next_survey(self.step) == self.step:
             self._state = self._state._replace(occupancy=_compiled_survey(self.model)(self._state.params))

@@ -64,6 +64,8 @@ class Desk:
     def move(self, client: viser.ClientHandle, camera: Camera) -> None:
         with client.atomic():
             client.camera.position, client.camera.look_at = self.looking_as(camera)
+            # Keeps the camera's roll, which a place and a point ahead do not say.
+            client.camera.up_direction = np.array(self.run.model.space.axes) @ camera.camera_to_world[:, 1]
             client.camera.fov = vertical_angle(camera)
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shlex
 import time
 from typing import Any
 
@@ -62,8 +63,11 @@ class PathPanel:
         require(
             path.resolve().is_relative_to(folder.resolve()), f"{path.parent} leads out of the run. Remove that link."
         )
-        path_files.write(path, self._cameras())
-        self._desk.say(f"Saved. Next: python -m plnerf_jax.render --run={folder} --path={path}")
+        path_files.write(path, self._cameras(), _FPS)
+        run = self._desk.run
+        flags = [f"--run={folder}", f"--path={path}", *(f"--gin_bindings={line}" for line in run.rebound)]
+        flags += ["--skip"] * ("skip" in run.variation)
+        self._desk.say(f"Saved. Next: python -m plnerf_jax.render {shlex.join(flags)}")
 
     def _draw(self) -> None:
         desk, scene = self._desk, self._desk.server.scene

@@ -46,8 +46,7 @@ class PicturePanel:
         run = run.with_bindings(
             [f"Renderer.{k} = {v}" for k, v in wanted.items() if v != self._settings[f"Renderer.{k}"]]
         )
-        space = dataclasses.replace(run.model.space, roaming=run.model.space.isolated)
-        return dataclasses.replace(run, model=dataclasses.replace(run.model, space=space))
+        return dataclasses.replace(run).roaming()
 
     def pixels(self, picture: Picture) -> pictures.Pixels:
         if self._shown.value == "depth":

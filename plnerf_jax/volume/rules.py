@@ -10,6 +10,8 @@ import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from plnerf_jax.volume.ramps import mean_stop
@@ -75,3 +77,9 @@ def profile(values: Float[Array, "... n"], rule: Rule) -> Profile:
 def interval_means(values: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
     first, *rest = (0.5 * (left + right) for left, right in profile(values, rule).pieces)
     return sum(rest, first) / (1 + len(rest))
+
+
+def read_at(rule: Rule) -> float:
+    """Where a rule reads an interval on average: 0 is its left end, and 0.5 its centre."""
+    with jax.ensure_compile_time_eval():
+        return float(interval_means(jnp.array([0.0, 1.0]), rule)[0])

@@ -17,6 +17,7 @@ from plnerf_jax.fields import base
 from plnerf_jax.rendering import Renderer, Strategy
 from plnerf_jax.runs import folder
 from plnerf_jax.training.settings import Training
+from tests.helpers import command
 
 IMPORT = f"import {__name__}"
 gin.constant("tests.SEVEN", 7)
@@ -188,3 +189,32 @@ def test_a_value_that_cannot_be_stored_is_refused():
 def test_a_mistake_names_its_remedy(binding, message):
     with pytest.raises(UserError, match=message):
         config.load([], binding)
+
+
+SHARED_NAMES = """
+import sys, gin
+def define():
+    @gin.configurable
+    def Model(num_levels=3, dtype="theirs"): return num_levels, dtype
+    @gin.configurable
+    def NeRF(width=1): return width
+    @gin.configurable
+    def exp(x): return x
+    return Model, NeRF
+before = sys.argv[1] == "before" and define()
+from plnerf_jax import config, fields
+Model, NeRF = before or define()
+bindings = ["Model.num_levels = 2", "Model.dtype = 'x'", "Model.precision = 'highest'"]
+gin.parse_config_files_and_bindings(["small.gin"], bindings)
+ours = config.from_gin()
+assert Model() == (2, "x") == gin.get_configurable("Model")() and NeRF() == 1
+assert ours == config.load("small.gin", "Model.precision = 'highest'") == config.load([], ours.to_gin())
+assert ours.field.width == 64 and ours.field.activation is fields.base.exp
+print("Both work")
+"""
+
+
+@pytest.mark.parametrize("defined", ["before", "after"])
+def test_a_users_own_configurables_keep_names_that_are_also_ours(defined, tmp_path):
+    (tmp_path / "theirs.py").write_text(SHARED_NAMES)
+    assert "Both work" in command("theirs", defined, cwd=tmp_path)

@@ -8,6 +8,8 @@ import plnerf_jax as pl
 from plnerf_jax import config
 from plnerf_jax.errors import UserError
 from plnerf_jax.fields import NeRF
+from plnerf_jax.geometry.rays import clip_to_box
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
 from plnerf_jax.training import objective
 from plnerf_jax.volume.rules import linear_left
@@ -30,8 +32,40 @@ def test_each_pairing_renders_or_is_refused_with_those_that_fit(preset, name):
     else:
         settings = load()
         assert config.load([], settings.to_gin()) == settings
-        _, rays, passes = Model(settings.field, settings.renderer).trial()
-        assert passes[-1].rgb.shape == rays.origins.shape
+        assert_renders_its_field(settings)
+
+
+def assert_renders_its_field(settings):
+    """Against the integral, in float64, of what the untrained field gives at 600 points along each ray."""
+    field = settings.field.clone(activation=mild)
+    model = Model(field, settings.renderer, Space(isolated=True))
+    model = model.with_renderer(num_coarse=96, num_fine=96, skip=False, tighten=False, resample_padding=0.01)
+    rays = clip_to_box(rays_at_origin(4), model.space.field_box)
+    s = np.linspace(rays.near, rays.far, 601, axis=1)
+    points = (rays.origins[:, None] + (s[:, 1:, None] + s[:, :-1, None]) / 2 * rays.directions[:, None]).reshape(-1, 3)
+
+    @jax.jit
+    def both(key):
+        params = model.init(key)
+        return model.render(params, rays)[-1].rgb, model.query(params, points, np.repeat(rays.views, 600, axis=0))
+
+    pixels, (tau, rgb) = jax.tree.map(np.float64, both(jax.random.key(0)))
+    depths = tau.reshape(4, 600) * np.diff(s)
+    if model.counts_voxels:  # A voxel's optical depth does not depend on how much of it a ray crosses.
+        cells = np.floor((np.asarray(points) + 1.5) / field.lattice().cell_size).reshape(4, 600, 3) @ [1, 100, 10_000]
+        depths = tau.reshape(4, 600) * field.lattice().spacing / (cells[:, None] == cells[:, :, None]).sum(axis=-1)
+    w = -np.expm1(-depths) * np.exp(depths - np.cumsum(depths, axis=1))
+    rgb = rgb.reshape(4, 600, 3)
+    true = (w[..., None] * rgb).sum(axis=1) + (1 - w.sum(axis=1, keepdims=True)) * (
+        rgb[:, -1] if model.opaque_far else 1
+    )
+    # Gauss-Laguerre knows a ray's opacity only to its nearest root.
+    np.testing.assert_allclose(pixels, true, atol=0.07 if model.strategy.name == "gauss_laguerre" else 0.02)
+    assert np.abs(true - 1).min() > 0.15
+
+
+def mild(raw):
+    return 0.7 + 0.3 * jax.numpy.tanh(raw)
 
 
 @pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour])

@@ -56,7 +56,7 @@ def test_it_learns_the_scene_and_the_tint_and_resumes_exactly(captured, tmp_path
 def test_it_gives_scores_a_mesh_and_its_poses_as_a_scene(captured):
     run = runs.Run.open(captured.folder)
     scores = runs.evaluate(run)
-    assert scores["psnr_corrected"] >= scores["psnr"] and "as given" in scores["poses"]
+    assert "as given" in scores["poses"]
     assert len(runs.extract_mesh(run, 16, threshold=1.0).faces)
     given, refined = captures.load(run.config.data.dir), captures.load(run.folder / "refined")
     for split, views in given.splits.items():
@@ -64,6 +64,33 @@ def test_it_gives_scores_a_mesh_and_its_poses_as_a_scene(captured):
         for view in views:
             change = np.abs(written[view.frame.photo.name] - view.camera.camera_to_world).max()
             assert 0 < change < 0.2 if split == "train" else change == 0
+
+
+def test_the_corrected_score_forgives_a_tint_that_the_plain_one_does_not(trained, scene_dir, tmp_path):
+    scene = shutil.copytree(scene_dir, tmp_path / "scene")
+    for view in captures.load(scene).views("test"):
+        rgb = np.uint8(255 * (0.1 + 0.7 * TINT * trained.render(view.camera).rgb))
+        Image.fromarray(rgb).save(view.frame.photo.name)
+    scores = runs.evaluate(trained, data_dir=scene, out_dir=tmp_path / "eval")
+    assert scores["psnr"] < 15 and scores["psnr_corrected"] > scores["psnr"] + 3
+
+
+@pytest.mark.parametrize("preset", ["capture.gin", "fast.gin"])
+def test_refinement_moves_a_wrong_pose_towards_the_truth(preset, scene_dir, tmp_path):
+    scene = shutil.copytree(scene_dir, tmp_path / "scene")
+    true = captures.load(scene).views("train")[5].camera
+    wrong = true.camera_to_world.copy()
+    wrong[:, :3] = wrong[:, :3] @ Rotation.from_rotvec([0.04, 0.04, 0]).as_matrix()
+    captures.edit_json(
+        scene / "transforms_train.json", lambda m: m["frames"][5].update(transform_matrix=wrong.tolist())
+    )
+    bindings = "Training.refine_poses = True", "Training.pose_rate = 2e-3", "Training.steps = 400"
+    run = runs.train(tiny_config(scene, *bindings, "Training.checkpoint_every = 400", preset=preset), tmp_path / "run")
+
+    def miss(camera):  # In pixels, of the scene's middle.
+        return np.linalg.norm(camera.project(np.zeros((1, 3)))[0] - true.project(np.zeros((1, 3)))[0])
+
+    assert miss(run.refined(run.cameras[5])) < 0.6 * miss(run.cameras[5])
 
 
 def test_poses_cannot_be_refined_through_skipping(scene_dir, tmp_path):

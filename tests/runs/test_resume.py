@@ -39,11 +39,6 @@ def assert_identical(a, b):
     assert logs[0] == logs[1]
 
 
-@pytest.fixture(scope="module")
-def finished(scene_dir, tmp_path_factory):
-    return runs.train(tiny_config(scene_dir), tmp_path_factory.mktemp("finished")).folder
-
-
 @pytest.mark.parametrize("preset", ["diver_linear.gin", "fast.gin"])
 def test_resuming_in_any_stage_and_from_another_place_is_exact(preset, scene_dir, tmp_path):
     settings = tiny_config(scene_dir, "Training.checkpoint_every = 2", "Training.log_every = 1", preset=preset)

@@ -39,3 +39,20 @@ def test_a_path_from_nerfstudio_comes_back_to_the_inputs_frame(frame, tmp_path):
 def test_a_path_that_cannot_be_rendered_is_named(change, tmp_path):
     with pytest.raises(UserError, match="path.json"):
         path_files.read(export(tmp_path / "path.json", [np.eye(4)[:3]], **change), CAMERAS)
+
+
+@pytest.mark.parametrize("layout", ["colmap", "llff", "blender"])
+@pytest.mark.parametrize("tilt", [[0.3, 0.9, 0], [0, np.pi - 0.1, 0.2]])
+def test_nerfstudios_default_frame_follows_the_scenes_layout(layout, tilt, tmp_path):
+    turn = Rotation.from_rotvec(tilt).as_matrix()
+    poses = known = np.array([turn @ camera.camera_to_world for camera in RING])
+    if (
+        layout != "blender"
+    ):  # Its reader takes COLMAP's (x, y, z) to (x, z, -y), then turns up to z by the shortest way.
+        poses = known[:, [0, 2, 1]] * [[1], [1], [-1]]
+        poses = Rotation.align_vectors([[0, 0, 1]], [poses[:, :, 1].mean(axis=0)])[0].as_matrix() @ poses
+        poses[:, :, 3] -= poses[:, :, 3].mean(axis=0)
+        poses[:, :, 3] /= np.abs(poses[:, :, 3]).max()
+    scene = [camera.moved(pose) for camera, pose in zip(RING, known, strict=True)]
+    found = path_files.read_whole(export(tmp_path / "path.json", poses[:3]), scene, layout=layout).cameras
+    np.testing.assert_allclose([camera.camera_to_world for camera in found], known[:3], atol=1e-6)

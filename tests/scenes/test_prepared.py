@@ -4,6 +4,7 @@ import shutil
 import sys
 import threading
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from plnerf_jax import runs
 from plnerf_jax.errors import UserError
 from plnerf_jax.runs.logs import read_metrics
 from tests.helpers import tiny_config
-from tests.scenes import captures
+from tests.scenes import captures, test_export
 from tests.scenes.captures import assert_is_the_capture, load
 
 
@@ -96,3 +97,18 @@ def test_a_changed_local_scene_is_prepared_again(tmp_path):
     assert_is_the_capture(load(f"tfds:{folder}"))
     (folder / "images" / "008.png").unlink()
     assert_is_the_capture(load(f"tfds:{folder}"), range(8))
+
+
+def test_a_hosted_scene_has_its_folders_pixels_at_each_size_from_one_download(host, tmp_path):
+    folder = test_export.shipped(tmp_path / "source" / "fern")
+    host.body = Path(shutil.make_archive(tmp_path / "fern", "zip", folder.parent)).read_bytes()
+    for settings in ({"llff_factor": 2}, {}, {"downscale": 4}):
+        prepared, plain = load("tfds:llff/fern", download_url=host.url, **settings), load(folder, **settings)
+        np.testing.assert_array_equal(prepared.views("test")[1].rgba(), plain.views("test")[1].rgba())
+    assert host.requests == 1
+
+
+def test_a_copy_from_an_earlier_release_serves_without_a_download_and_says_what_it_lacks(host, tmp_path):
+    host.body = archive(tmp_path)
+    load("tfds:llff/fern", download_url=host.url, revision=2)
+    assert "without its reduced photos" in load("tfds:llff/fern", download_url=host.url).notes[0] and host.requests == 1

@@ -9,7 +9,7 @@ import pytest
 
 from plnerf_jax import config, sweep, sweeps
 from plnerf_jax.errors import UserError
-from plnerf_jax.files import write_json
+from plnerf_jax.files import write_json, write_text
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
 from plnerf_jax.sweeps.jobs import Job
@@ -142,7 +142,24 @@ def test_a_released_sweep_stays_finished_and_its_new_seeds_read_the_scene_as_it_
     plan = sweeps.plan(FILES, [f"Data.dir = {str(scene_dir)!r}", "Sweep.seeds = [0, 1]"])
     first, second = (Job.of(plan, trial, tmp_path) for trial in plan.trials)
     sweep_folder.Index.of(plan).write(tmp_path)
-    released = first.gin.replace("Data.revision = 2\n", "")
+    released = first.gin.replace("Data.revision = 3\n", "")
     write_json(first.slot.record, {"status": "done", "scoring": first.scoring, "gin": released})
     (left,) = pending(plan, tmp_path)
     assert left.slot == second.slot and "Data.revision = 1" in left.gin
+
+
+@pytest.mark.parametrize(
+    ("preset", "name"), [("depth_constant.gin", "Training.depth_centred"), ("diver_linear.gin", "Training.lazy_tables")]
+)
+@pytest.mark.parametrize("bound", [True, False])
+def test_a_score_never_stands_under_a_changed_setting(preset, name, bound, scene_dir, tmp_path):
+    common = [f"Data.dir = {str(scene_dir)!r}", "Sweep.seeds = [0]"]
+    plan = sweeps.plan(preset, [*common, f"{name} = False"])
+    job = Job.of(plan, plan.trials[0], tmp_path)
+    sweep_folder.Index.of(plan).write(tmp_path)
+    write_json(job.slot.record, {"status": "done", "scoring": job.scoring, "gin": job.gin})
+    changed = sweeps.plan(preset, [*common, *[f"{name} = True"] * bound])
+    assert pending(plan, tmp_path) == [] and f"{name} = True" in pending(changed, tmp_path)[0].gin
+    write_text(job.slot.run / "config.gin", job.gin)
+    with pytest.raises(UserError, match=f"{name} was False"):
+        pending(changed, tmp_path)

@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 
 import plnerf_jax as pl
@@ -5,6 +7,7 @@ from plnerf_jax import sweep, sweeps
 from plnerf_jax.errors import UserError
 from plnerf_jax.sweeps.published import read_published
 from tests.helpers import ROOT
+from tests.scenes import captures
 
 STUDIES = sorted(path for path in (ROOT / "experiments").glob("*.gin") if "Sweep.title" in path.read_text())
 
@@ -94,3 +97,14 @@ def test_any_labels_get_folders_of_their_own():
     axis = {label: f"Renderer.num_fine = {i}" for i, label in enumerate(labels)}
     names = [trial.name for trial in sweeps.plan([], [f"Sweep.axes = {{'x': {axis!r}}}"]).trials]
     assert len({name.lower() for name in names}) == 5 and all("/" not in name and len(name) < 200 for name in names)
+
+
+@pytest.mark.parametrize("folder", ["", "Rectified"])
+def test_the_dtu_study_finds_scans_under_mvsnets_names(folder, tmp_path):
+    scan = captures.mvsnet(tmp_path) / "Rectified" / "scan7_train"
+    for name in ("scan8_train", "scan21_train"):
+        shutil.copytree(scan, scan.with_name(name))
+    bindings = [f"Data.dir = {str(tmp_path / folder)!r}", "Sweep.scenes = ['scan8', 'scan21']"]
+    plan = sweeps.plan(ROOT / "experiments" / "dtu.gin", bindings)
+    plan.check_scenes()
+    assert {trial.scene for trial in plan.trials} == {"scan8_train", "scan21_train"}

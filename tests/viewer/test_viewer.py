@@ -8,11 +8,13 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from PIL import Image
 
 from experiments.viewer_speed import Visitor
 from plnerf_jax import runs, view
 from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation import pictures
+from plnerf_jax.geometry.cameras import look_at
 from plnerf_jax.rendering import images
 from plnerf_jax.viewer import Viewer, Watcher, server
 from tests.helpers import tiny_config
@@ -90,3 +92,21 @@ def test_it_listens_on_loopback_opens_no_tunnel_and_names_what_stops_it(viewer, 
     (tmp_path / "run.json").write_bytes((trained.folder / "run.json").read_bytes())
     with pytest.raises(UserError, match="no checkpoint yet"):
         view.main([f"--run={tmp_path}", "--port=0"])
+
+
+@pytest.mark.parametrize("distance", [0.5, 1, 3])
+def test_a_saved_path_renders_as_the_viewer_showed_it_at_any_distance(distance, viewer, visitor, trained, tmp_path):
+    camera = trained.cameras[0].moved(trained.cameras[0].camera_to_world * [1, 1, 1, distance])
+    runs.film([trained], [camera], tmp_path / "frames")
+    shown = viewer.desk.run.render(camera)
+    np.testing.assert_array_equal(Image.open(tmp_path / "frames" / "colour_00000.png"), pictures.to_bytes(shown.rgb))
+    assert shown.opacity.max() > 0.8 and trained.seen_from([camera]).render(camera).opacity.max() > 0.8
+
+
+def test_going_to_a_camera_keeps_its_roll(viewer, visitor, trained):
+    pose = trained.cameras[0].camera_to_world[:, [1, 0, 2, 3]] * [1, -1, 1, 1]
+    viewer.desk.move(visitor, trained.cameras[0].moved(pose))
+    seen = visitor.camera
+    np.testing.assert_allclose(
+        trained.model.space.input_pose(look_at(seen.position, seen.look_at, seen.up_direction)), pose, atol=1e-6
+    )

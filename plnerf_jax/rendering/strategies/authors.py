@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from plnerf_jax.errors import require
-from plnerf_jax.fields.base import Params, Places
+from plnerf_jax.fields.base import Field, Params, Places
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.job import Job
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
-from plnerf_jax.volume.rules import Rule, constant, interval_means
+from plnerf_jax.volume.rules import constant, read_at
 from plnerf_jax.volume.sampling import surrogate
 
 
@@ -31,6 +31,10 @@ class Authors(Hierarchical):
 
     def check(self, renderer: Renderer) -> None:
         require(renderer.num_coarse > 2, "The authors' code resamples between 3 or more. Raise Renderer.num_coarse.")
+
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        unpadded = {"Renderer.resample_padding": "it pads weights only under the constant rule"}
+        return {"Renderer.resample_blur": "it never blurs weights"} | (unpadded if read_at(renderer.quadrature) else {})
 
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         return renderer.opaque_far is not False
@@ -63,7 +67,7 @@ class Authors(Hierarchical):
 
     def _at(self, job: Job, params: Params, s: Array, stream: int) -> Pass:
         nodes = dataclasses.replace(job.nodes(s), black_far=self.farcolorfix)
-        if _reads_far_node(job.renderer.quadrature):  # So a sample that lies at far leaves that wall no thickness.
+        if read_at(job.renderer.quadrature) > 0:  # So a sample that lies at far leaves that wall no thickness.
             ends = nodes.s.at[:, -1].set(jnp.maximum(job.rays.far, s[:, -1]))
             nodes = dataclasses.replace(nodes, s=ends, positions=ends)
         places = Places(job.space.points(job.rays, s))
@@ -73,7 +77,7 @@ class Authors(Hierarchical):
 def _resample(job: Job, coarse: Pass) -> Array:
     settings, count = job.renderer, job.renderer.num_fine
     s, mass, u = coarse.s, coarse.weights, (jnp.arange(count) + 0.5) / count
-    if not _reads_far_node(settings.quadrature):
+    if read_at(settings.quadrature) == 0:
         # NeRF's bins, which surround each sample but the first and the last.
         interval = np.arange(mass.shape[1])
         inner = (interval >= 2) & (interval < settings.num_coarse)
@@ -84,8 +88,3 @@ def _resample(job: Job, coarse: Pass) -> Array:
     u = u if job.keys is None else job.uniform(1, count)
     drawn = unit * settings.sampler(s / unit, coarse.tau, u, settings.quadrature, mass=mass)
     return jnp.clip(drawn, job.rays.near[:, None], job.rays.far[:, None])
-
-
-def _reads_far_node(rule: Rule) -> bool:
-    with jax.ensure_compile_time_eval():
-        return bool(interval_means(jnp.array([0.0, 1.0]), rule)[0] > 0)

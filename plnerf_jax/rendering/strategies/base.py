@@ -15,6 +15,8 @@ from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.volume.rules import Rule, constant
 
+MARCHES_NO_TABLE = {"Renderer.march": "it reads a table no slower than it could skip it"}
+
 
 class Strategy:
     """Subclass it and define `render`. Make it a frozen dataclass, and gin can bind its fields."""
@@ -49,13 +51,17 @@ class Strategy:
     def check(self, renderer: Renderer) -> None:
         """Raises `UserError` for impossible settings."""
 
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        """The settings that draw a warning here, each with the reason. By default, `unused_settings`."""
+        return self.unused_settings
+
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         """How often a network is asked along a ray, at most."""
         return renderer.num_coarse + renderer.num_fine
 
     def light_queries(self, field: Field, renderer: Renderer) -> bool:
         """Whether most queries are skipped or look up a grid, so that large blocks of rays stay in cache."""
-        return renderer.skip or field.looks_up or field.lattice() is not None
+        return renderer.skip or field.is_table()
 
     def bounded(self, rays: Rays, space: Space) -> Rays:
         """The part of each ray that is sampled."""
@@ -100,7 +106,7 @@ def coarse_and_fine(field: Field, renderer: Renderer) -> dict[str, Field]:
 def check_complete(strategy: Any) -> None:
     kind = strategy if isinstance(strategy, type) or hasattr(strategy, "__name__") else type(strategy)
     name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, job, params)"
-    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith("_")]
+    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith(("_", "ignored_settings"))]
     lacking = [a for a in needed if not hasattr(strategy, a) or getattr(kind, a, None) is Strategy.render]
     lacking = ["render"] if "render" in lacking else lacking
     require(not lacking, f"The strategy {name} lacks {', '.join(lacking)}. {remedy}; the base class has the rest.")

@@ -17,7 +17,7 @@ from plnerf_jax.rendering.job import Job
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.base import MARCHES_NO_TABLE, Strategy
 from plnerf_jax.volume.compositing import optical_depths
 from plnerf_jax.volume.sampling import at_optical_depths
 
@@ -41,6 +41,11 @@ class GaussLaguerre(Strategy):
     def check(self, renderer: Renderer) -> None:
         require(1 <= self.points <= 128, f"gauss_laguerre.points is {self.points}. Set it from 1 to 128.")
 
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        names = "num_fine", "sampler", "shared_network", "resample_blur", "resample_padding"
+        ignored = {f"Renderer.{name}": "it draws no samples" for name in names}
+        return ignored | (MARCHES_NO_TABLE if field.is_table() else {})
+
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return renderer.num_coarse + len(self._rule()[0])
 
@@ -51,7 +56,7 @@ class GaussLaguerre(Strategy):
         if settings.centre_bins:
             x = jax.vmap(jnp.interp)(x, black.s, centred_bins(settings, black.s))
         shares = weights * (roots < optical_depths(black.s, black.tau, settings.quadrature).sum(axis=-1, keepdims=True))
-        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x), shares))]
+        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x, shares > 0), shares))]
 
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         roots, weights = np.polynomial.laguerre.laggauss(self.points)

@@ -70,7 +70,9 @@ class Proposal(Strategy):
         settings = job.renderer
         grid = self.networks(job.field, settings)["proposal"]
         quiet = dataclasses.replace(settings, noise=0.0)
-        guide = dataclasses.replace(job, field=grid, renderer=quiet, rays=jax.lax.stop_gradient(job.rays))
+        guide = dataclasses.replace(
+            job, field=grid, renderer=quiet, rays=jax.lax.stop_gradient(job.rays), occupancy=None
+        )
         # One offset for the whole ray keeps its nodes evenly spaced.
         s = guide.along((jnp.arange(settings.num_coarse) + job.uniform(0, 1)) / settings.num_coarse)
         proposed = guide.opacity_at(params["proposal"], s)

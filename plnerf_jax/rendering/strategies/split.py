@@ -13,7 +13,7 @@ from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.job import Job
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.base import MARCHES_NO_TABLE, Strategy
 from plnerf_jax.volume.compositing import cdf
 
 
@@ -38,6 +38,9 @@ class Split(Strategy):
             "Renderer.num_fine is 0, but this strategy reads its colour at the fine samples. Set 1 or more.",
         )
 
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        return self.unused_settings | (MARCHES_NO_TABLE if field.is_table() else {})
+
     def light_queries(self, field: Field, renderer: Renderer) -> bool:
         return True
 
@@ -55,4 +58,4 @@ class Split(Strategy):
         x = job.resample(black, (jnp.arange(settings.num_fine) + job.uniform(1, 1)) / settings.num_fine)
         ended = cdf(black.s, black.tau, jax.lax.stop_gradient(0.5 * (x[:, :-1] + x[:, 1:])), settings.quadrature)
         shares = jnp.diff(ended, prepend=jnp.zeros_like(x[:, :1]), append=black.opacity[:, None])
-        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x), shares))]
+        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x, shares > 0), shares))]

@@ -9,11 +9,11 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import filelock
 import numpy as np
 from PIL import Image
 from tqdm.auto import tqdm
 
+from plnerf_jax import locks
 from plnerf_jax.devices import cache_dir
 from plnerf_jax.errors import UserError, require
 from plnerf_jax.files import write_json
@@ -44,7 +44,7 @@ def folder(name: str = NAME) -> Path:
     target = cache_dir() / "scenes" / f"{NAME}-v{_VERSION}-{distances[0]:g}-{distances[1]:g}"
     if not target.exists():
         target.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(f"{target}.lock"):
+        with locks.held(Path(f"{target}.lock")):
             if not target.exists():
                 partial = Path(f"{target}.partial")
                 shutil.rmtree(partial, ignore_errors=True)

@@ -11,6 +11,7 @@ from plnerf_jax.scenes.formats import (
     colmap,
     dtu,
     llff,
+    llff_calibration,
     monosdf,
     multiscale,
     mvsnet,
@@ -81,7 +82,13 @@ def _chosen(folder: Path, data: Data) -> Capture:
     if dtu in readers and colmap in readers and not (folder / "image").is_dir():
         # Gaussian splatting's DTU keeps the cameras.npz of photos that were since cropped, and it states no size.
         readers.append(readers.pop(readers.index(dtu)))
-    return readers[0].read(folder) if len(readers) == 1 else _best(folder, readers)
+    # The authors' networks were trained on the cameras of poses_bounds.npy alone.
+    both = llff in readers and colmap in readers and data.revision > 2 and data.frame == "derived"
+    capture = readers[0].read(folder) if len(readers) == 1 else _best(folder, readers)
+    if not both or capture.format != llff.NAME:
+        return capture
+    notes = [note for note in capture.notes if len(readers) > 2 or "Data.format chooses" not in note]
+    return llff_calibration.calibrated(dataclasses.replace(capture, notes=notes), folder)
 
 
 def _best(folder: Path, readers: list[ModuleType]) -> Capture:

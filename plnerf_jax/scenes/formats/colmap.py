@@ -9,7 +9,7 @@ import numpy as np
 from plnerf_jax.errors import UserError, listing, require
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, Lens
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, checked_camera, checked_pose
-from plnerf_jax.scenes.formats import colmap_files
+from plnerf_jax.scenes.formats import colmap_binary, colmap_files
 from plnerf_jax.scenes.formats.fit import fitting
 from plnerf_jax.scenes.formats.paths import Finder, entries, missing_note, photo_folders, photos_in
 
@@ -76,6 +76,12 @@ def _read(folder: Path, model: Path) -> Capture:
     finder, lost = Finder(folder), Losses(without_pose)
     photos, notes = _pair(finder, sorted([*posed, *without_pose]), model)
 
+    if colmap_files.suffix_in(model) == ".bin":
+        translations = {image.image_id: image.cam_from_world().translation for image in posed.values()}
+        if fault := colmap_binary.frames_fault(model, translations):
+            notes.append(
+                f"{fault}. The poses are those of images.bin. Remove rigs.bin and frames.bin, or export again."
+            )
     frames, ranges = [], []
     for name in sorted(posed.keys() & photos):
         with lost.skipping(name):

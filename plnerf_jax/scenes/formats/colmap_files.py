@@ -1,6 +1,7 @@
 """Opening a COLMAP model through pycolmap, as other tools and people leave one."""
 
 import math
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -38,13 +39,15 @@ def reconstruction(model: Path) -> tuple[Any, list[str]]:
 
 def _binary(pycolmap: Any, files: dict[str, Path], plain: Path) -> tuple[Any, list[str]]:
     colmap_binary.check_files(files)
-    folder = files["cameras"].parent
-    if not all((folder / f"{name}.bin").is_file() for name in ("cameras", "images", "points3D")):
-        folder = plain
+    # COLMAP's reader prefers frames.bin's poses. images.bin has them too, and is the one that every tool writes.
+    for name, path in files.items():
+        try:
+            (plain / f"{name}.bin").symlink_to(path.resolve())
+        except OSError:  # On Windows, links need a privilege.
+            shutil.copyfile(path, plain / f"{name}.bin")
+    if "points3D" not in files:
         (plain / "points3D.bin").write_bytes(bytes(8))
-        for name, path in files.items():
-            (plain / f"{name}.bin").write_bytes(path.read_bytes())
-    (found := pycolmap.Reconstruction()).read_binary(str(folder))
+    (found := pycolmap.Reconstruction()).read_binary(str(plain))
     return found, []
 
 

@@ -17,6 +17,7 @@ from PIL import Image
 
 from plnerf_jax.errors import require
 from plnerf_jax.scenes.capture import Frame, Source
+from plnerf_jax.scenes.formats import exported
 from plnerf_jax.scenes.formats.json_cameras import Keys
 from plnerf_jax.scenes.formats.paths import DEPTH_SUFFIXES, Finder
 
@@ -34,6 +35,8 @@ def with_mask(frame: Frame, keys: Keys, photo: Path, finder: Finder) -> Frame:
         return dataclasses.replace(
             frame, mask=Source.of(mask) if mask else None, mask_revision=1 + (key != "mask_path")
         )
+    if exported.KEY in keys.values:  # It names every mask that was in use.
+        return frame
     if mask := finder.find_in(photo.parent, (f"dynamic_mask_{photo.stem}.png",)):
         return dataclasses.replace(frame, mask=Source.of(mask), mask_hides=True, mask_revision=2)
     if frame.camera.lens.fisheye and (radius := keys.number("fisheye_crop_radius")):

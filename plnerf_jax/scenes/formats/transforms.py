@@ -10,7 +10,7 @@ from plnerf_jax.errors import UserError, listing, require
 from plnerf_jax.files import read_json, read_text
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count
-from plnerf_jax.scenes.formats import json_cameras, json_layers, json_unused
+from plnerf_jax.scenes.formats import exported, json_cameras, json_layers, json_unused
 from plnerf_jax.scenes.formats.paths import (
     UNREAD_SUFFIXES,
     Finder,
@@ -49,22 +49,24 @@ def read(folder: Path) -> Capture:
     for split, path in files.items():
         meta = _parsed(path)
         bounded |= str(meta.get("aabb_scale")) in ("1", "1.0")  # instant-ngp's mark of a scene within its cube.
-        found = []
+        found, kept = [], []
         for index, entry in enumerate(meta["frames"]):
             name = entry["file_path"]
             if photo := finder.find(name):
                 with lost.skipping(name):
                     found.append(_frame(meta, entry, photo, split, finder, f"{path}, frame {index} ({name})", notes))
+                    kept.append(entry)
             else:
                 refuse_unread(finder.find(re.sub(r"\.(png|jpe?g)$", "", name), UNREAD_SUFFIXES))
                 missing.append(name)
         for note in json_unused.notes(path, meta, {Path(frame.photo.name).parent for frame in found}):
             unused.setdefault(note.replace(str(path), ""), note)
-        if split is None:
+        if split is None and exported.KEY not in meta:
             found = _listed_splits(sorted(found, key=lambda frame: frame.name), meta, finder, notes)
         frames += found
     notes = [*missing_note(missing), *lost.notes(), *unused.values(), *notes[:20]]
-    return Capture(NAME if single in files.values() else "blender", frames, notes, "bounded" if bounded else None)
+    capture = Capture(NAME if single in files.values() else "blender", frames, notes, "bounded" if bounded else None)
+    return exported.completed(capture, meta, kept, single) if None in files and exported.KEY in meta else capture
 
 
 def _single_file(folder: Path) -> Path:

@@ -3,16 +3,17 @@
 `tfds:blender/lego` and `tfds:llff/fern` are the paper's scenes, downloaded once. `tfds:FOLDER` is a local scene.
 """
 
+import dataclasses
 import hashlib
 import os
 import re
 import tempfile
 from pathlib import Path
 
-import filelock
-
+from plnerf_jax import locks
 from plnerf_jax.devices import cache_dir
 from plnerf_jax.errors import import_extra, require, suggest
+from plnerf_jax.files import local_path
 from plnerf_jax.scenes import formats, reductions
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats.paths import photo_folders
@@ -39,34 +40,62 @@ def read(name: str, download_url: str, data: Data | None = None) -> Capture:
     from plnerf_jax.scenes.prepared.builder import NerfScene
 
     scene, data = absolute(name).removeprefix(PREFIX), data or Data()
-    root = Path(os.environ.get("TFDS_DATA_DIR") or cache_dir() / "tfds")
+    root = local_path(os.environ.get("TFDS_DATA_DIR") or cache_dir() / "tfds", "TFDS_DATA_DIR")
     root.mkdir(parents=True, exist_ok=True)
-    config = scene.replace("/", "_") if scene in HOSTED else _local_config(Path(scene), root, data)
-    with filelock.FileLock(root / f"{config}.lock"):
+    config, notes = (
+        _hosted_config(scene, root, data) if scene in HOSTED else (_local_config(Path(scene), root, data), [])
+    )
+    with locks.held(root / f"{config}.lock"):
         builder = NerfScene(config, root)
         if not builder.is_prepared():
             with tempfile.TemporaryDirectory(dir=root) as scratch:
-                if scene in HOSTED:  # One copy serves every size.
-                    capture = formats.read(download.fetch(f"{download_url.rstrip('/')}/{scene}.zip", Path(scratch)))
+                if scene not in HOSTED:
+                    folder, settings = Path(scene), data
                 else:
-                    capture = reductions.with_shipped_photos(formats.read(Path(scene), data), data)
-                builder.prepare(capture)
-    return NerfScene(config, root).capture()
+                    plain = config == scene.replace("/", "_")
+                    url, kept = f"{download_url.rstrip('/')}/{scene}.zip", None if plain else _archive(scene, root)
+                    folder = download.fetch(url, Path(scratch), kept)
+                    settings = Data(revision=2) if plain else dataclasses.replace(data, format=None, model=None)
+                builder.prepare(reductions.with_shipped_photos(formats.read(folder, settings), settings))
+    capture = NerfScene(config, root).capture()
+    return dataclasses.replace(capture, notes=capture.notes + notes)
+
+
+def _hosted_config(scene: str, root: Path, data: Data) -> tuple[str, list[str]]:
+    """The name of a hosted scene's copy, and any note on it. LLFF's come with reductions, so each size has a copy."""
+    plain = scene.replace("/", "_")
+    if data.revision < 3 or not scene.startswith("llff/"):
+        return plain, []
+    config = f"{plain}_{_digest((data.revision, data.frame == 'derived', data.downscale, float(data.llff_factor)))}"
+    earlier = next(root.glob(f"*/{plain}/*/dataset_info.json"), None)
+    if earlier and not _archive(scene, root).exists() and not any(root.glob(f"*/{config}/*/dataset_info.json")):
+        return plain, [
+            f"An earlier release prepared {scene} without its reduced photos and its COLMAP model, so it differs a "
+            f"little from its folder. To download it again, move {earlier.parents[1]} away."
+        ]
+    return config, []
+
+
+def _archive(scene: str, root: Path) -> Path:
+    return root / "archives" / f"{scene.replace('/', '_')}.zip"
 
 
 def _local_config(folder: Path, root: Path, data: Data) -> str:
     """A name for the folder in its present state. If the folder has gone, its latest prepared copy serves."""
     stem = f"local_{re.sub(r'[^a-z0-9]+', '_', folder.name.lower())}_{_digest(str(folder))}"
-    # Revision 1 has no mark. A copy made for one size serves no other, if the folder had copies at several.
-    marks = [""]
-    if data.revision > 1:
-        choices = data.revision, data.format, data.model
-        marks = [f"_{_digest(choices)}", f"_{_digest((*choices, data.downscale, data.llff_factor))}"]
+
+    def marks(revision: int) -> list[str]:
+        """For a copy at one size, which a folder with reductions needs, and for one that serves all."""
+        choices = (revision, data.format, data.model) + (data.frame == "derived",) * (revision > 2)
+        sized = *choices, data.downscale, data.llff_factor
+        return [f"_{_digest(sized)}", f"_{_digest(choices)}"] if revision > 1 else ["", ""]
+
     if folder.is_dir():
         files = sorted(path for path in folder.rglob("*") if path.is_file())
         state = _digest([(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files])
-        return f"{stem}_{state}{marks[-(len(photo_folders(folder)) > 1)]}"
-    found = ([*root.glob(f"*/{stem}_{'?' * 10}{mark}/*/dataset_info.json")] for mark in (*marks[::-1], ""))
+        return f"{stem}_{state}{marks(data.revision)[len(photo_folders(folder)) <= 1]}"
+    every_mark = [mark for revision in range(data.revision, 0, -1) for mark in marks(revision)]
+    found = ([*root.glob(f"*/{stem}_{'?' * 10}{mark}/*/dataset_info.json")] for mark in every_mark)
     copies = sorted(next(filter(None, found), []), key=lambda path: path.stat().st_mtime)
     require(copies, f"{PREFIX}{folder} is neither a folder nor a hosted scene. {suggest(str(folder), HOSTED)}")
     return copies[-1].parent.parent.name

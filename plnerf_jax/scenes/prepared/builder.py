@@ -3,7 +3,7 @@
 import io
 import json
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -35,15 +35,17 @@ class NerfScene(tfds.core.GeneratorBasedBuilder):
     def capture(self) -> Capture:
         records = self.as_data_source(split=_SPLIT)
 
-        def source(index: int, key: str, name: str | None) -> Source | None:
+        def source(index: int, key: str, frame: dict[str, Any]) -> Source | None:
+            """Named within the view's folder, since train/r_0.png and test/r_0.png must be told apart."""
+            name = frame[key] and str(PurePosixPath(frame["name"]).with_name(frame[key]))
             return Source(name, lambda: io.BytesIO(records[index][key])) if name else None
 
         scene = dict(self.info.metadata)
         frames = [
             Frame(
                 **frame
-                | {key: source(i, key, frame[key]) for key in _FILES}
-                | {key: as_tuples(frame.get(key)) for key in ("depth_intrinsics", "full_size")}
+                | {key: source(i, key, frame) for key in _FILES}
+                | {key: as_tuples(frame.get(key)) for key in ("depth_intrinsics", "full_size", "used_size")}
                 | {"camera": Camera.from_json(frame["camera"])}
             )
             for i, frame in enumerate(scene.pop("frames"))

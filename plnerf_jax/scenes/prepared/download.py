@@ -10,12 +10,21 @@ from plnerf_jax.files import download
 _MAX_UNPACKED_BYTES = 64 * 2**30
 
 
-def fetch(url: str, scratch: Path) -> Path:
-    """Downloads the zip archive at `url`, and returns the scene's folder unpacked within `scratch`."""
+def fetch(url: str, scratch: Path, kept: Path | None = None) -> Path:
+    """Downloads the zip archive at `url`, and returns the scene's folder unpacked within `scratch`.
+
+    With `kept`, a sound archive is stored there, and one that is there already is not downloaded again.
+    """
     archive, unpacked = scratch / "scene.zip", scratch / "unpacked"
     remedy = "Try again, set Data.download_url to a mirror, or download the scene and give --data_dir its folder."
-    download(url, archive, remedy)
-    _unpack(archive, unpacked, url)
+    if kept and kept.exists():
+        _unpack(kept, unpacked, str(kept))
+    else:
+        download(url, archive, remedy)
+        _unpack(archive, unpacked, url)
+        if kept:
+            kept.parent.mkdir(exist_ok=True)
+            archive.replace(kept)
     inner = unpacked / PurePosixPath(url).stem  # The archives hold one folder, named as the scene.
     return inner if inner.is_dir() else unpacked
 

@@ -1,0 +1,142 @@
+"""The settings that have no effect where they stand, each with the reason. They draw a warning, never a refusal."""
+
+import dataclasses
+import logging
+from collections.abc import Iterable, Iterator
+
+from plnerf_jax.config.whole import Config
+from plnerf_jax.scenes import prepared
+from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.volume.rules import read_at
+
+# Whether the settings have no effect, their names, and why.
+Rule = tuple[object, str, str]
+_WHEN_SKIPPING = "Renderer.march Renderer.empty_below Renderer.occupancy_resolution"
+_RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
+_log = logging.getLogger(__name__)
+
+
+def warn(config: Config, scene: Scene | None = None) -> Config:
+    """Warns of each setting that was changed in vain, and returns `config` with a note not to warn of it again."""
+    reasons = in_training(config) | (_named(_on_scene(config, scene)) if scene else {})
+    settings, defaults = config.settings(), _defaults(config)
+    new = {
+        name: settings[name]
+        for name in reasons
+        if name in settings and settings[name] != defaults.get(name) and (name, settings[name]) not in config.excused
+    }
+    for name, value in new.items():
+        _log.warning("%s = %s %s.", name, value, reasons[name])
+    return dataclasses.replace(config, excused=config.excused | set(new.items()))
+
+
+def in_training(config: Config) -> dict[str, str]:
+    """For each setting that training ignores or cuts short, the rest of a sentence that says so."""
+    training = config.training
+    cut = {
+        f"Training.{name}": f"is cut to {training.opening(steps)}, a tenth of the run"
+        for name in ("warmup_steps", "crop_steps", "constant_steps", "dense_steps")
+        if training.opening(steps := getattr(training, name)) < steps
+    }
+    ignored = _named([*_by_renderer(config), *_by_training(config), *_by_data(config)])
+    if training.depth_weight:  # Its samples are drawn even where the strategy draws none.
+        ignored = {name: why for name, why in ignored.items() if name not in ("Renderer.sampler", "Renderer.num_fine")}
+    return cut | ignored
+
+
+def in_rendering(config: Config) -> dict[str, str]:
+    """The same for the rendering of a trained run."""
+    names = "Renderer.noise proposal.rate_factor proposal.annealed_by"
+    return _named([*_by_renderer(config), (True, names, "only training uses it")])
+
+
+def _by_renderer(config: Config) -> Iterator[Rule]:
+    renderer, strategy, field = config.renderer, config.strategy, config.field
+    for name, reason in getattr(strategy, "ignored_settings", lambda *_: {})(field, renderer).items():
+        yield True, name, f"the strategy is @{strategy.name}, and {reason}"
+    unskipped = _WHEN_SKIPPING.replace("Renderer.empty_below", "") if _masks_itself(config) else _WHEN_SKIPPING
+    yield not renderer.skip, unskipped, "Renderer.skip is False. Set it, or give --skip to render a trained run"
+    yield (
+        not renderer.num_fine,
+        f"{_RESAMPLING} Renderer.sampler Renderer.shared_network Training.coarse_weight",
+        "Renderer.num_fine is 0, so there is no second pass",
+    )
+    yield (
+        getattr(renderer.sampler, "centred", False) or _centred(config),
+        "Renderer.centre_bins",
+        "this rule and sampler centre their bins anyway",
+    )
+
+
+def _by_training(config: Config) -> Iterator[Rule]:
+    training, renderer, field = config.training, config.renderer, config.field
+    for name, reason in field.ignored_settings().items():
+        yield True, f"{type(field).__name__}.{name}", reason
+    yield not renderer.skip, "Training.dense_steps Training.occupancy_every", "Renderer.skip is False"
+    yield not training.depth_weight, "Training.depth_centred Training.depth_over_all_rays", "Training.depth_weight is 0"
+    yield not training.fit_exposure, "Training.exposure_rate", "Training.fit_exposure is False"
+    yield not training.refine_poses, "Training.pose_rate", "Training.refine_poses is False"
+    yield not training.opening(training.crop_steps), "Training.crop_fraction", "Training.crop_steps is 0"
+    yield training.crop_fraction == 1, "Training.crop_steps", "Training.crop_fraction is 1"
+    yield training.decay == 1, "Training.decay_from", "Training.decay is 1"
+    yield config.strategy.warming_up(renderer) == renderer, "Training.constant_steps", "the rule is constant anyway"
+    yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
+    yield not field.lazy_parameters, "Training.lazy_tables", f"{type(field).__name__} has no table to update by rows"
+    yield training.smoothness_weight, "Training.lazy_tables", "Training.smoothness_weight touches every row"
+
+
+def _by_data(config: Config) -> Iterator[Rule]:
+    data = config.data
+    hosted = data.dir in [prepared.PREFIX + s for s in prepared.HOSTED]
+    yield not config.evaluation.lpips, "Evaluation.lpips_weights", "Evaluation.lpips is None. Set it, or give --lpips"
+    yield data.downscale, "Data.llff_factor", "Data.downscale sets the size"
+    yield data.model, "Data.format", "Data.model names a COLMAP model"
+    yield data.cut_out_object, "Data.masks", "Data.cut_out_object uses the masks as transparency"
+    yield data.dir and not hosted, "Data.download_url", "the scene is not one that is downloaded"
+    yield hosted, "Data.format Data.model", "a downloaded scene is read as its makers laid it out"
+
+
+def _on_scene(config: Config, scene: Scene) -> Iterator[Rule]:
+    data, space, views = config.data, scene.space, [view for part in scene.splits.values() for view in part]
+    frames, opaque_far = [view.frame for view in views], config.strategy.opaque_far(config.renderer, space)
+    yield scene.format != "llff", "Data.llff_factor", "this is not an LLFF scene. Use --downscale"
+    yield any(frame.split for frame in frames), "Data.holdout", "the scene lists its own splits"
+    yield any(frame.split == "val" for frame in frames), "Data.validation", "the scene has its own validation views"
+    yield space.kind != "unbounded", "Data.box_margin Training.clearance_weight", "the scene is not unbounded"
+    yield data.box, "Data.box_margin", "Data.box is set"
+    yield not scene.masked, "Data.masks", "the scene has no masks of pixels to ignore"
+    yield not any(frame.depth for frame in frames), "Data.depth_unit Data.depth_along", "the scene has no depth maps"
+    yield (
+        all(frame.points is None for frame in frames) and not config.training.depth_weight,
+        "Training.points_weight",
+        "the scene has no 3D points",
+    )
+    yield not space.isolated or opaque_far, "Training.random_background", "no background shows in this scene"
+    yield (
+        config.training.background_rate < 1
+        and all(view.rgba()[..., 3].all() for view in views[:: 1 + len(views) // 3]),
+        "Training.background_rate",
+        "the photos have no transparent pixels",
+    )
+
+
+def _masks_itself(config: Config) -> bool:
+    return config.strategy.masked(config.field.clone(stage=len(config.field.stage_starts())))
+
+
+def _centred(config: Config) -> bool:
+    return read_at(config.renderer.quadrature) == 0.5
+
+
+def _named(rules: Iterable[Rule]) -> dict[str, str]:
+    return {name: f"has no effect, because {why}" for holds, names, why in rules if holds for name in names.split()}
+
+
+def _defaults(config: Config) -> dict[str, str]:
+    """The settings of the same field and strategy, with nothing else changed."""
+    parts = config.field, config.strategy
+    plain = Config().settings()
+    for part in filter(dataclasses.is_dataclass, parts):
+        name = getattr(type(part), "name", None) or type(part).__name__
+        plain |= {f"{name}.{field.name}": repr(field.default) for field in dataclasses.fields(part)}  # type: ignore[arg-type]
+    return plain
