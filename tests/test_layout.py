@@ -9,7 +9,7 @@ from tests.helpers import ROOT
 PACKAGE = ROOT / "plnerf_jax"
 LAYERS = ["volume", "kernels", "geometry", "scenes", "fields", "rendering", "evaluation", "training", "config"]
 LAYERS += ["runs", "converting", "sweeps", "diagnostics", "viewer"]
-HELPERS = {"errors", "files", "devices", "compat", "torch_files"}
+HELPERS = {"locks", "errors", "files", "devices", "compat", "torch_files"}
 FORBIDDEN = {
     "volume": HELPERS,
     "kernels": {"volume"},

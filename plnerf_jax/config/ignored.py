@@ -4,10 +4,14 @@ import dataclasses
 import logging
 from collections.abc import Iterable, Iterator
 
+import jax
+
 from plnerf_jax.config.whole import Config
+from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes import prepared
 from plnerf_jax.scenes.scene import Scene
-from plnerf_jax.volume.rules import read_at
+from plnerf_jax.training import shards
+from plnerf_jax.volume.rules import CENTRED
 
 # Whether the settings have no effect, their names, and why.
 Rule = tuple[object, str, str]
@@ -62,7 +66,7 @@ def _by_renderer(config: Config) -> Iterator[Rule]:
         "Renderer.num_fine is 0, so there is no second pass",
     )
     yield (
-        getattr(renderer.sampler, "centred", False) or _centred(config),
+        getattr(renderer.sampler, "centred", False) or renderer.quadrature in CENTRED,
         "Renderer.centre_bins",
         "this rule and sampler centre their bins anyway",
     )
@@ -111,6 +115,11 @@ def _on_scene(config: Config, scene: Scene) -> Iterator[Rule]:
         "Training.points_weight",
         "the scene has no 3D points",
     )
+    yield (
+        ("Training.lazy_tables", "True") in config.chosen and _has_only_small_tables(config, scene),
+        "Training.lazy_tables",
+        f"a table of under {shards.LARGE} numbers is updated whole",
+    )
     yield not space.isolated or opaque_far, "Training.random_background", "no background shows in this scene"
     yield (
         config.training.background_rate < 1
@@ -124,8 +133,11 @@ def _masks_itself(config: Config) -> bool:
     return config.strategy.masked(config.field.clone(stage=len(config.field.stage_starts())))
 
 
-def _centred(config: Config) -> bool:
-    return read_at(config.renderer.quadrature) == 0.5
+def _has_only_small_tables(config: Config, scene: Scene) -> bool:
+    field = Model(config.field, config.renderer, scene.space).at_stage(len(config.field.stage_starts())).field
+    params = jax.eval_shape(Model(field, config.renderer, scene.space).init, jax.random.key(0))["fine"]
+    sizes = [params[name].size for name in field.lazy_parameters if name in params]
+    return bool(sizes) and max(sizes) < shards.LARGE
 
 
 def _named(rules: Iterable[Rule]) -> dict[str, str]:

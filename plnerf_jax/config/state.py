@@ -166,6 +166,7 @@ def adopt(thing: Any, name: str, module: str, alias: bool = False) -> Configurab
         if found is None or named(found.selector) is not found:
             gin.external_configurable(thing, name, module)
             found = engine._INVERSE_REGISTRY[thing]
+        assert found is not None
         if alias:  # Or `@constant` would be ambiguous with gin's own, and `@relu` with MultiNeRF's.
             _short_names[name] = found.selector
         return found

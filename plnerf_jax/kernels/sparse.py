@@ -45,7 +45,7 @@ def living(alive: Bool[Array, "rows"], chunk: int) -> Int[Array, "chunks chunk"]
 def _over_chunks(body: Callable[[Tree, Array, Tree], Tree], start: Tree, inputs: Tree, living: Array) -> Tree:
     def step(i: Array, carry: Tree) -> Tree:
         index = living[i]
-        return body(carry, index, jax.tree.map(lambda x: x.at[index].get(mode="clip"), inputs))
+        return body(carry, index, jax.tree.map(lambda x: jnp.asarray(x).at[index].get(mode="clip"), inputs))
 
     return jax.lax.fori_loop(0, (living[:, 0] < living.size).sum(), step, start)
 

@@ -227,4 +227,6 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
         params, rays = model.init(key), Rays(*[vectors] * 3, *[numbers] * 4)
         return params, rays, model.render(params, rays, jax.random.split(key, _TRIAL_RAYS))
 
-    return jax.eval_shape(lambda: render(jax.random.key(0)))
+    # Without their sharding, which is that of whichever `pmap` happened to call first.
+    shapes = jax.eval_shape(lambda: render(jax.random.key(0)))
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)

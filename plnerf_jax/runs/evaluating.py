@@ -132,7 +132,7 @@ class _Scorer:
             try:
                 self._lpips = lpips.load(settings.lpips, settings.lpips_weights)
             except UserError as error:
-                _log.warning("LPIPS is left out. %s", error)
+                _log.warning("LPIPS is left out, though Evaluation.lpips or --lpips asks for it. %s", error)
 
     def variants(self) -> dict[str, str]:
         found = {

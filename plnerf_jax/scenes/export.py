@@ -25,7 +25,7 @@ def write(path: Path, scene: Scene, capture: Capture, camera_of: Callable[[str, 
     files = _Files(path)
     frames = [_frame(view, camera_of(split, view), split, f"{i:05d}", files) for i, (split, view) in enumerate(views)]
     points = {f"{i:05d}": view.frame.points for i, (_, view) in enumerate(views) if view.frame.points is not None}
-    own = {"kind": scene.space.kind, "box": capture.box, "depth_range": capture.depth_range}
+    own: dict[str, Any] = {"kind": scene.space.kind, "box": capture.box, "depth_range": capture.depth_range}
     if points:
         own["points"] = files.add("points.npz", lambda file: np.savez(file, **points))  # type: ignore[arg-type]
     lists = {

@@ -92,7 +92,7 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
 
 def _warn_of_differences(plan: Plan, folder: Path) -> None:
     """Names what the stored runs were trained with, where that is not what the plan says."""
-    differences = {}
+    differences: dict[str, str] = {}
     for trial in plan.trials:
         if stored := _stored(sweep_folder.Slot(folder, trial.name)):
             old, new = load_stored(stored).settings(), trial.config.settings()

@@ -83,3 +83,7 @@ def read_at(rule: Rule) -> float:
     """Where a rule reads an interval on average: 0 is its left end, and 0.5 its centre."""
     with jax.ensure_compile_time_eval():
         return float(interval_means(jnp.array([0.0, 1.0]), rule)[0])
+
+
+# The built-in rules for which `read_at` is 0.5. Calling that would start JAX, which reading a configuration must not.
+CENTRED = (midpoint, linear, linear_colour, linear_left)

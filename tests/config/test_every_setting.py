@@ -45,6 +45,7 @@ EXEMPT = {
     "Training.checkpoint_every": "the same",
     "Training.preview_every": "the same",
     "Training.collapse_patience": "acts only on a run that has collapsed; see test_faults.py",
+    "Training.dense_steps": "acts only once some cells are empty; see test_together.py",
     "Data.revision": "acts only on files that releases read differently; see tests/scenes",
     "Data.check_cameras": "adds only warnings, and bounds for photos with features; see test_alignment.py",
     "Evaluation.protocol": "acts only on the authors' test sets; see test_protocol.py",
@@ -54,12 +55,11 @@ VALUES = {
     "Renderer.quadrature": "@midpoint",
     "Renderer.sampler": "@l0",
     "Renderer.strategy": "@gauss_laguerre",
-    "Renderer.opaque_far": "True",
+    "Model.precision": "'highest'",
     "Renderer.block_size": "8",
     "Renderer.empty_below": "0.5",
     "Training.losses": f"[@{__name__}.haze]",
     "Training.clip_gradients": "0.001",
-    "Training.dense_steps": "0",
     "Grid.grow_at": "(0.6,)",
     "Data.dir": "'nowhere'",
     "Data.downscale": "2",
@@ -85,6 +85,7 @@ SWEEP_VALUES = {
     **{"published_note": "note", "slurm": {"timeout_min": 9}, "for_scene": {"other": []}, "more_seeds": {"2": [7]}},
     **{"also_against": ["4"], "spread": True},
 }
+MODEL_PARTS = ["initialisation", "rendering", "step"]
 OWNERS = SECTIONS | {name: part for kind in ("field", "strategy") for name, part in registered(kind).items()}
 OWNERS = {name: part for name, part in OWNERS.items() if is_section(part) and part.__module__.startswith("plnerf_jax")}
 SETTINGS = {f"{name}.{setting}": kind for name, part in OWNERS.items() for setting, kind in settings_of(part).items()}
@@ -149,6 +150,10 @@ class Effects:
         return digest(model.space, pixels.fingerprint(), *jax.tree.leaves(batches), pixels.views[0].distances())
 
     @functools.cached_property
+    def initialisation(self):
+        return self.config.field.stage_starts(), str(jax.make_jaxpr(self.start[0].init)(jax.random.key(0)))
+
+    @functools.cached_property
     def rendering(self):
         model = self.start[0].at_stage(len(self.config.field.stage_starts()) // 2)
         state, rays = initial_state.eval_shape(model, self.config.training), model.trial()[1]
@@ -194,7 +199,9 @@ def unchanged(scene_dir, tmp_path_factory):
 def test_a_setting_has_an_effect_or_draws_a_message(name, setup, unchanged, scene_dir, tmp_path, caplog):
     before, section = unchanged(setup), name.partition(".")[0]
     default = getattr(OWNERS[section], name.partition(".")[2], None)
-    binding = f"{name} = {changed(name, before.config.settings().get(name, repr(default)))}"
+    value = before.config.settings().get(name, repr(default))
+    value = repr(before.start[0].opaque_far) if name == "Renderer.opaque_far" else value  # None stands for either.
+    binding = f"{name} = {changed(name, value)}"
     try:
         after = Effects(load(setup, scene_dir, "Data.check_cameras = False", binding), tmp_path / "run")
         assert after.start
@@ -202,8 +209,9 @@ def test_a_setting_has_an_effect_or_draws_a_message(name, setup, unchanged, scen
         return
     if name in caplog.text:
         return
-    parts = {"Data": ["data"], "Training": ["data", "step"], "Evaluation": []}.get(section, ["rendering", "step"])
-    assert any(getattr(before, part) != getattr(after, part) for part in (*parts, "result")), binding
+    parts = {"Data": ["data"], "Training": ["data", "step"], "Evaluation": []}.get(section, MODEL_PARTS)
+    differs = any(getattr(before, part) != getattr(after, part) for part in (*parts, "result"))
+    assert differs or name in caplog.text, binding
 
 
 @pytest.mark.parametrize("name", settings_of(Sweep))

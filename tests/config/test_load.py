@@ -6,6 +6,7 @@ import plnerf_jax as pl
 from plnerf_jax import config
 from plnerf_jax.config.parsing import PACKAGED
 from plnerf_jax.errors import UserError
+from tests.helpers import command
 
 PRESETS = [
     f"{n}_{r}.gin" for n in ("blender", "llff", "dtu", "mipnerf", "diver", "depth") for r in ("constant", "linear")
@@ -82,3 +83,17 @@ def test_a_file_that_includes_itself_is_refused(tmp_path):
     (tmp_path / "a.gin").write_text("include 'a.gin'")
     with pytest.raises(UserError, match="includes itself"):
         config.load(tmp_path / "a.gin")
+
+
+def test_reading_a_configuration_does_not_start_jax():
+    """Once it has started, neither other hosts nor further CPU devices can be added."""
+    assert "Not started" in command(__name__)
+
+
+if __name__ == "__main__":
+    from jax._src import xla_bridge
+
+    for preset in ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin"):
+        config.load(preset)
+    config.load(["blender_linear.gin", "authors.gin", "skip.gin"])
+    print("Started" if xla_bridge.backends_are_initialized() else "Not started")

@@ -56,9 +56,8 @@ def assert_renders_its_field(settings):
         depths = tau.reshape(4, 600) * field.lattice().spacing / (cells[:, None] == cells[:, :, None]).sum(axis=-1)
     w = -np.expm1(-depths) * np.exp(depths - np.cumsum(depths, axis=1))
     rgb = rgb.reshape(4, 600, 3)
-    true = (w[..., None] * rgb).sum(axis=1) + (1 - w.sum(axis=1, keepdims=True)) * (
-        rgb[:, -1] if model.opaque_far else 1
-    )
+    # The scene is bounded, and without jitter the authors' opaque far end has no thickness, so white lies behind.
+    true = (w[..., None] * rgb).sum(axis=1) + 1 - w.sum(axis=1, keepdims=True)
     # Gauss-Laguerre knows a ray's opacity only to its nearest root.
     np.testing.assert_allclose(pixels, true, atol=0.07 if model.strategy.name == "gauss_laguerre" else 0.02)
     assert np.abs(true - 1).min() > 0.15

@@ -16,7 +16,7 @@ from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
-from plnerf_jax.volume.rules import constant, read_at
+from plnerf_jax.volume.rules import CENTRED, constant, read_at
 from plnerf_jax.volume.sampling import surrogate
 
 
@@ -34,7 +34,9 @@ class Authors(Hierarchical):
 
     def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
         unpadded = {"Renderer.resample_padding": "it pads weights only under the constant rule"}
-        return {"Renderer.resample_blur": "it never blurs weights"} | (unpadded if read_at(renderer.quadrature) else {})
+        return {"Renderer.resample_blur": "it never blurs weights"} | (
+            unpadded if renderer.quadrature in CENTRED else {}
+        )
 
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         return renderer.opaque_far is not False
