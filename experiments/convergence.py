@@ -1,8 +1,8 @@
 """A pixel's error against its number of samples, under each rule and for three ways of placing them.
 
 With even or jittered samples, linear is no better on this wall: a ray that starts in clear air makes the constant rule
-a midpoint rule, of second order too. That rule falls to first order where a ray starts or ends inside matter. The gain
-comes with resampling, which makes the spacing uneven: at 64 + 64 the error is 0.026 against 0.0009.
+a midpoint rule, of second order too. That rule falls to first order where a ray starts or ends inside an object.
+The gain comes with resampling, which makes the spacing uneven: at 64 + 64 the error is 0.026 against 0.0009.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import numpy as np
 
 from experiments import figures
 from experiments.figures import COLOURS, FAR, NEAR, RULES
-from plnerf_jax import cli
+from plnerf_jax.system import cli
 
 _PLACINGS = ("evenly spaced", "jittered", "jittered, and half of them resampled")
 _RAYS = 256
@@ -22,12 +22,12 @@ def error(count: int, placing: str, rule: str) -> float:
     random = np.random.default_rng(0)
     surfaces = random.uniform(3.5, 4.5, (_RAYS, 1))
 
-    def strata(n: int) -> np.ndarray:
+    def stratified(n: int) -> np.ndarray:
         return (np.arange(n) + random.random((_RAYS, n)) * ("jittered" in placing)) / n
 
     fine = count // 2 if "resampled" in placing else 0
-    s = NEAR + (FAR - NEAR) * strata(count - fine)
-    pixels = figures.wall_pixel(s, surfaces, rule, strata(fine) if fine else None)
+    s = NEAR + (FAR - NEAR) * stratified(count - fine)
+    pixels = figures.wall_pixel(s, surfaces, rule, stratified(fine) if fine else None)
     return float(np.sqrt(np.mean((pixels - figures.exact_wall_pixel()) ** 2)))
 
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from scipy import integrate
 
 import plnerf_jax as pl
-from plnerf_jax import cli
 from plnerf_jax.evaluation.colours import RULE_COLOURS
-from plnerf_jax.files import replacing
+from plnerf_jax.system import cli
+from plnerf_jax.system.files import replacing
 from plnerf_jax.volume.lastaxis import merge
 
 RULES = {"constant": pl.constant, "linear": pl.linear}
@@ -22,7 +22,7 @@ _SAMPLERS = {"constant": pl.surrogate, "linear": pl.precise}
 
 
 def wall(depth: np.ndarray, edge: float = 0.01, peak: float = 100.0) -> jax.Array:
-    """Opacity at a depth below a soft surface."""
+    """Density at a depth below a soft surface."""
     return peak * jax.nn.sigmoid(depth / edge)
 
 

@@ -1,4 +1,4 @@
-"""The grazing-angle conflict: rays at different angles ask for the same wall to be in different places.
+"""The grazing-angle conflict: rays at different angles need the same wall to be in different places.
 
 A rule reads a ray's colour at a mean depth below the surface. Where that is not the exact depth, a field can only
 make up for it by moving its wall, and the amount differs with the angle.
@@ -15,7 +15,7 @@ import numpy as np
 import plnerf_jax as pl
 from experiments import figures
 from experiments.figures import COLOURS, RULES
-from plnerf_jax import cli
+from plnerf_jax.system import cli
 
 
 def depth_read(angle: float, spacing: float, rule: pl.Rule) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 
 from experiments import figures
 from experiments.figures import COLOURS, FAR, NEAR, RULES
-from plnerf_jax import cli
+from plnerf_jax.system import cli
 
 _RAYS = 1000
 

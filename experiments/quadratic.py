@@ -1,4 +1,4 @@
-"""Why there is no quadratic rule: through three nodes, opacity goes negative, and without bound as two draw close.
+"""Why there is no quadratic rule: through three nodes, density goes negative, and without bound as two draw close.
 
 More light then leaves than came in, and resampling puts nodes close together on purpose.
 """
@@ -11,7 +11,7 @@ from numpy.polynomial import Polynomial
 import plnerf_jax as pl
 from experiments import figures
 from experiments.figures import COLOURS
-from plnerf_jax import cli
+from plnerf_jax.system import cli
 
 _TAU = np.array([0.5, 0.5, 4.0])
 
@@ -35,12 +35,12 @@ def transmittances(gap: float) -> dict[str, float]:
 def main(argv: Sequence[str] | None = None) -> None:
     flags = figures.parser("quadratic", __doc__).parse(argv)
     colours, x, gaps = COLOURS | {"quadratic": "C3"}, np.linspace(0, 1, 200), np.geomspace(0.03, 0.5, 60)
-    figure, (opacity, light) = figures.panels(2)
-    opacity.plot(x, parabola(0.1)(x), color=colours["quadratic"], label="quadratic")
-    opacity.plot(nodes(0.1), _TAU, "o-", color=colours["linear"], label="linear")
-    opacity.axhline(0, color="black", linestyle=":")
-    opacity.set(xlabel="distance along the ray", ylabel="opacity")
-    opacity.legend(frameon=False)
+    figure, (density, light) = figures.panels(2)
+    density.plot(x, parabola(0.1)(x), color=colours["quadratic"], label="quadratic")
+    density.plot(nodes(0.1), _TAU, "o-", color=colours["linear"], label="linear")
+    density.axhline(0, color="black", linestyle=":")
+    density.set(xlabel="distance along the ray", ylabel="density")
+    density.legend(frameon=False)
     for name in ("quadratic", "linear"):
         left = [transmittances(gap)[name] for gap in gaps]
         print(f"{name}: at a gap of {gaps[0]}, transmittance is {left[0]:.3g}")

@@ -1,4 +1,4 @@
-"""A ray's opacity, PDF, CDF and samples under each rule and sampler: a made-up ray, or a pixel of a trained run.
+"""A ray's density, PDF, CDF and samples under each rule and sampler: a made-up ray, or a pixel of a trained run.
 
 The constant rule ends the ray late. The surrogate misses the CDF by up to 0.29 under it and 0.07 under the linear rule,
 and the precise sampler is within 4e-6 under both.
@@ -13,14 +13,15 @@ from matplotlib.figure import Figure
 import plnerf_jax as pl
 from experiments import figures
 from experiments.figures import COLOURS, FAR, NEAR, RULES
-from plnerf_jax import cli, runs
-from plnerf_jax.errors import require
+from plnerf_jax import runs
+from plnerf_jax.system import cli
+from plnerf_jax.system.errors import require
 
 SAMPLERS = {"surrogate": pl.surrogate, "precise": pl.precise}
 
 
 def trained_ray(run: runs.Run, view: int, pixel: Sequence[int] | None) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and opacities of the first pass, from which the renderer draws its fine samples."""
+    """The nodes and densities of the first pass, from which the renderer draws its fine samples."""
     require(0 <= view < len(run.cameras), f"--view is {view}. Give from 0 to {len(run.cameras) - 1}.")
     camera, space = run.cameras[view], run.model.space
     column, row = pixel or (camera.width // 2, camera.height // 2)
@@ -40,13 +41,13 @@ def trained_ray(run: runs.Run, view: int, pixel: Sequence[int] | None) -> tuple[
 def plot(s: np.ndarray, tau: np.ndarray) -> Figure:
     x = np.linspace(s[0], s[-1], 4001)
     u = (np.arange(24) + 0.5) / 24
-    figure, (opacity, density, cumulative) = figures.panels(3, sharex=True)
+    figure, (density, pdf, cumulative) = figures.panels(3, sharex=True)
     low, high = np.asarray(pl.precise(s, tau, np.array([0.01, 0.99]), pl.linear))
     for i, (name, rule) in enumerate(RULES.items()):
         style = {"color": COLOURS[name], "label": name}
-        opacity.plot(np.repeat(s, 2)[1:-1], np.column_stack(rule(tau)).ravel(), **style)
+        density.plot(np.repeat(s, 2)[1:-1], np.column_stack(rule(tau)).ravel(), **style)
         ended = np.asarray(pl.cdf(s, tau, x, rule))
-        density.plot(x, np.gradient(ended, x), **style)
+        pdf.plot(x, np.gradient(ended, x), **style)
         cumulative.plot(x, ended, **style)
         for j, (label, sampler) in enumerate(SAMPLERS.items()):
             drawn, height = np.asarray(sampler(s, tau, u, rule)), -0.1 * (1 + 2 * i + j)
@@ -55,11 +56,11 @@ def plot(s: np.ndarray, tau: np.ndarray) -> Figure:
             cumulative.plot(drawn, np.full_like(u, height), "|", color=COLOURS[name])
             cumulative.text(0.01, height, label, transform=cumulative.get_yaxis_transform(), va="center", fontsize=8)
     margin = max(high - low, 1e-3) * 0.8
-    opacity.plot(s, tau, "k.", label="nodes")
-    opacity.set(ylabel="opacity", xlim=(low - margin, high + margin / 2))
-    density.set(ylabel="PDF", xlabel="distance along the ray")
+    density.plot(s, tau, "k.", label="nodes")
+    density.set(ylabel="density", xlim=(low - margin, high + margin / 2))
+    pdf.set(ylabel="PDF", xlabel="distance along the ray")
     cumulative.set(ylabel="CDF, and samples", yticks=(0, 0.5, 1))
-    opacity.legend(frameon=False)
+    density.legend(frameon=False)
     return figure
 
 

@@ -26,4 +26,4 @@ __all__ = [
     "weights",
 ]
 
-compat.install()
+compat.install()  # Keeps the names of earlier releases working.

@@ -6,11 +6,12 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli, config
-from plnerf_jax.devices import cache_dir
+from plnerf_jax import config
+from plnerf_jax.checks import report
+from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.evaluation.layout import draw_cameras
-from plnerf_jax.scenes import report
-from plnerf_jax.scenes.checking import checked_scene
+from plnerf_jax.system import cli
+from plnerf_jax.system.devices import cache_dir
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -3,7 +3,8 @@
 import shlex
 from collections.abc import Sequence
 
-from plnerf_jax import cli, converting
+from plnerf_jax import converting
+from plnerf_jax.system import cli
 
 
 def main(argv: Sequence[str] | None = None) -> None:

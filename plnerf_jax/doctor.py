@@ -4,9 +4,10 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli, diagnostics
+from plnerf_jax import diagnostics
 from plnerf_jax.config.parsing import find
 from plnerf_jax.diagnostics.speed import USUAL
+from plnerf_jax.system import cli
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -4,9 +4,10 @@ import dataclasses
 import logging
 from collections.abc import Sequence
 
-from plnerf_jax import cli, devices, runs
+from plnerf_jax import runs
 from plnerf_jax.evaluation import lpips, metrics
 from plnerf_jax.runs.evaluating import summary
+from plnerf_jax.system import cli, devices
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli, runs
-from plnerf_jax.evaluation import meshes
-from plnerf_jax.evaluation.chamfer import chamfer_distance
-from plnerf_jax.files import write_json
+from plnerf_jax import runs
+from plnerf_jax.meshing import meshes
+from plnerf_jax.meshing.chamfer import chamfer_distance
 from plnerf_jax.runs import meshing
+from plnerf_jax.system import cli
+from plnerf_jax.system.files import write_json
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plnerf_jax.mesh", __doc__)
     parser.add_argument("--run", required=True)
     parser.add_argument("--resolution", type=int, default=512, help="cells along the box's longest side")
-    parser.add_argument("--threshold", type=float, default=meshes.THRESHOLD, help="the opacity of the surface")
+    parser.add_argument("--threshold", type=float, default=meshes.THRESHOLD, help="the density of the surface")
     parser.add_argument("--box", type=float, nargs=6, metavar="X", help="the lowest corner, then the highest")
     parser.add_argument("--smallest_piece", type=float, help="a share of the largest, or a number of triangles")
     parser.add_argument("--reference", help="a true mesh, or 'builtin', to report the Chamfer distance to")

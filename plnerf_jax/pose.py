@@ -4,10 +4,10 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli
+from plnerf_jax.posing.colmap import pose_photos
 from plnerf_jax.scenes.loading import load_scene
-from plnerf_jax.scenes.posing import pose_photos
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.system import cli
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -4,9 +4,10 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli, runs
+from plnerf_jax import runs
+from plnerf_jax.geometry.camera_paths import PATHS
 from plnerf_jax.runs.filming import default_path
-from plnerf_jax.scenes.paths import PATHS
+from plnerf_jax.system import cli
 
 
 def main(argv: Sequence[str] | None = None) -> None:

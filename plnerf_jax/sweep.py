@@ -4,10 +4,11 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli, sweeps
-from plnerf_jax.errors import UserError, require
+from plnerf_jax import sweeps
 from plnerf_jax.sweeps.launch import pending
 from plnerf_jax.sweeps.planning import Plan
+from plnerf_jax.system import cli
+from plnerf_jax.system.errors import UserError, require
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,8 +5,9 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax import cli, config, devices, runs
-from plnerf_jax.errors import require
+from plnerf_jax import config, runs
+from plnerf_jax.system import cli, devices
+from plnerf_jax.system.errors import require
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -3,7 +3,8 @@
 import contextlib
 from collections.abc import Sequence
 
-from plnerf_jax import cli, runs
+from plnerf_jax import runs
+from plnerf_jax.system import cli
 from plnerf_jax.viewer import Viewer
 
 

@@ -5,9 +5,10 @@ import jax
 import pytest
 from jax._src import compiler
 
-from plnerf_jax import devices, runs
+from plnerf_jax import runs
 from plnerf_jax.evaluation import lpips_weights
 from plnerf_jax.scenes import builtin
+from plnerf_jax.system import devices
 from plnerf_jax.training import storage
 from tests.helpers import SHARED, tiny_config
 

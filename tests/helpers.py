@@ -72,9 +72,9 @@ class Balls(PointField):
     def setup(self):
         self.gain = self.param("gain", nn.initializers.ones, ())
 
-    def geometry(self, places):
-        inside = [r - jnp.linalg.norm(places.points - np.array(c), axis=-1) for *c, r in self.balls]
-        return self.gain * self.peak * jnp.clip(0.5 + jnp.stack(inside).max(0) / self.edge, 0, 1), places.points
+    def geometry(self, samples):
+        inside = [r - jnp.linalg.norm(samples.points - np.array(c), axis=-1) for *c, r in self.balls]
+        return self.gain * self.peak * jnp.clip(0.5 + jnp.stack(inside).max(0) / self.edge, 0, 1), samples.points
 
     def colour(self, features, views):
         return jnp.clip(0.5 + features / 3, 0, 1)

@@ -7,8 +7,8 @@ import jax
 import pytest
 from jax._src import clusters as jax_clusters
 
-from plnerf_jax import cli, devices
-from plnerf_jax.errors import UserError
+from plnerf_jax.system import cli, devices
+from plnerf_jax.system.errors import UserError
 
 FOUR = {"SLURM_STEP_NUM_TASKS": "2", "CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_GPUS_ON_NODE": "4"}
 

@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config, diagnostics, pose, runs, sweeps, train
-from plnerf_jax.config.axes import Sweep
 from plnerf_jax.config.registry import SECTIONS, registered
 from plnerf_jax.config.values import settings_of
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin
 from plnerf_jax.sweeps import local
+from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
 from tests.helpers import ROOT, TINY

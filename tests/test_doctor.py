@@ -6,7 +6,7 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax import doctor
 from plnerf_jax.diagnostics import checks
-from plnerf_jax.errors import UserError
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import checkpoints
 from tests.helpers import TINY
 

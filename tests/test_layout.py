@@ -1,21 +1,20 @@
-"""The rules of docs/extending.md, "The code"."""
+"""The rules of docs/tour.md, "The layout"."""
 
 import ast
+import graphlib
 
 import pytest
 
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "plnerf_jax"
-LAYERS = ["volume", "kernels", "geometry", "scenes", "fields", "rendering", "evaluation", "training", "config"]
-LAYERS += ["runs", "converting", "sweeps", "diagnostics", "viewer"]
-HELPERS = {"locks", "errors", "files", "devices", "compat", "torch_files"}
+LAYERS = ["system", "volume", "kernels", "geometry", "scenes", "checks", "posing", "fields", "rendering", "evaluation"]
+LAYERS += ["meshing", "training", "config", "runs", "converting", "sweeps", "diagnostics", "viewer"]
 FORBIDDEN = {
-    "volume": HELPERS,
+    "volume": {"system"},
     "kernels": {"volume"},
-    "geometry": {"files"},
-    "fields": {"volume", "scenes", "files"},
-    "rendering": {"scenes", "files"},
+    "fields": {"volume", "scenes", "checks", "posing"},
+    "rendering": {"scenes", "checks", "posing"},
 }
 FIELD_CLASSES = {"PointField", "ConeField", "SplitField", "VoxelField", "NeRF", "MipNeRF", "DIVeR", "Grid"}
 
@@ -35,14 +34,44 @@ def imports(layer):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    allowed = ({*LAYERS[: LAYERS.index(layer) + 1]} | HELPERS) - FORBIDDEN.get(layer, set())
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1]} - FORBIDDEN.get(layer, set())
     found = list(imports(layer))
     assert found and [(p, name) for p, name in found if name[0] == "plnerf_jax" and {*name[1:2]} - allowed] == []
     assert layer == "config" or [path for path, name in found if name[0] == "gin"] == []
 
 
-def test_geometry_reads_no_file():
-    assert [path for path, name in imports("geometry") if name[0] in ("pathlib", "os", "io", "json", "PIL")] == []
+def test_no_modules_import_each_other_in_a_circle_and_only_the_root_imports_compat():
+    """Imports inside functions and for type checking count too."""
+    paths = {path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py")}
+    modules = {tuple(part for part in path.with_suffix("").parts if part != "__init__"): path for path in paths}
+    graph = {path: set() for path in paths}
+    for path, (package, *name) in imports(""):
+        if package == "plnerf_jax":
+            graph[path].add(modules.get(tuple(name)) or modules[tuple(name[:-1])])
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
+    users = {path for path, used in graph.items() if any(other.parts[0] == "compat" for other in used)}
+    assert [str(path) for path in users if path.parts[0] != "compat"] == ["__init__.py"]
+
+
+def test_the_top_level_has_only_commands_and_the_listed_folders():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*LAYERS, "compat"}
+    assert [path.name for path in PACKAGE.glob("[a-z]*.py") if "cli.run(main" not in path.read_text()] == []
+
+
+def test_the_package_imports_only_present_names():
+    """`compat` would supply an old one, and hide the slip."""
+    for path, node in nodes(PACKAGE):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("plnerf_jax"):
+            source = ROOT.joinpath(*node.module.split("."))
+            text = (source / "__init__.py" if source.is_dir() else source.with_suffix(".py")).read_text()
+            for name in (alias.name for alias in node.names):
+                assert name in text or (source / name).is_dir() or (source / f"{name}.py").exists(), (path, name)
+
+
+@pytest.mark.parametrize("layer", ["geometry", "fields", "rendering"])
+def test_it_reads_no_file(layer):
+    readers = {"pathlib", "os", "io", "json", "PIL", "files"}
+    assert [path for path, name in imports(layer) if readers & {*name}] == []
 
 
 def test_nothing_outside_fields_asks_what_class_a_field_is():

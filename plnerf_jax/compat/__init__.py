@@ -1,63 +1,91 @@
-"""Import paths and names of earlier releases, forwarded to where they live now. Nothing new belongs here."""
+"""The names of earlier releases. Nothing new belongs here, and only the package's root imports this.
+
+`install` adds an import hook. It serves the modules that have moved, and gives every other module of the package its
+old names as it is imported. `names.py` lists them, and `members.py` applies them to classes and functions. The other
+files hold released functions whose work is now done another way.
+"""
 
 import importlib
 import importlib.abc
 import importlib.util
 import sys
-from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-_PACKAGE = "plnerf_jax"
+from plnerf_jax.compat import members, names
 
-# Each module that is gone, and the modules that its names are looked for in.
-GONE = {
-    "fields.lattice": ("geometry.lattice",),
-    "fields.sparse": ("kernels.sparse",),
-    "fields.tables": ("kernels.tables",),
-    "rendering.cones": ("compat.cones", "geometry.cones"),
-    "rendering.passes": ("rendering.job", "rendering.nodes"),
-    "rendering.points": ("compat.points",),
-    "rendering.voxels": ("compat.voxels", "rendering.strategies.voxels"),
-    "scenes.cameras": ("geometry.cameras",),
-    "scenes.space": ("geometry.space", "geometry.rays", "geometry.boxes"),
-}
-# Each module that remains but has lost names, and where those are.
-THINNED = {
-    "training.step": ("compat.step",),
-}
+_PREFIX = "plnerf_jax."
 
 
 def install() -> None:
-    if not any(isinstance(finder, _Forwards) for finder in sys.meta_path):
-        sys.meta_path.append(_Forwards())
+    if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Finder())
+        for name, module in list(sys.modules.items()):
+            if f"{name}.".startswith(_PREFIX):
+                _add_old_names(module)
 
 
-def forwards(module: str) -> Callable[[str], Any]:
-    """The `__getattr__` of a module or package that has lost names."""
-    short = module.removeprefix(f"{_PACKAGE}.")
+def _add_old_names(module: ModuleType) -> None:
+    here, present = module.__name__.partition(".")[2], vars(module)
+    for name, old_members in names.MEMBERS.get(here, {}).items():
+        members.keep(present[name], old_members)
+    for name in names.WITH_OLD_KEYWORDS.get(here, ()):
+        present[name] = members.with_old_keywords(present[name])
+
+    def others() -> list[ModuleType]:
+        return [importlib.import_module(_PREFIX + other) for other in names.ELSEWHERE.get(here, ())]
 
     def find(name: str) -> Any:
-        if f"{short}.{name}" in GONE:
-            return importlib.import_module(f"{module}.{name}")
-        for home in _homes(THINNED.get(short, ()) if not name.startswith("__") else ()):
-            if hasattr(home, name):
-                return getattr(home, name)
-        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        renamed = {old: new for old, new in (names.RENAMED | names.RENAMED_IN.get(here, {})).items() if new in present}
+        if name == "__all__":  # For `import *`.
+            found = {*present, *renamed, *(name for other in others() for name in vars(other))}
+            return [name for name in found if not name.startswith("_")]
+        if name in renamed:
+            return members.under_old_name(present[renamed[name]])
+        if f"{here}.{name}".lstrip(".") in names.MOVED:
+            return importlib.import_module(f"{module.__name__}.{name}")
+        for other in () if name.startswith("_") else others():
+            if name in vars(other):
+                return vars(other)[name]
+        raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
 
-    return find
+    if here != "compat":
+        present["__getattr__"] = find
+    if "__all__" in present:
+        present["__all__"] = [*module.__all__, *(old for old, new in names.RENAMED.items() if new in module.__all__)]
 
 
-def _homes(names: tuple[str, ...]) -> list[ModuleType]:
-    return [importlib.import_module(f"{_PACKAGE}.{name}") for name in names]
+class _Finder(importlib.abc.MetaPathFinder):
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if not name.startswith(_PREFIX):
+            return None
+        if name.removeprefix(_PREFIX) in names.MOVED:
+            return importlib.util.spec_from_loader(name, _Moved())
+        later = [finder for finder in sys.meta_path[sys.meta_path.index(self) + 1 :] if hasattr(finder, "find_spec")]
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in later)), None)
+        if spec and spec.loader:
+            spec.loader = _Present(spec.loader)  # type: ignore[assignment]
+        return spec
 
 
-class _Forwards(importlib.abc.MetaPathFinder, importlib.abc.Loader):
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        package, _, rest = name.partition(".")
-        return importlib.util.spec_from_loader(name, self) if package == _PACKAGE and rest in GONE else None
+class _Moved(importlib.abc.Loader):
+    """The old name means the very same module, so that setting one of its attributes has its effect."""
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in reversed(_homes(GONE[module.__name__.partition(".")[2]])):
-            vars(module).update({name: value for name, value in vars(home).items() if not name.startswith("_")})
+        new = names.MOVED[module.__name__.removeprefix(_PREFIX)]
+        sys.modules[module.__name__] = importlib.import_module(_PREFIX + new)
+
+
+class _Present:
+    """A module's own loader, and then its old names."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader = loader
+
+    def exec_module(self, module: ModuleType) -> None:
+        self._loader.exec_module(module)
+        _add_old_names(module)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "_loader"), name)

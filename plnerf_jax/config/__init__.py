@@ -5,6 +5,6 @@ Importing it makes the settings, the built-in names and the packaged files known
 
 from plnerf_jax.config.build import from_gin, load
 from plnerf_jax.config.registry import register
-from plnerf_jax.config.whole import Config
+from plnerf_jax.config.run_config import Config
 
 __all__ = ["Config", "from_gin", "load", "register"]

@@ -12,7 +12,7 @@ from plnerf_jax.config import state
 from plnerf_jax.config.parsing import Reference
 from plnerf_jax.config.registry import REFERENCES, SECTIONS, registered
 from plnerf_jax.config.state import Binding
-from plnerf_jax.errors import UserError, require, suggest
+from plnerf_jax.system.errors import UserError, require, suggest
 
 _log = logging.getLogger(__name__)
 

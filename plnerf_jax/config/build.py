@@ -15,16 +15,16 @@ from gin.config import ConfigurableReference
 from plnerf_jax.config import earlier, functions, ignored, state
 from plnerf_jax.config.binding import bind_all, imported, without_macros
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, PACKAGED, Reference, parse
-from plnerf_jax.config.registry import SECTIONS, Model, registered
+from plnerf_jax.config.registry import SECTIONS, ModelSettings, registered, section_name
+from plnerf_jax.config.run_config import Config
 from plnerf_jax.config.state import Binding
 from plnerf_jax.config.values import checked, is_section
-from plnerf_jax.config.whole import Config
-from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import Field, NeRF
 from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.system.errors import require, suggest
 from plnerf_jax.training.settings import Training
 
 _log = logging.getLogger(__name__)
@@ -48,13 +48,13 @@ def load_stored(*texts: str) -> Config:
 
 
 def load_to_render(path: Path) -> Config:
-    """A run's `config.gin`, less any loss that a script or notebook defined and this process does not have."""
+    """A run's `config.gin`, less any loss or optimiser from a script or notebook that this process lacks."""
 
     def known(item: Any) -> bool:
         name = str(item.name if isinstance(item, Reference) else item).rpartition("/")[2]
         return not name.startswith("__main__.") or bool(state.named(name) or imported(name))
 
-    statements = [b for b in parse([path]) if known(b.section)]
+    statements = [b for b in parse([path]) if known(b.section) and (b.name != "Training.optimiser" or known(b.value))]
     losses = [b for b in statements if b.name == "Training.losses" and isinstance(b.value, list)]
     return build([b._replace(value=list(filter(known, b.value))) if b in losses else b for b in statements])
 
@@ -84,15 +84,17 @@ class _Reader:
         # Each scope that is a condition, and whether it holds. The field is chosen first, and then the rule.
         self._holds = dict.fromkeys([*registered("rule"), *_FAMILIES, *fields], False)
         self._holds[gin.get_bindings("PRESET_FAMILY/gin.macro").get("value", "")] = True
-        self._field = self._last(Model, "field")
-        self._field_class = self._check(self._field, Model) if self._field else NeRF
+        self._field = self._last(ModelSettings, "field")
+        self._field_class = self._check(self._field, ModelSettings) if self._field else NeRF
         self._holds |= {parent.__name__: True for parent in self._field_class.__mro__ if issubclass(parent, Field)}
         rule = self._last(Renderer, "quadrature")
         chosen = self._check(rule, Renderer) if rule else Renderer.quadrature
         self._holds[functions.text_of(chosen).lstrip("@")] = True
 
         used = [binding.value for binding, _ in self._settings]
-        self._ambient = functions.freeze(self._unconditional([b for b, owner in found if not is_section(owner)]), used)
+        self._bindings_scope = functions.freeze(
+            self._unconditional([b for b, owner in found if not is_section(owner)]), used
+        )
 
     def _unconditional(self, own: list[Binding]) -> list[Binding]:
         """The user's functions' bindings, with each that applies here and now also given no scope."""
@@ -108,15 +110,17 @@ class _Reader:
                 f"In {binding.where}: {owner.__name__}.{binding.setting} means nothing here, because Model.field is "
                 f"@{name}. Remove it.",
             )
-        dtype = jnp.dtype(self._values(Model).get("dtype", Model.dtype)).type
-        products = {"dtype": dtype, "matmul_precision": self._values(Model).get("precision")}
+        dtype = jnp.dtype(self._values(ModelSettings).get("dtype", ModelSettings.dtype)).type
+        products = {"dtype": dtype, "matmul_precision": self._values(ModelSettings).get("precision")}
         field = self._field_class(**self._values(self._field_class, _scope_of(self._field)), **products)
-        renderer = Renderer(**self._values(Renderer) | {"strategy": self._strategy(field)}, ambient=self._ambient)
+        renderer = Renderer(
+            **self._values(Renderer) | {"strategy": self._strategy(field)}, bindings_scope=self._bindings_scope
+        )
         training, data = Training(**self._values(Training)), Data(**self._values(Data))
         config = Config(field, renderer, training, data, Evaluation(**self._values(Evaluation)))
         unused = config.unused_settings()
         for binding, owner in self._settings:
-            setting = f"{owner.__name__}.{binding.setting}"
+            setting = f"{section_name(owner)}.{binding.setting}"
             require(
                 setting not in unused or not self._applies(binding),
                 f"In {binding.where}: {setting} means nothing for {name}, because {unused.get(setting)}. Remove it.",
@@ -131,7 +135,7 @@ class _Reader:
     def _with_origins(self, config: Config) -> Config:
         def section(owner: type) -> str:
             if owner in SECTIONS.values():
-                return owner.__name__
+                return section_name(owner)
             return functions.name_of(type(config.field) if issubclass(owner, Field) else owner)
 
         values = config.settings()
@@ -143,7 +147,7 @@ class _Reader:
         return dataclasses.replace(
             config,
             chosen=frozenset(pair for pair, binding in pairs.items() if not _is_packaged(binding)),
-            # skip.gin is given for its marching, so a field that cannot march must say so.
+            # skip.gin is given to stop rays early, so a field that gains nothing from that must say so.
             excused=frozenset(pair for pair in general if pair[0] != "Renderer.march"),
         )
 
@@ -198,8 +202,8 @@ class _Reader:
         return [part for part in binding.scope.split("/") if part and part not in self._holds]
 
     def _check(self, binding: Binding, section: type) -> Any:
-        name = getattr(section, "name", None) or section.__name__
-        return checked(binding._replace(section=name), {name: section}, getattr(self, "_ambient", None))
+        name = section_name(section)
+        return checked(binding._replace(section=name), {name: section}, getattr(self, "_bindings_scope", None))
 
 
 @functools.cache

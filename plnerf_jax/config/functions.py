@@ -20,14 +20,14 @@ from plnerf_jax.config.binding import bind_all, imported, mapped
 from plnerf_jax.config.parsing import Reference, parse
 from plnerf_jax.config.registry import REFERENCES, registered
 from plnerf_jax.config.state import Binding
-from plnerf_jax.errors import require
-from plnerf_jax.rendering.ambient import Ambient
+from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.strategies import Strategy
+from plnerf_jax.system.errors import require
 
 _log = logging.getLogger(__name__)
 
 
-class Frozen(Ambient):
+class FrozenBindings(BindingsScope):
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
         with state.isolated():
@@ -42,10 +42,10 @@ class Bound:
     function: Any  # As gin wraps it.
     scope: str
     makes: bool  # Whether it is called with no arguments first, to make the function: @name().
-    ambient: Ambient
+    bindings_scope: BindingsScope
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
-        with self.ambient.in_force(), gin.config_scope(self.scope or None):
+        with self.bindings_scope.in_force(), gin.config_scope(self.scope or None):
             return (self.function() if self.makes else self.function)(*arguments, **options)
 
     @property
@@ -57,8 +57,7 @@ class Bound:
         """Without the arguments that are bound, and with gin.REQUIRED as no default."""
         if self.makes:
             return None
-        with self.ambient.in_force(), gin.config_scope(self.scope or None):
-            bound = gin.get_bindings(self.function, resolve_references=False)
+        bound = self.keywords
         first, *rest = inspect.signature(self.function).parameters.values()
         missing = [
             p
@@ -66,6 +65,16 @@ class Bound:
             if (p.default is p.empty or p.default is gin.REQUIRED) and p.name not in bound and "*" not in str(p)
         ]
         return inspect.Signature([first, *(inspect.Parameter(p.name, p.KEYWORD_ONLY) for p in missing)])
+
+    @property
+    def func(self) -> Any:
+        """This and `keywords` are those of a `functools.partial`, so that other code can treat both alike."""
+        return self.function
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        with self.bindings_scope.in_force(), gin.config_scope(self.scope or None):
+            return gin.get_bindings(self.function, resolve_references=False)
 
     @property
     def centred(self) -> bool:
@@ -78,7 +87,7 @@ class Bound:
         return found
 
 
-def freeze(own: Sequence[Binding], used: Sequence[Any]) -> Frozen:
+def freeze(own: Sequence[Binding], used: Sequence[Any]) -> FrozenBindings:
     """The bindings of functions that are not settings. `used` has the values of those that are."""
     things = [thing for value in (*used, *(b.value for b in own)) for thing in _things(value)]
     wanted = {found.selector for thing in things if (found := state.configurable_of(thing))}
@@ -100,10 +109,10 @@ def freeze(own: Sequence[Binding], used: Sequence[Any]) -> Frozen:
                 binding.section not in wanted, f"{problem}. Give numbers, text, lists, or @ a function that makes it."
             )
             _log.warning("%s, so the run does not see it.", problem)
-    return Frozen(tuple(sorted(lines.items())), tuple(sorted(modules)) if lines else ())
+    return FrozenBindings(tuple(sorted(lines.items())), tuple(sorted(modules)) if lines else ())
 
 
-def frozen_function(value: Any, ambient: Ambient) -> Any:
+def frozen_function(value: Any, bindings_scope: BindingsScope) -> Any:
     """The function itself if no binding can reach it, and otherwise a `Bound`."""
     referred = isinstance(value, ConfigurableReference)
     found = value.configurable if referred else state.configurable_of(value)
@@ -111,9 +120,9 @@ def frozen_function(value: Any, ambient: Ambient) -> Any:
         return value
     scope, makes = ("/".join(value.scopes), value.evaluate) if referred else ("", False)
     makes = makes or inspect.isclass(found.wrapped)
-    bound = any(name.rpartition("/")[2].rpartition(".")[0] == found.selector for name, _ in ambient.bindings)
+    bound = any(name.rpartition("/")[2].rpartition(".")[0] == found.selector for name, _ in bindings_scope.bindings)
     decorated = imported(_path(found.wrapped)) is found.wrapper
-    return Bound(found.wrapper, scope, makes, ambient) if scope or makes or bound or decorated else found.wrapped
+    return Bound(found.wrapper, scope, makes, bindings_scope) if scope or makes or bound or decorated else found.wrapped
 
 
 def text_of(value: Any) -> str:
@@ -121,7 +130,7 @@ def text_of(value: Any) -> str:
 
     def plain(item: Any) -> Any:
         if isinstance(item, ConfigurableReference):
-            item = Bound(item.configurable.wrapper, "/".join(item.scopes), item.evaluate, Ambient())
+            item = Bound(item.configurable.wrapper, "/".join(item.scopes), item.evaluate, BindingsScope())
         if isinstance(item, Bound):
             name = "/".join(filter(None, (item.scope, name_of(item.configurable.wrapped))))
             return Reference(name, "@{}()" if item.makes else "@{}")
@@ -160,8 +169,8 @@ def modules_of(value: Any) -> set[str]:
     return {name for name in found if name.partition(".")[0] not in ("plnerf_jax", "__main__", "gin")}
 
 
-def ambients_of(value: Any) -> list[Ambient]:
-    return [item.ambient for item in items(value) if isinstance(item, Bound)]
+def scopes_of(value: Any) -> list[BindingsScope]:
+    return [item.bindings_scope for item in items(value) if isinstance(item, Bound)]
 
 
 def items(value: Any) -> list[Any]:

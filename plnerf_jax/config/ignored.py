@@ -6,11 +6,13 @@ from collections.abc import Iterable, Iterator
 
 import jax
 
-from plnerf_jax.config.whole import Config
+from plnerf_jax.config.registry import section_name
+from plnerf_jax.config.run_config import Config
+from plnerf_jax.kernels import shards
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes import prepared
 from plnerf_jax.scenes.scene import Scene
-from plnerf_jax.training import shards
+from plnerf_jax.training import objective, optimisers
 from plnerf_jax.volume.rules import CENTRED
 
 # Whether the settings have no effect, their names, and why.
@@ -38,9 +40,9 @@ def in_training(config: Config) -> dict[str, str]:
     """For each setting that training ignores or cuts short, the rest of a sentence that says so."""
     training = config.training
     cut = {
-        f"Training.{name}": f"is cut to {training.opening(steps)}, a tenth of the run"
+        f"Training.{name}": f"is cut to {training.phase_end(steps)}, a tenth of the run"
         for name in ("warmup_steps", "crop_steps", "constant_steps", "dense_steps")
-        if training.opening(steps := getattr(training, name)) < steps
+        if training.phase_end(steps := getattr(training, name)) < steps
     }
     ignored = _named([*_by_renderer(config), *_by_training(config), *_by_data(config)])
     if training.depth_weight:  # Its samples are drawn even where the strategy draws none.
@@ -80,13 +82,21 @@ def _by_training(config: Config) -> Iterator[Rule]:
     yield not training.depth_weight, "Training.depth_centred Training.depth_over_all_rays", "Training.depth_weight is 0"
     yield not training.fit_exposure, "Training.exposure_rate", "Training.fit_exposure is False"
     yield not training.refine_poses, "Training.pose_rate", "Training.refine_poses is False"
-    yield not training.opening(training.crop_steps), "Training.crop_fraction", "Training.crop_steps is 0"
+    yield not training.phase_end(training.crop_steps), "Training.crop_fraction", "Training.crop_steps is 0"
     yield training.crop_fraction == 1, "Training.crop_steps", "Training.crop_fraction is 1"
     yield training.decay == 1, "Training.decay_from", "Training.decay is 1"
     yield config.strategy.warming_up(renderer) == renderer, "Training.constant_steps", "the rule is constant anyway"
     yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
     yield not field.lazy_parameters, "Training.lazy_tables", f"{type(field).__name__} has no table to update by rows"
-    yield training.smoothness_weight, "Training.lazy_tables", "Training.smoothness_weight touches every row"
+    regularised = training.smoothness_weight or any(map(objective.period, training.losses))
+    yield regularised, "Training.lazy_tables", "a regulariser, such as Training.smoothness_weight, touches every row"
+    yield "interlevel" not in config.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"
+    # The photos' exposures and poses keep Adam and its schedule, whatever trains the networks.
+    no_adam = not (training.fit_exposure or training.refine_poses)
+    adams = "Training.weight_decay Training.lazy_tables" + " Training.adam_beta2 Training.adam_epsilon" * no_adam
+    yield callable(training.optimiser), adams, "it is a setting of the built-in Adam, which Training.optimiser replaces"
+    rates = "Training.learning_rate" + " Training.decay Training.decay_from Training.warmup_steps" * no_adam
+    yield optimisers.has_own_rate(training), rates, "Training.optimiser has a learning rate of its own"
 
 
 def _by_data(config: Config) -> Iterator[Rule]:
@@ -149,6 +159,6 @@ def _defaults(config: Config) -> dict[str, str]:
     parts = config.field, config.strategy
     plain = Config().settings()
     for part in filter(dataclasses.is_dataclass, parts):
-        name = getattr(type(part), "name", None) or type(part).__name__
+        name = section_name(type(part))
         plain |= {f"{name}.{field.name}": repr(field.default) for field in dataclasses.fields(part)}  # type: ignore[arg-type]
     return plain

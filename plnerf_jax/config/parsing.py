@@ -12,8 +12,8 @@ from gin import config_parser
 from plnerf_jax.config import earlier, state
 from plnerf_jax.config.registry import SECTIONS
 from plnerf_jax.config.state import Binding
-from plnerf_jax.errors import UserError, require, suggest
-from plnerf_jax.files import local_path, read_text
+from plnerf_jax.system.errors import UserError, require, suggest
+from plnerf_jax.system.files import local_path, read_text
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, and beside it in a checkout.

@@ -1,15 +1,15 @@
 """The sections and the short names that gin knows."""
 
 import dataclasses
-from typing import Any, Literal, TypeVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 from plnerf_jax.config import state
-from plnerf_jax.errors import require, suggest
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import DIVeR, Field, Grid, HashGrid, MipNeRF, NeRF, base
 from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.system.errors import require, suggest
 from plnerf_jax.training.settings import Training
 from plnerf_jax.volume import authors, node_samplers, rules, sampling
 
@@ -30,14 +30,25 @@ _registered: dict[Kind, dict[str, Any]] = {kind: {} for kind in REFERENCES.value
 
 
 @dataclasses.dataclass(frozen=True)
-class Model:
-    field: type[Field] = NeRF
-    dtype: Literal["float32", "bfloat16"] = "float32"  # Of the networks' matrix products; ray maths stays float32.
-    # Of the same products in float32. None is the device's own: 10 bits on a recent GPU, 7 on a TPU, all on a CPU.
+class ModelSettings:
+    """Which field is trained, and the precision of its matrix products."""
+
+    field: type[Field] = NeRF  # @NeRF, @MipNeRF, @DIVeR, @Grid, @HashGrid, or your own.
+    # The type of the inputs to the networks' matrix products. Parameters and the maths along a ray stay float32.
+    dtype: Literal["float32", "bfloat16"] = "float32"
+    # How far those products may round float32 inputs. None takes the device's default, which keeps 10 bits of
+    # mantissa on a recent GPU, 7 on a TPU and all on a CPU. 'highest' keeps all everywhere.
     precision: Literal["bfloat16", "tensorfloat32", "highest"] | None = None
 
+    name: ClassVar[str] = "Model"  # In gin.
 
-SECTIONS: dict[str, type] = {section.__name__: section for section in (Model, Renderer, Training, Data, Evaluation)}
+
+def section_name(section: type) -> str:
+    """What gin files call a class of settings."""
+    return getattr(section, "name", None) or section.__name__
+
+
+SECTIONS: dict[str, type] = {section_name(cls): cls for cls in (ModelSettings, Renderer, Training, Data, Evaluation)}
 
 
 def register(kind: Kind, thing: T) -> T:

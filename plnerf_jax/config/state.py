@@ -15,8 +15,8 @@ from gin import config as engine
 from gin import config_parser
 from gin.config import Configurable
 
-from plnerf_jax.errors import UserError
-from plnerf_jax.files import read_text
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.files import read_text
 
 _STATE = ("_CONFIG", "_IMPORTS", "_OPERATIVE_CONFIG", "_SINGLETONS")
 _clock = itertools.count()
@@ -80,7 +80,7 @@ def _matches(selector: str) -> list[str]:
 
 
 def _parse_key(key: Any) -> Any:
-    """A binding goes to the other owner of a shared name if only that one has the argument."""
+    """A binding goes to the other owner of a shared name if only that one has the argument, or to its new name."""
     try:
         return _gins_parse(key)
     except (ValueError, KeyError):
@@ -89,6 +89,9 @@ def _parse_key(key: Any) -> Any:
             for selector in (_short_names[name], *shadowed_by(name)) if name in _short_names else ():
                 with contextlib.suppress(ValueError):
                     return _gins_parse((scope, selector, argument))
+            for selector in _matches(name)[:1]:
+                if new := getattr(engine._REGISTRY[selector].wrapped, "renamed_arguments", {}).get(argument):
+                    return _gins_parse((scope, selector, new))
         raise
 
 
@@ -111,7 +114,7 @@ def isolated() -> Iterator[None]:
 def bind(binding: Binding) -> None:
     key = _parse_key(binding[:3])
     gin.bind_parameter(key, binding.value)
-    engine._CONFIG[key.config_key].where[binding.setting] = binding.where
+    engine._CONFIG[key.config_key].where[key.arg_name] = binding.where
 
 
 def bindings() -> list[Binding]:

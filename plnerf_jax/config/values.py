@@ -6,6 +6,7 @@ import inspect
 import math
 import types
 import typing
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -15,19 +16,13 @@ from plnerf_jax.config import functions, state
 from plnerf_jax.config.binding import mapped
 from plnerf_jax.config.registry import REFERENCES, SECTIONS, Kind, registered
 from plnerf_jax.config.state import Binding
-from plnerf_jax.errors import UserError, require, suggest
 from plnerf_jax.fields import Field
-from plnerf_jax.rendering.ambient import Ambient
+from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.strategies import Strategy
+from plnerf_jax.system.errors import UserError, require, suggest
 
-_NOT_SETTINGS = {
-    "box",
-    "dtype",
-    "matmul_precision",
-    "stage",
-    "parent",
-    "name",
-}  # Of a field; the model and Flax set these.
+# Of a field. The model and Flax set these.
+_NOT_SETTINGS = {"box", "dtype", "matmul_precision", "stage", "parent", "name"}
 _NAMES = {
     int: "a whole number",
     float: "a number",
@@ -46,32 +41,35 @@ def is_section(thing: Any) -> bool:
 
 def settings_of(section: type) -> dict[str, Any]:
     """The name and type of each setting of a dataclass."""
-    hidden = _NOT_SETTINGS if issubclass(section, Field) else {"ambient"}
+    hidden = _NOT_SETTINGS if issubclass(section, Field) else {"bindings_scope"}
     return {field.name: field.type for field in dataclasses.fields(section) if field.init and field.name not in hidden}
 
 
-def checked(binding: Binding, sections: dict[str, type], ambient: Ambient | None = None) -> Any:
-    """The binding's value, as its setting's type. Functions are frozen with `ambient`."""
+def checked(binding: Binding, sections: dict[str, type], bindings_scope: BindingsScope | None = None) -> Any:
+    """The binding's value, as its setting's type. Functions are frozen with `bindings_scope`."""
     known = [f"{name}.{setting}" for name, section in sections.items() for setting in settings_of(section)]
     require(
         binding.name in known,
         f"In {binding.where}: there is no setting {binding.name}. {suggest(binding.name, known)}",
     )
-    ambient = ambient or functions.Frozen()
+    bindings_scope = bindings_scope or functions.FrozenBindings()
     if kind := REFERENCES.get(binding.setting):
         if kind != "loss":
-            return _referred(binding, binding.value, kind, ambient)
+            return _referred(binding, binding.value, kind, bindings_scope)
         require(
             isinstance(binding.value, list | tuple),
             f"In {binding.where}: {binding.name} takes a list. Write [{functions.text_of(binding.value)}].",
         )
-        return tuple(_referred(binding, value, kind, ambient) for value in binding.value)
+        return tuple(_referred(binding, value, kind, bindings_scope) for value in binding.value)
+
+    if binding.name == "Training.optimiser" and not isinstance(binding.value, str):
+        return _optimiser(binding, bindings_scope)
 
     def evaluated(item: Any) -> Any:
         if isinstance(item, ConfigurableReference) and item.evaluate:
             return copy.deepcopy(item)  # This is how gin calls a reference.
         return (
-            functions.frozen_function(item, ambient)
+            functions.frozen_function(item, bindings_scope)
             if isinstance(item, ConfigurableReference) or callable(item)
             else item
         )
@@ -86,7 +84,20 @@ def checked(binding: Binding, sections: dict[str, type], ambient: Ambient | None
         ) from None
 
 
-def _referred(binding: Binding, value: Any, kind: Kind, ambient: Ambient) -> Any:
+def _optimiser(binding: Binding, bindings_scope: BindingsScope) -> Any:
+    """The function that makes it. A config.gin cannot hold one that is made, so @name() means the same as @name."""
+    value = binding.value
+    if isinstance(value, ConfigurableReference):
+        value = ConfigurableReference(value.scoped_selector, False)
+    require(
+        callable(value) or isinstance(value, ConfigurableReference),
+        f"In {binding.where}: {binding.name} cannot be {type(value).__name__}. Give 'adam', 'radam', or a function "
+        "that returns an optax optimiser, such as @optax.lion.",
+    )
+    return functions.frozen_function(value, bindings_scope)
+
+
+def _referred(binding: Binding, value: Any, kind: Kind, bindings_scope: BindingsScope) -> Any:
     if isinstance(value, ConfigurableReference) and value.selector in registered(kind):
         # As in `load`, a built-in name means the built-in part here, even if a user's configurable has it too.
         ours = state.configurable_of(registered(kind)[value.selector])
@@ -114,7 +125,7 @@ def _referred(binding: Binding, value: Any, kind: Kind, ambient: Ambient) -> Any
         and value.evaluate
     ):
         return copy.deepcopy(value)
-    return thing if kind in ("field", "strategy") else functions.frozen_function(value, ambient)
+    return thing if kind in ("field", "strategy") else functions.frozen_function(value, bindings_scope)
 
 
 def _convert(value: Any, wanted: Any) -> Any:
@@ -141,6 +152,8 @@ def _describe(wanted: Any) -> str:
     origin, parts = typing.get_origin(wanted), typing.get_args(wanted)
     if origin is Literal:
         return " or ".join(map(repr, parts))
+    if origin is Callable:
+        return "@ a function"
     if origin is tuple:
         return f"({', '.join('...' if part is ... else _describe(part) for part in parts)})"
     return " or ".join(map(_describe, parts)) if parts else _NAMES.get(wanted, str(wanted))

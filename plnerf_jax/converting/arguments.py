@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from plnerf_jax.converting.networks import Size
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import read_json, read_text
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import read_json, read_text
 
 # run_plnerf.py's defaults, for what a config.txt leaves out.
 _DEFAULTS: dict[str, Any] = {

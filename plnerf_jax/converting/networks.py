@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from plnerf_jax.errors import listing, require
 from plnerf_jax.fields.base import Params
+from plnerf_jax.system.errors import listing, require
 
 _KEYS = {"coarse": "network_fn_state_dict", "fine": "network_fine_state_dict"}
 _HEADS = {"view": "views_linears.0", "bottleneck": "feature_linear", "opacity": "alpha_linear", "rgb": "rgb_linear"}

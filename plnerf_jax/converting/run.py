@@ -8,15 +8,16 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from plnerf_jax import config, devices, torch_files
+from plnerf_jax import config
 from plnerf_jax.converting import networks
 from plnerf_jax.converting.arguments import Arguments
-from plnerf_jax.errors import require
-from plnerf_jax.files import local_path
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import loading
+from plnerf_jax.system import devices, torch_files
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import local_path
 from plnerf_jax.training import checkpoints, photos
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Snapshot, initial_state

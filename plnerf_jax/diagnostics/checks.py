@@ -1,20 +1,21 @@
 """Whether a machine computes what it should. Each check says what it measured, or raises `UserError`."""
 
 import dataclasses
-import functools
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import plnerf_jax as pl
-from plnerf_jax import config, devices, runs
-from plnerf_jax.errors import require
+from plnerf_jax import config, runs
+from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import Camera, CameraTable, look_at
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes.loading import load_scene
-from plnerf_jax.training.batches import Pixels
-from plnerf_jax.training.step import batch_gradients
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
+from plnerf_jax.training import loss_fn, ray_batch
+from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.trainer import initial_state
 
 _TOLERANCE = 1e-4  # float32 stays ten times below it, and 10 bits would be ten times above.
@@ -45,7 +46,7 @@ def maths() -> str:
     depths = np.cumsum([np.interp((fine[1:] + fine[:-1]) / 2, s, row) for row in tau], axis=1) * (fine[1] - fine[0])
     cdf = np.pad(1 - np.exp(-depths), ((0, 0), (1, 0)))
     true_pixel = (np.diff(cdf[:, :: 2**12])[..., None] * (rgb[:, 1:] + rgb[:, :-1]) / 2).sum(axis=1)
-    reached = [np.interp(places, fine, row / row[-1]) for places, row in zip(np.asarray(x), cdf, strict=True)]
+    reached = [np.interp(samples, fine, row / row[-1]) for samples, row in zip(np.asarray(x), cdf, strict=True)]
     camera = Camera(64, 48, 50, 50, 32, 24, look_at(np.array([3.0, 2, 1]), np.zeros(3), np.array([0, 0, 1.0])))
     column, row = random.integers(48, size=(2, 32))
     rays = jax.jit(CameraTable.directions)(CameraTable.of([camera]), 0 * row, column, row)
@@ -65,13 +66,16 @@ def one_against_all(scene: Path) -> str:
         return "not compared, since there is only one device"
     loaded = load_scene(settings.data)
     model, pixels = Model(settings.field, settings.renderer, loaded.space), Pixels(loaded.views("train"))
-    state, overview = initial_state(model, settings.training), pixels.overview(loaded.space, 0)
-    gradients = functools.partial(batch_gradients, model, settings.training)
+    params, overview = initial_state(model, settings.training).params, pixels.overview(loaded.space, 0)
+
+    def gradients(params: Params, overview: Overview, share: Batch) -> Params:
+        batch = ray_batch(share, 0, overview, model, settings.training, devices.AXIS)
+        return jax.lax.psum(jax.grad(loss_fn, has_aux=True)(params, batch, model, settings.training)[0], devices.AXIS)
 
     def on(used: int) -> np.ndarray:
-        whole = jax.tree.map(lambda x: np.broadcast_to(x, (used, *np.shape(x))), (state, overview))
+        whole = jax.tree.map(lambda x: np.broadcast_to(x, (used, *np.shape(x))), (params, overview))
         batch = jax.tree.map(lambda x: x.reshape(used, -1, *x.shape[1:]), pixels.draw(0, settings.training))
-        found = jax.pmap(gradients, devices.AXIS)(*whole, batch, np.zeros(used, int))[0]
+        found = jax.pmap(gradients, devices.AXIS)(*whole, batch)
         return np.concatenate([np.asarray(leaf).reshape(used, -1) for leaf in jax.tree.leaves(found)], axis=1)
 
     alone = on(1)

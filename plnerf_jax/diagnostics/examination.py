@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from plnerf_jax import devices
 from plnerf_jax.diagnostics import checks, machine, speed
-from plnerf_jax.errors import UserError
 from plnerf_jax.scenes import builtin
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import UserError
 
 
 class Finding(NamedTuple):

@@ -11,8 +11,8 @@ from pathlib import Path
 import jax
 
 import plnerf_jax
-from plnerf_jax import devices
-from plnerf_jax.errors import UserError, require
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import UserError, require
 
 _PACKAGES = ("jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "numpy", "gin-config")
 _SETTINGS = ("JAX_", "XLA_", "CUDA_VISIBLE_DEVICES", "SLURM_STEP_NUM_TASKS", "TPU_SKIP_MDS_QUERY")

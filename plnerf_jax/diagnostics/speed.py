@@ -7,11 +7,12 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from plnerf_jax import config, devices
-from plnerf_jax.errors import require
+from plnerf_jax import config
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer
 
@@ -27,7 +28,7 @@ def timed(preset: str, scene: Path) -> str:
     loaded, count = load_scene(settings.data), jax.local_device_count()
     model = Model(settings.field, settings.renderer, loaded.space)
     # A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray.
-    slow = devices.on_cpu() and not model.strategy.light_queries(model.field, model.renderer)
+    slow = devices.on_cpu() and not model.strategy.cheap_queries(model.field, model.renderer)
     size = count * (32 if slow else max(1, settings.training.batch_size // count))
     training = dataclasses.replace(settings.training, batch_size=size)
     with explaining_memory(settings, training=True):

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from plnerf_jax.files import replacing
 from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.system.files import replacing
 
 _MOST_CAMERAS = 300
 

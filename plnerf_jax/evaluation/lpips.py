@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import require
 from plnerf_jax.evaluation import lpips_weights
 from plnerf_jax.evaluation.lpips_weights import Weights
+from plnerf_jax.system.errors import require
 
 HUB_WEIGHTS = "hf:tux-type/jaxlpips"  # A third party's copy, for machines that reach only the hub.
 

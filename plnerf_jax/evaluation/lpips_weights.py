@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plnerf_jax import torch_files
-from plnerf_jax.devices import cache_dir
-from plnerf_jax.errors import UserError, import_extra, require
-from plnerf_jax.files import download, local_path, replacing
+from plnerf_jax.system import torch_files
+from plnerf_jax.system.devices import cache_dir
+from plnerf_jax.system.errors import UserError, import_extra, require
+from plnerf_jax.system.files import download, local_path, replacing
 
 
 class Weights(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float, UInt8
 from PIL import Image
 
-from plnerf_jax.files import replacing
 from plnerf_jax.rendering.images import Picture
+from plnerf_jax.system.files import replacing
 
 Pixels = UInt8[np.ndarray, "height width 3"]
 

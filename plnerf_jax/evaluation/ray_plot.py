@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from plnerf_jax.errors import require
 from plnerf_jax.evaluation.colours import RULE_COLOURS
 from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
+from plnerf_jax.system.errors import require
 
 _DENSE = {"color": "black", "linewidth": 1, "label": "dense"}
 
@@ -18,37 +18,37 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> Figure:
     s, figure = study.nodes[at], Figure(figsize=(4.6, 7.2))
     figure.subplots_adjust(left=0.2, right=0.98, top=0.93, bottom=0.06, hspace=0.62)
     panels = figure.subplots(6, height_ratios=[3, 2, 2, 1.6, 1, 2])
-    opacity, weights, cdf, samples, pixels, shifted = panels
+    density, weights, cdf, samples, pixels, shifted = panels
 
-    opacity.plot(x, study.dense.tau, **_DENSE)
+    density.plot(x, study.dense.tau, **_DENSE)
     cdf.plot(x, study.cdf, **_DENSE)
     weights.stairs(np.diff(np.interp(s, x, study.cdf)), s, **_DENSE)
     for name, rule in study.rules.items():
-        # Rules that assume the same opacity lie on one another, so the later is dashed.
+        # Rules that assume the same density lie on one another, so the later is dashed.
         style = {"color": RULE_COLOURS[name], "linestyle": "--" if name == "linear_colour" else "-", "label": name}
         pieces = rule.assumed.shape[1] // (2 * (len(s) - 1))
         ends = np.interp(np.arange((len(s) - 1) * pieces + 1) / pieces, np.arange(len(s)), s)
-        opacity.plot(np.repeat(ends, 2)[1:-1], rule.assumed[at], **style)
+        density.plot(np.repeat(ends, 2)[1:-1], rule.assumed[at], **style)
         weights.stairs(rule.weights[at], s, **style)
         cdf.plot(x, rule.cdf[at], **style)
         shifted.plot((np.arange(SHIFTS) + 0.5) / SHIFTS, 255 * (rule.pixel - study.pixel).mean(axis=1), **style)
-    opacity.plot(s, np.interp(s, x, study.dense.tau), "k.")
+    density.plot(s, np.interp(s, x, study.dense.tau), "k.")
     samples.eventplot([drawn[at] for drawn in study.drawn.values()], colors=RULE_COLOURS[study.rule], linelengths=0.8)
     samples.set_yticks(range(len(study.drawn)), list(study.drawn))
     low, high = _where_it_ends(study)
-    for panel in (opacity, weights, cdf, samples):
+    for panel in (density, weights, cdf, samples):
         panel.set_xlim(low, high)
-    opacity.set_ylim(0, 1.1 * np.asarray(study.dense.tau)[(x >= low) & (x <= high)].max() + 1e-3)
+    density.set_ylim(0, 1.1 * np.asarray(study.dense.tau)[(x >= low) & (x <= high)].max() + 1e-3)
     _swatches(pixels, {"dense": study.pixel} | {name: rule.pixel[at] for name, rule in study.rules.items()})
     shifted.axhline(0, **_DENSE)
     shifted.axvline((at + 0.5) / SHIFTS, color="0.6", linewidth=1)
 
-    titles = ["Opacity along the ray", "Weights", "CDF", f"Fine samples, under {study.rule}", "Pixels"]
+    titles = ["Density along the ray", "Weights", "CDF", f"Fine samples, under {study.rule}", "Pixels"]
     for panel, title in zip(panels, [*titles, "Pixel less dense, of 255, as the samples shift"], strict=True):
         panel.set_title(title, fontsize=10, loc="left", pad=3)
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
-    handles = opacity.get_legend_handles_labels()
+    handles = density.get_legend_handles_labels()
     figure.legend(*handles, loc="upper center", ncols=5, fontsize=8, frameon=False, columnspacing=0.8, handlelength=1.4)
     return figure
 

@@ -34,7 +34,7 @@ class DenseRay(NamedTuple):
 class UnderRule(NamedTuple):
     """The first axis is the shift of the coarse samples, from 0 to 1 of their spacing."""
 
-    assumed: Float[np.ndarray, "shifts points"]  # Opacity at both ends of each straight piece.
+    assumed: Float[np.ndarray, "shifts points"]  # Density at both ends of each straight piece.
     weights: Float[np.ndarray, "shifts intervals"]
     cdf: Float[np.ndarray, "shifts n"]
     pixel: Float[np.ndarray, "shifts 3"]  # From the coarse samples and those that its usual sampler adds.
@@ -63,9 +63,9 @@ def _study(dense: DenseRay, coarse: int, fine: int, chosen: str) -> Any:
 
     def at(s: Array) -> tuple[Array, Array]:
         """The dense samples are so close together that they stand in for the field."""
-        place = jnp.clip((s - dense.s[0]) / jnp.maximum(dense.s[1] - dense.s[0], 1e-12), 0, len(dense.s) - 1.001)
-        both, i = jnp.column_stack([dense.tau, dense.rgb]), place.astype(int)
-        values = both[i] + (place - i)[..., None] * (both[i + 1] - both[i])
+        position = jnp.clip((s - dense.s[0]) / jnp.maximum(dense.s[1] - dense.s[0], 1e-12), 0, len(dense.s) - 1.001)
+        both, i = jnp.column_stack([dense.tau, dense.rgb]), position.astype(int)
+        values = both[i] + (position - i)[..., None] * (both[i + 1] - both[i])
         return values[..., 0], values[..., 1:]
 
     tau = at(s)[0]

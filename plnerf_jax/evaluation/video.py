@@ -7,8 +7,8 @@ from pathlib import Path
 import imageio_ffmpeg
 from PIL import Image
 
-from plnerf_jax.errors import UserError
-from plnerf_jax.files import replacing
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.files import replacing
 
 SUFFIXES = (".mp4", ".gif")
 

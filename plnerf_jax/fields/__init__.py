@@ -1,7 +1,6 @@
-"""Flax modules that turn places into opacity and colour. They know no quadrature rule."""
+"""Flax modules that turn samples into density and colour. They know no quadrature rule."""
 
-from plnerf_jax import compat
-from plnerf_jax.fields.base import ConeField, Field, Places, PointField, SplitField, VoxelField
+from plnerf_jax.fields.base import ConeField, Field, PointField, Samples, SplitField, VoxelField
 from plnerf_jax.fields.diver import DIVeR
 from plnerf_jax.fields.grid import Grid
 from plnerf_jax.fields.hash_grid import HashGrid
@@ -15,10 +14,8 @@ __all__ = [
     "HashGrid",
     "MipNeRF",
     "NeRF",
-    "Places",
+    "Samples",
     "PointField",
     "SplitField",
     "VoxelField",
 ]
-
-__getattr__ = compat.forwards(__name__)

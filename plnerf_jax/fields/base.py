@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import flax.linen as nn
 import jax
@@ -12,11 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.lattice import Lattice
-from plnerf_jax.geometry.places import Places
+from plnerf_jax.geometry.samples import Samples
 
 Params = Any
 Activation = Callable[[Array], Array]
-Answer = Literal["opacity", "optical depth"]
 
 
 def relu(raw: Array) -> Array:
@@ -34,42 +33,43 @@ def sharp_softplus(raw: Array) -> Array:
 
 
 def exp(raw: Array) -> Array:
-    """exp(raw - 1), which reaches solid opacity in few steps. Past 400 it goes on as a straight line."""
+    """exp(raw - 1), which reaches a solid density in few steps. Past 400 it goes on as a straight line."""
     capped = jnp.minimum(raw - 1, 6.0)
     return jnp.exp(capped) * (raw - capped)
 
 
 class Field(nn.Module):
-    """Subclass one of the four kinds below, and define `geometry` and `colour`."""
+    """A radiance field. Subclass one of its four kinds, such as `PointField`, and define `geometry` and `colour`."""
 
-    activation: Activation = sharp_softplus
+    activation: Activation = sharp_softplus  # Turns raw density into density: @relu, @softplus, @sharp_softplus, @exp.
     # These four are set by the model, not by gin.
     box: Box = ((-1.5, -1.5, -1.5), (1.5, 1.5, 1.5))
     dtype: Any = jnp.float32  # Of matrix products. Parameters and results stay float32.
     stage: int = 0
     matmul_precision: str | None = dataclasses.field(default=None, kw_only=True)
 
-    gives: ClassVar[Answer] = "opacity"  # At a place, or over a segment. A strategy takes one or the other.
+    outputs_optical_depth: ClassVar[bool] = False  # True if it returns a segment's optical depth in place of density.
     usual_strategy: ClassVar[str] = "hierarchical"
     looks_up: ClassVar[bool] = False  # True if it is mostly a table, though it has no `lattice`.
     lazy_parameters: ClassVar[tuple[str, ...]] = ()  # Tables of whose rows a batch reads only some.
     # The settings that mean nothing for this kind of field, each with the reason.
-    unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no smoothness prior"}
+    unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no regulariser"}
 
-    def geometry(self, places: Places) -> tuple[Float[Array, "..."], Float[Array, "... features"]]:
-        """Opacity before its activation, and whatever `colour` needs to know of each place."""
+    def geometry(self, samples: Samples) -> tuple[Float[Array, "..."], Float[Array, "... features"]]:
+        """Density before its activation, and the features that `colour` needs for each sample."""
         raise NotImplementedError
 
     def colour(self, features: Float[Array, "... features"], views: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
         """Colour in [0, 1]. `views` are unit directions that broadcast against `features`."""
         raise NotImplementedError
 
-    def __call__(self, places: Places, views: Float[Array, "... 3"]) -> tuple[Array, Array]:
-        raw, features = self.geometry(places)
+    def __call__(self, samples: Samples, views: Float[Array, "... 3"]) -> tuple[Array, Array]:
+        raw, features = self.geometry(samples)
         return self.activation(raw), self.colour(features, views)
 
     @nn.nowrap
-    def ask(self, method: str, params: Params, *inputs: Any) -> Any:
+    def apply_method(self, method: str, params: Params, *inputs: Any) -> Any:
+        """Runs the method of this name with these parameters, at `Model.precision`."""
         with self.at_precision():
             return self.apply({"params": params}, *inputs, method=method)
 
@@ -95,7 +95,7 @@ class Field(nn.Module):
 
     @nn.nowrap
     def lattice(self) -> Lattice | None:
-        """The cells that opacity is stored on, if any."""
+        """The cells that density is stored on, if any."""
         return None
 
     @nn.nowrap
@@ -109,8 +109,8 @@ class Field(nn.Module):
         return ()
 
     @nn.nowrap
-    def informed(self, params: Params, views: Float[Array, "x y z"]) -> Params:
-        """The parameters to start from. `views` spans the box, and is about how many training views see each place."""
+    def init_from_views(self, params: Params, views: Float[Array, "x y z"]) -> Params:
+        """The parameters to start from. `views` spans the box, and is about how many training views see each point."""
         return params
 
     @nn.nowrap
@@ -127,41 +127,41 @@ class Field(nn.Module):
     def rate_factor(self, name: str, coverage: Float[Array, "x y z"]) -> float | Array:
         """What multiplies the learning rate of the top-level parameter or submodule called `name`.
 
-        `coverage` spans the box, and is the share of the training views that see each place.
+        `coverage` spans the box, and is the share of the training views that see each point.
         """
         return 1.0
 
     @nn.nowrap
-    def roughness(self, params: Params) -> Array:
-        """What `Training.smoothness_weight` penalises."""
+    def regulariser(self, params: Params) -> Array:
+        """The penalty on the parameters that `Training.smoothness_weight` multiplies, such as total variation."""
         return jnp.zeros(())
 
     @nn.nowrap
-    def baked(self, params: Params, places: Places, alive: Bool[Array, "..."] | None) -> tuple[Self, Params]:
-        """An equal field that is cheaper to ask at these places."""
+    def baked(self, params: Params, samples: Samples, mask: Bool[Array, "..."] | None) -> tuple[Self, Params]:
+        """An equal field that is cheaper to query at these samples."""
         return self, params
 
 
 class PointField(Field):
-    """Usually asked at points: a coarse pass, then a fine one at the coarse and the resampled points together."""
+    """A field that is queried at points, by default with hierarchical sampling as in NeRF."""
 
 
 class ConeField(Field):
-    """Usually asked about stretches of a pixel's cone, each given as a Gaussian."""
+    """A field that is queried on stretches of a pixel's cone, each given as a Gaussian."""
 
     usual_strategy: ClassVar[str] = "cones"
 
 
 class SplitField(Field):
-    """Opacity is cheap and colour is dear, so opacity is usually read at many points and colour at few."""
+    """A field whose density is cheap, so that density is queried at many points and colour at few."""
 
     usual_strategy: ClassVar[str] = "split"
     unused_settings: ClassVar[dict[str, str]] = {"Renderer.occupancy_resolution": "its occupancy follows its own grid"}
 
 
 class VoxelField(Field):
-    """Asked once in each voxel of `lattice()` that a ray crosses. It gives that segment's optical depth."""
+    """A field that returns the optical depth of a ray's segment in each voxel of its `lattice()`."""
 
-    gives: ClassVar[Answer] = "optical depth"
+    outputs_optical_depth: ClassVar[bool] = True
     usual_strategy: ClassVar[str] = "voxels"
     unused_settings: ClassVar[dict[str, str]] = Field.unused_settings | SplitField.unused_settings

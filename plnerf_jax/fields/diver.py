@@ -12,33 +12,33 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.errors import require, require_at_least, require_positive
-from plnerf_jax.fields.base import Params, Places, VoxelField
+from plnerf_jax.fields.base import Params, Samples, VoxelField
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear, Trunk
 from plnerf_jax.geometry.lattice import Lattice, corners, flat_index
 from plnerf_jax.kernels.sparse import sparse_map
-from plnerf_jax.kernels.tables import blend, settled
+from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 COARSE, GENERATED, EXPLICIT = range(3)
 
 # Untrained voxels start nearly clear, so that those no ray has a use for fall under the occupancy threshold.
-_OPACITY_BIAS = -0.4
+_DENSITY_BIAS = -0.4
 
 
-def segment_mean(table: Float[Array, "vertices features"], lattice: Lattice, places: Places) -> Array:
+def segment_mean(table: Float[Array, "vertices features"], lattice: Lattice, samples: Samples) -> Array:
     """The mean of the trilinear features along segments that each lie within one voxel.
 
     A corner's weight is a product of three linear functions of t in [-1/2, 1/2]. Odd powers of t integrate
     to 0 and t² to 1/12, which leaves the weight at the centre and three cross terms.
     """
-    cells, fractions = settled(lattice.locate(places.points))
-    spans = jnp.zeros_like(places.points) if places.spans is None else places.spans
+    cells, fractions = materialised(lattice.locate(samples.points))
+    spans = jnp.zeros_like(samples.points) if samples.spans is None else samples.spans
     slopes = [spans[..., i] / float(lattice.cell_size[i]) for i in range(3)]
     high, index = corners(cells, lattice.vertices)
     x, y, z = (jnp.where(h, f, 1 - f) for h, f in zip(high, fractions, strict=True))
     dx, dy, dz = (jnp.where(h, slope, -slope) for h, slope in zip(high, slopes, strict=True))
-    return blend(table, index, settled(x * y * z + (dx * dy * z + dx * y * dz + x * dy * dz) / 12))
+    return blend(table, index, materialised(x * y * z + (dx * dy * z + dx * y * dz + x * dy * dz) / 12))
 
 
 class _Generator(nn.Module):
@@ -55,17 +55,20 @@ class _Generator(nn.Module):
 
 
 class DIVeR(VoxelField):
-    """Trained in three stages: a grid of half the resolution, a grid that an MLP generates, then that grid itself."""
+    """DIVeR (Wu et al., 2022), which integrates the features of a voxel grid along each segment of a ray.
 
-    resolution: int = 128
-    features: int = 32
-    width: int = 64
-    view_octaves: int = 4
-    generator_depth: int = 8
-    generator_width: int = 512
-    generator_octaves: int = 10
-    generated_from: float = 0.02  # The fractions of the run at which the second and third stages begin.
-    explicit_from: float = 0.6
+    It trains in three stages: a grid of half the resolution, a grid that an MLP generates, then that grid itself.
+    """
+
+    resolution: int = 128  # The grid has about this number of voxels, cubed.
+    features: int = 32  # The number of features at each vertex.
+    width: int = 64  # The number of units in each layer of the decoder.
+    view_octaves: int = 4  # The number of frequencies in the encoding of the view direction.
+    generator_depth: int = 8  # The number of layers in the MLP that generates the grid in the second stage.
+    generator_width: int = 512  # The number of units in each of that MLP's layers.
+    generator_octaves: int = 10  # The number of frequencies in that MLP's positional encoding.
+    generated_from: float = 0.02  # The fraction of the run at which the second stage begins.
+    explicit_from: float = 0.6  # The fraction of the run at which the third stage begins.
     coarse_rate_factor: float = 2.0  # Multiplies the learning rate in the first stage.
     grid_rate_factor: float = 1.0  # Multiplies the learning rate of the features in the grid.
 
@@ -83,14 +86,14 @@ class DIVeR(VoxelField):
         self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width, self.dtype)
         self.rgb = Linear(self.width, 3, self.dtype)
 
-    def geometry(self, places: Places) -> tuple[Array, Array]:
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
         lattice = self.lattice()
         if self.stage == GENERATED:  # The whole grid. Rendering goes through `baked`, which makes only a part.
             grid = self.generator(lattice.vertex_points(jnp.arange(math.prod(lattice.vertices))))
         else:
             grid = self.grid
-        hidden = nn.relu(self.hidden(segment_mean(grid, lattice, places)))
-        return self.opacity(hidden)[..., 0] + _OPACITY_BIAS, hidden
+        hidden = nn.relu(self.hidden(segment_mean(grid, lattice, samples)))
+        return self.opacity(hidden)[..., 0] + _DENSITY_BIAS, hidden
 
     def colour(self, features: Array, views: Array) -> Array:
         return nn.sigmoid(self.rgb(nn.relu(self.view(features, encode(views, self.view_octaves)))))
@@ -117,14 +120,14 @@ class DIVeR(VoxelField):
         )
 
     @nn.nowrap
-    def baked(self, params: Params, places: Places, alive: Bool[Array, "..."] | None) -> tuple[Self, Params]:
-        """Runs the generator once for each vertex that these places touch."""
+    def baked(self, params: Params, samples: Samples, mask: Bool[Array, "..."] | None) -> tuple[Self, Params]:
+        """Runs the generator once for each vertex that these samples touch."""
         if self.stage != GENERATED:
             return self, params
         lattice = self.lattice()
         count = math.prod(lattice.vertices)
-        first = flat_index(lattice.locate(places.points)[0], lattice.vertices)
-        first = settled(first if alive is None else jnp.where(alive, first, count))
+        first = flat_index(lattice.locate(samples.points)[0], lattice.vertices)
+        first = materialised(first if mask is None else jnp.where(mask, first, count))
         touched = jnp.zeros(count, bool).at[first].set(True, mode="drop").reshape(lattice.vertices)
         for axis in range(3):  # From each voxel's first corner to all eight.
             touched |= jnp.roll(touched, 1, axis)

@@ -1,4 +1,4 @@
-"""The fast field: opacity on a dense grid, and colour from factorised features through a small decoder."""
+"""The fast field: density on a dense grid, and colour from factorised features through a small decoder."""
 
 import math
 from typing import Self
@@ -8,37 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import require, require_at_least, require_positive
-from plnerf_jax.fields.base import Activation, Params, Places, SplitField, exp
+from plnerf_jax.fields.base import Activation, Params, Samples, SplitField, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
 from plnerf_jax.geometry.lattice import Lattice, interpolate, interpolate_simplex, resample
-from plnerf_jax.kernels.tables import settled
+from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 # Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
 _FACTORS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
 
 
 class Grid(SplitField):
-    """The grids start coarse and are refined at each fraction of the run in `grow_at`."""
+    """Density on a dense grid, as in DVGO, and colour from planes times lines, as in TensoRF. `fast.gin` uses it.
+
+    The grids start coarse and are upsampled during the run.
+    """
 
     activation: Activation = exp
-    resolution: int = 128  # The opacity grid ends with about this many cells, cubed.
-    start_resolution: int = 32
-    grow_at: tuple[float, ...] = (0.1, 0.3)
-    colour_detail: float = 1.5  # The colour planes' resolution over the opacity grid's.
-    features: int = 8  # In each of the three factors.
-    width: int = 32
-    view_octaves: int = 2
-    opacity_rate_factor: float = 30.0  # These multiply the learning rate, which is the decoder's.
-    colour_rate_factor: float = 5.0
-    coverage_power: float = 1.0  # Opacity's rate falls as this power of the share of views that see a cell.
-    colour_smoothness: float = 10.0  # The colour tables' share of the roughness, relative to opacity's.
-    start_opacity: float = -2.0  # Before the activation.
-    tetrahedra: bool = False  # Opacity is read from four corners of a cell, not eight.
+    resolution: int = 128  # The density grid ends with about this number of cells, cubed.
+    start_resolution: int = 32  # The resolution that the density grid starts with.
+    grow_at: tuple[float, ...] = (0.1, 0.3)  # The fractions of the run at which the grids are upsampled.
+    colour_detail: float = 1.5  # The resolution of the colour planes, as a multiple of the density grid's.
+    features: int = 8  # The number of colour features in each of the three products of a plane and a line.
+    width: int = 32  # The number of units in the colour decoder's hidden layer.
+    view_octaves: int = 2  # The number of frequencies in the encoding of the view direction.
+    density_rate_factor: float = 30.0  # Multiplies the learning rate of the density grid.
+    colour_rate_factor: float = 5.0  # Multiplies the learning rate of the colour planes and lines.
+    coverage_power: float = 1.0  # A cell's learning rate falls as this power of the share of views that see it.
+    colour_smoothness: float = 10.0  # The weight of colour's total variation, relative to density's.
+    start_density: float = -2.0  # The grid's initial value, before the activation.
+    tetrahedra: bool = False  # Interpolate density between four corners of a cell, which is faster than eight.
 
     def setup(self) -> None:
-        start = nn.initializers.constant(self.start_opacity)
+        start = nn.initializers.constant(self.start_density)
+        # "opacity" is the paper's word for density, and the name that checkpoints hold.
         self.opacity = self.param("opacity", start, (math.prod(self.lattice().vertices),))
         self.tables = self.colour_tables()
         self.hidden = Linear(3 * self.features + 3 + 6 * self.view_octaves, self.width, self.dtype)
@@ -51,7 +55,7 @@ class Grid(SplitField):
         }
 
     def colour_features(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3*features"]:
-        cells, fractions = settled(self.colour_lattice().locate(points))
+        cells, fractions = materialised(self.colour_lattice().locate(points))
         shapes = self.table_shapes()
 
         def read(name: str, *axes: int) -> Array:
@@ -59,13 +63,13 @@ class Grid(SplitField):
 
         return jnp.concatenate([read(f"plane_{c}", a, b) * read(f"line_{c}", c) for a, b, c in _FACTORS], axis=-1)
 
-    def geometry(self, places: Places) -> tuple[Array, Array]:
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
         lattice = self.lattice()
         if self.tetrahedra:
-            raw = interpolate_simplex(self.opacity, lattice, places.points)
+            raw = interpolate_simplex(self.opacity, lattice, samples.points)
         else:
-            raw = interpolate(self.opacity, lattice.vertices, *settled(lattice.locate(places.points)))
-        return raw, self.colour_features(places.points)
+            raw = interpolate(self.opacity, lattice.vertices, *materialised(lattice.locate(samples.points)))
+        return raw, self.colour_features(samples.points)
 
     def colour(self, features: Array, views: Array) -> Array:
         return nn.sigmoid(self.rgb(nn.relu(self.hidden(features, encode(views, self.view_octaves)))))
@@ -100,13 +104,15 @@ class Grid(SplitField):
         # Adam fills every cell equally fast, so the nearest would win and paint each photo in front of its own
         # camera. Cells that few views see must learn more slowly (Sun et al., DVGO, 2022).
         share = resample(coverage.ravel(), coverage.shape, self.lattice().vertices)
-        return self.opacity_rate_factor * share**self.coverage_power
+        return self.density_rate_factor * share**self.coverage_power
 
     @nn.nowrap
-    def roughness(self, params: Params) -> Array:
-        """Differences between neighbours: squared for colour, and for opacity gentler where large, as at a surface."""
-        opacity = params["opacity"].reshape(self.lattice().vertices)
-        total = sum(jnp.sqrt(1 + settled(jnp.diff(opacity, axis=axis)) ** 2).sum() for axis in range(3)) + jnp.zeros(())
+    def regulariser(self, params: Params) -> Array:
+        """Total variation: squared for colour, and for density gentler on large steps, such as a surface."""
+        density = params["opacity"].reshape(self.lattice().vertices)
+        total = sum(
+            jnp.sqrt(1 + materialised(jnp.diff(density, axis=axis)) ** 2).sum() for axis in range(3)
+        ) + jnp.zeros(())
         for name, shape in self.table_shapes().items():
             table = params[name].reshape(*shape, -1)
             total += self.colour_smoothness * sum((jnp.diff(table, axis=axis) ** 2).sum() for axis in range(len(shape)))
@@ -122,7 +128,7 @@ class Grid(SplitField):
         require_at_least(self, 2, "resolution", "start_resolution")
         require_at_least(self, 1, "features", "width")
         require_at_least(self, 0, "view_octaves", "colour_smoothness")
-        require_positive(self, "colour_detail", "opacity_rate_factor", "colour_rate_factor")
+        require_positive(self, "colour_detail", "density_rate_factor", "colour_rate_factor")
         require(
             (np.diff([0, *self.grow_at, 1]) > 0).all(),
             f"Grid.grow_at is {self.grow_at}. Give rising fractions of the run, between 0 and 1.",

@@ -9,37 +9,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import require, require_at_least, require_positive
-from plnerf_jax.fields.base import Activation, Params, Places, PointField, exp
+from plnerf_jax.fields.base import Activation, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex, resample
 from plnerf_jax.geometry.simplex import tetrahedron
-from plnerf_jax.kernels.tables import blend, settled
+from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 _PRIMES = (1, 2654435761, 805459861)
 _VIEW_CELLS = 20
 
 
 class HashGrid(PointField):
-    """All levels share one table, and are read in tetrahedra, so a place costs four gathers for each level.
+    """A multiresolution hash grid with a small MLP, as in Instant-NGP. `capture.gin` uses it.
 
-    It also keeps how many training views see each part of space. Where few do, it starts clearer and holds less
-    detail, since there nothing would contradict a photo painted in front of its own camera.
+    All levels share one table and are interpolated in tetrahedra, so a sample costs four gathers for each level.
+    The field also stores how many training views see each part of space. Where few do, it starts with less density
+    and less detail, since there nothing would contradict a floater in front of one camera.
     """
 
     activation: Activation = exp
-    levels: int = 8
-    features: int = 4  # In each level.
-    coarsest: int = 16  # Cells along the box, which for an unbounded scene holds all of contracted space.
-    resolution: int = 700  # Of the finest level.
+    levels: int = 8  # The number of resolutions.
+    features: int = 4  # The number of features in each level.
+    coarsest: int = 16  # The coarsest level's cells along the box, which holds all of an unbounded scene.
+    resolution: int = 700  # The finest level's cells along the box.
     table_bits: int = 17  # A level with more vertices than 2 to this power is hashed.
-    width: int = 48
-    view_octaves: int = 1
-    table_rate_factor: float = 3.0  # Multiplies the learning rate, which is the decoder's.
-    opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels comes in.
-    enough_views: float = 8.0  # A place that fewer views see goes without the finer levels.
-    coverage_power: float = 0.3  # Its opacity starts lower too, by this power of its share of `enough_views`.
+    width: int = 48  # The number of units in the decoder's first layer.
+    view_octaves: int = 1  # The number of frequencies in the encoding of the view direction.
+    table_rate_factor: float = 3.0  # Multiplies the learning rate of the hash table.
+    opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels is faded in.
+    enough_views: float = 8.0  # A point that fewer training views see goes without the finer levels.
+    coverage_power: float = 0.3  # Such a point's density is also scaled by this power of its share of those views.
 
     usual_strategy: ClassVar[str] = "proposal"
     looks_up: ClassVar[bool] = True
@@ -56,12 +57,12 @@ class HashGrid(PointField):
         self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width * 2 // 3, self.dtype)
         self.rgb = Linear(self.width * 2 // 3, 3, self.dtype)
 
-    def geometry(self, places: Places) -> tuple[Array, Array]:
-        table, points, opened = jax.lax.stop_gradient((self.views, places.points, self.opened))
-        views = settled(interpolate_simplex(table, self._view_lattice(), points))
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        table, points, opened = jax.lax.stop_gradient((self.views, samples.points, self.opened))
+        views = materialised(interpolate_simplex(table, self._view_lattice(), points))
         seen, enough = jnp.log1p(jnp.minimum(views, self.enough_views)), math.log1p(self.enough_views)
         in_use = jnp.clip(self.levels * jnp.minimum(opened, seen / enough)[..., None] - np.arange(self.levels), 0, 1)
-        hidden = nn.relu(self.hidden(self._features(places.points, in_use)))
+        hidden = nn.relu(self.hidden(self._features(samples.points, in_use)))
         return self.opacity(hidden)[..., 0] + self.coverage_power * (seen - enough), hidden
 
     def colour(self, features: Array, views: Array) -> Array:
@@ -70,7 +71,7 @@ class HashGrid(PointField):
     def _features(self, points: Float[Array, "... 3"], in_use: Float[Array, "... levels"]) -> Array:
         cells, sizes = self._cells(), self._sizes()
         unit = [jnp.clip(c, 0, 1 - 1e-6)[..., None] for c in Lattice(self.box, (1, 1, 1)).coordinates(points)]
-        coordinates = [c * cells[:, axis].astype(np.float32) for axis, c in enumerate(settled(unit))]
+        coordinates = [c * cells[:, axis].astype(np.float32) for axis, c in enumerate(materialised(unit))]
         high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
 
         dense = sizes < 2**self.table_bits
@@ -81,11 +82,11 @@ class HashGrid(PointField):
             for c, h, step in zip(coordinates, high, steps, strict=True)
         )
         rows = jnp.where(dense, x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
-        index, shares = settled((rows + (np.cumsum(sizes) - sizes).astype(np.int32), shares * in_use))
-        return settled(blend(self.table, index, shares)).reshape(*points.shape[:-1], -1)
+        index, shares = materialised((rows + (np.cumsum(sizes) - sizes).astype(np.int32), shares * in_use))
+        return materialised(blend(self.table, index, shares)).reshape(*points.shape[:-1], -1)
 
     @nn.nowrap
-    def informed(self, params: Params, views: Float[Array, "x y z"]) -> Params:
+    def init_from_views(self, params: Params, views: Float[Array, "x y z"]) -> Params:
         return params | {"views": resample(views.ravel(), views.shape, self._view_lattice().vertices)}
 
     @nn.nowrap
@@ -97,8 +98,8 @@ class HashGrid(PointField):
         return {"table": self.table_rate_factor, "views": 0.0, "opened": 0.0}.get(name, 1.0)
 
     @nn.nowrap
-    def roughness(self, params: Params) -> Array:
-        """Features that no photo holds up go back to zero, and leave the coarser levels to fill in."""
+    def regulariser(self, params: Params) -> Array:
+        """An L2 penalty, so that features which no photo constrains decay and leave the coarser levels to fill in."""
         return (params["table"] ** 2).sum()
 
     @nn.nowrap

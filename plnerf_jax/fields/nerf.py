@@ -1,37 +1,38 @@
-"""The networks of NeRF and Mip-NeRF, which differ only in how a place is encoded."""
+"""The networks of NeRF and Mip-NeRF, which differ only in how a sample is encoded."""
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from plnerf_jax.errors import require_at_least, require_positive
-from plnerf_jax.fields.base import Activation, ConeField, Field, Places, PointField, softplus
+from plnerf_jax.fields.base import Activation, ConeField, Field, PointField, Samples, softplus
 from plnerf_jax.fields.encoding import encode, encode_gaussian
 from plnerf_jax.fields.layers import Linear, Start, Trunk, product
+from plnerf_jax.system.errors import require_at_least, require_positive
 
 
 class _Network(Field):
-    depth: int = 8
-    width: int = 256
-    octaves: int = 10
-    view_octaves: int = 4
-    colour_padding: float = 0.0  # How far the sigmoid is stretched past 0 and 1, so that both are in reach.
-    start: Start = "glorot"
-    frequency: float = 1.0  # Of the lowest octave.
+    depth: int = 8  # The number of layers in the MLP.
+    width: int = 256  # The number of units in each layer.
+    octaves: int = 10  # The number of frequencies in the positional encoding of a point.
+    view_octaves: int = 4  # The number of frequencies in the encoding of the view direction.
+    colour_padding: float = 0.0  # How far the colour's sigmoid is stretched past 0 and 1, so that both are in reach.
+    start: Start = "glorot"  # How the weights are initialised: 'glorot' as in NeRF, 'pytorch' or 'glorot_relu'.
+    frequency: float = 1.0  # The lowest frequency of both encodings.
 
     def setup(self) -> None:
         plain = "glorot" if self.start == "glorot_relu" else self.start
         self.trunk = Trunk(self.depth, self.width, self.dtype, self.start)
+        # "opacity" is the paper's word for density, and the name that checkpoints hold.
         self.opacity = Linear(self.width, 1, self.dtype, plain)
         self.bottleneck = Linear(self.width, self.width, start=plain)
         self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width // 2, start=self.start)
         self.rgb = Linear(self.width // 2, 3, self.dtype, plain)
 
-    def encoded(self, places: Places) -> Array:
+    def encoded(self, samples: Samples) -> Array:
         raise NotImplementedError
 
-    def geometry(self, places: Places) -> tuple[Array, Array]:
-        hidden = self.trunk(self.encoded(places))
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        hidden = self.trunk(self.encoded(samples))
         return self.opacity(hidden)[..., 0], hidden
 
     def colour(self, features: Array, views: Array) -> Array:
@@ -54,19 +55,19 @@ class _Network(Field):
 
 
 class NeRF(_Network, PointField):
-    """Mildenhall et al., 2020."""
+    """The MLP of NeRF (Mildenhall et al., 2020), on positionally encoded points."""
 
-    def encoded(self, places: Places) -> Array:
-        return encode(places.points, self.octaves, self.frequency)
+    def encoded(self, samples: Samples) -> Array:
+        return encode(samples.points, self.octaves, self.frequency)
 
 
 class MipNeRF(_Network, ConeField):
-    """Barron et al., 2021."""
+    """The MLP of Mip-NeRF (Barron et al., 2021), on the integrated positional encoding of Gaussians."""
 
     activation: Activation = softplus
     octaves: int = 16
     colour_padding: float = 0.001
 
-    def encoded(self, places: Places) -> Array:
-        variances = jnp.zeros_like(places.points) if places.variances is None else places.variances
-        return encode_gaussian(self.frequency * places.points, self.frequency**2 * variances, self.octaves)
+    def encoded(self, samples: Samples) -> Array:
+        variances = jnp.zeros_like(samples.points) if samples.variances is None else samples.variances
+        return encode_gaussian(self.frequency * samples.points, self.frequency**2 * variances, self.octaves)

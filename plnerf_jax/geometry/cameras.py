@@ -61,6 +61,8 @@ class Lens(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Camera:
+    """An image size, intrinsics in pixels, a camera-to-world pose with OpenGL axes, and a lens."""
+
     width: int
     height: int
     fx: float

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.geometry.places import Places
 from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.geometry.samples import Samples
 from plnerf_jax.geometry.space import Space
 
 
@@ -27,7 +27,7 @@ def cylinder_moments(start: Array, end: Array, radius: Array) -> tuple[Array, Ar
     return (start + end) / 2, (end - start) ** 2 / 12, jnp.broadcast_to(radius**2 / 4, start.shape)
 
 
-def gaussians(space: Space, rays: Rays, edges: Float[Array, "rays n+1"]) -> Places:
+def gaussians(space: Space, rays: Rays, edges: Float[Array, "rays n+1"]) -> Samples:
     """The Gaussian that stands for each interval. In NDC a pixel's cone is a cylinder."""
     lengths = space.stretch(edges)
     moments = cylinder_moments if space.kind == "forward" else frustum_moments
@@ -37,4 +37,4 @@ def gaussians(space: Space, rays: Rays, edges: Float[Array, "rays n+1"]) -> Plac
     points, push = jax.linearize(space.contract, rays.origins[:, None] + mean * direction)
     axial = push(jnp.broadcast_to(direction, points.shape)) ** 2
     isotropic = sum(push(jnp.broadcast_to(axis, points.shape)) ** 2 for axis in np.eye(3, dtype=points.dtype))
-    return Places(points, variances=along * axial + across * jnp.maximum(isotropic - axial, 0))
+    return Samples(points, variances=along * axial + across * jnp.maximum(isotropic - axial, 0))

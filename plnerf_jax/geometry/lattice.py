@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.simplex import tetrahedron
-from plnerf_jax.kernels.tables import blend, settled
+from plnerf_jax.kernels.tables import blend, materialised
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,10 +78,10 @@ def interpolate(
 
 def interpolate_simplex(table: Float[Array, "vertices"], lattice: Lattice, points: Float[Array, "... 3"]) -> Array:
     """Linear interpolation between the four corners of the tetrahedron that holds each point."""
-    cells, fractions = settled(lattice.locate(points))
+    cells, fractions = materialised(lattice.locate(points))
     high, shares = tetrahedron(fractions)
     index = flat_index([cell + h for cell, h in zip(cells, high, strict=True)], lattice.vertices)
-    return blend(table, *settled((index, shares)))
+    return blend(table, *materialised((index, shares)))
 
 
 def resample(table: Float[Array, "vertices *channels"], old: Sequence[int], new: Sequence[int]) -> Array:

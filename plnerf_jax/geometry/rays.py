@@ -10,6 +10,8 @@ from plnerf_jax.geometry.boxes import Box
 
 
 class Rays(NamedTuple):
+    """Rays of any batch shape. `Space.rays` makes those of a camera's pixels."""
+
     origins: Float[Array, "... 3"]
     directions: Float[Array, "... 3"]  # Of unit length.
     views: Float[Array, "... 3"]  # The direction that colour depends on; differs from the above in NDC.

@@ -3,7 +3,7 @@
 There are three frames. The *input's* is the user's own. The *normal* frame is that one moved and scaled, so
 that cameras stand about 4 from the subject as in the Blender scenes. The *field's* is the normal frame for a
 bounded scene, its normalised device coordinates (NDC) for a forward-facing one, and its contraction for an
-unbounded one. Opacity is per unit of `s`, a ray's parameter, which is distance in the bounded case.
+unbounded one. Density is per unit of `s`, a ray's parameter, which is distance in the bounded case.
 """
 
 import dataclasses
@@ -24,7 +24,10 @@ Kind = Literal["bounded", "forward", "unbounded"]
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """`near`, `far`, `box` and `centre` are in the input's frame and units."""
+    """A scene's bounds and background, and the map from its coordinates to the field's.
+
+    `near`, `far`, `box` and `centre` are in the input's frame and units.
+    """
 
     kind: Kind = "bounded"
     near: float = 2.0  # Along each ray; for a forward-facing scene, along the mean camera's axis.

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.devices import on_cpu
+from plnerf_jax.system.devices import on_cpu
 
 T = TypeVar("T")
 
 
-def settled(tree: T) -> T:
-    """The same arrays, computed once and stored.
+def materialised(tree: T) -> T:
+    """The same arrays, computed once and stored in memory rather than fused into their users.
 
     On a CPU, XLA copies whatever computes an index into each gather that uses it, where it runs unvectorised;
     a grid lookup then costs 5 to 10 times as much. `optimization_barrier` is dropped before that happens, but
@@ -46,7 +46,7 @@ def _forward(*arguments: Array) -> tuple[Array, Any]:
 
 def _backward(arguments: Any, cotangent: Array) -> tuple[Array, None, Array]:
     table, index, shares = arguments
-    cotangent = settled(cotangent)
+    cotangent = materialised(cotangent)
     spread = jax.linear_transpose(lambda table: rows(table, index), table)
     of_shares = rows(table, index) * cotangent
     return spread(_per_row(shares, table) * cotangent)[0], None, of_shares if table.ndim == 1 else of_shares.sum(-1)

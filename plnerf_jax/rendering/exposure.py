@@ -14,13 +14,13 @@ _NEIGHBOURS = 8
 
 
 def exposed(rgb: Any, opacity: Any, gain: Any, background: Any) -> Any:
-    """Pixels with the gain applied to their matter and not to the background, in NumPy or JAX."""
+    """Pixels with the gain applied to their foreground and not to the background, in NumPy or JAX."""
     behind = (1 - opacity[..., None]) * background
     return gain * (rgb - behind) + behind
 
 
-class Meter:
-    """A new view's log gain: a mean over the training cameras nearest to it in place and direction.
+class ExposureModel:
+    """A new view's log gain: a mean over the training cameras nearest to it in position and direction.
 
     How they are weighed, and how far the result is shrunk towards none, is whatever best predicts each training
     photo's gain from the others'. So drifting exposure is followed, and random exposure is averaged.
@@ -31,10 +31,10 @@ class Meter:
         self._size = float(np.linalg.norm(np.std([camera.centre for camera in cameras], axis=0))) or 1.0
         trials = [self._trial(cameras, *pair) for pair in itertools.product((0.3, 1.0, 3.0), (0, 1, 2, 4))]
         _, self._turn, self._power, self._shrink = min(trials)
-        self._tree = KDTree(self._places(cameras, self._turn))
+        self._tree = KDTree(self._positions(cameras, self._turn))
 
     def __call__(self, camera: Camera) -> Float[np.ndarray, "3"]:
-        distances, nearest = self._tree.query(self._places([camera], self._turn), range(1, max(self._count, 1) + 1))
+        distances, nearest = self._tree.query(self._positions([camera], self._turn), range(1, max(self._count, 1) + 1))
         if distances[0, 0] < 1e-9:
             return self._gains[nearest[0, 0]]
         return self._shrink * self._mean(distances, nearest, self._power)[0]
@@ -42,13 +42,13 @@ class Meter:
     def _trial(self, cameras: Sequence[Camera], turn: float, power: int) -> tuple[float, float, int, float]:
         if not self._count:
             return 0.0, turn, power, 0.0
-        places = self._places(cameras, turn)
-        distances, nearest = KDTree(places).query(places, range(2, self._count + 2))
+        samples = self._positions(cameras, turn)
+        distances, nearest = KDTree(samples).query(samples, range(2, self._count + 2))
         guesses = self._mean(distances, nearest, power)
         shrink = float(np.clip((guesses * self._gains).sum() / max((guesses**2).sum(), 1e-12), 0, 1))
         return float(((shrink * guesses - self._gains) ** 2).sum()), turn, power, shrink
 
-    def _places(self, cameras: Sequence[Camera], turn: float) -> np.ndarray:
+    def _positions(self, cameras: Sequence[Camera], turn: float) -> np.ndarray:
         return np.array([[*(camera.centre / self._size), *(turn * camera.forward)] for camera in cameras])
 
     def _mean(self, distances: np.ndarray, nearest: np.ndarray, power: int) -> np.ndarray:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax import devices
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import Camera, CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
+from plnerf_jax.system import devices
 
 
 class Picture(NamedTuple):
@@ -24,7 +24,7 @@ class Picture(NamedTuple):
     opacity: Float[np.ndarray, "height width"]
 
 
-class Painter:
+class ImageRenderer:
     """Renders images of one model. Memory beyond the image itself does not depend on the image's size."""
 
     def __init__(self, model: Model, params: Params, occupancy: Occupancy | None = None) -> None:
@@ -64,7 +64,7 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
         rays = space.rays(table, jnp.zeros_like(pixel), column, row)
         wanted, occupancy = pixel < count, state[1]
         if occupancy is not None and not model.opaque_far:
-            wanted &= occupancy.met_by(rays, space)
+            wanted &= occupancy.hit_by(rays, space)
         far = space.distances(rays, rays.far[:, None])
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
         return jnp.where(wanted[:, None], sparse_map(block, state, (rays, pixel), wanted, model.block_size), empty)

@@ -9,26 +9,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.devices import on_cpu
-from plnerf_jax.errors import require
-from plnerf_jax.fields.base import Field, Params, Places
+from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import strategies
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.volume.compositing import seen
+from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.errors import require
+from plnerf_jax.volume.compositing import interval_values
 
 _TRIAL_RAYS = 37  # Unlike any other axis, so that a wrong shape cannot pass for the right one.
-_EXPLORING = 1 / 8  # The share of training rays that are not tightened, so that matter can appear anywhere.
 
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """Hashable, so it can be a static argument of `jit`. Its methods are pure."""
+    """A field, its renderer's settings and a space: all of a model but its parameters.
+
+    It is hashable, so it can be a static argument of `jit`, and its methods are pure.
+    """
 
     field: Field
     renderer: Renderer = Renderer()
@@ -63,7 +65,7 @@ class Model:
 
     @property
     def counts_voxels(self) -> bool:
-        return self.strategy.takes == "optical depth"
+        return self.strategy.needs_optical_depth
 
     @property
     def opaque_far(self) -> bool:
@@ -76,7 +78,7 @@ class Model:
 
     @property
     def queries_per_ray(self) -> int:
-        """How often the field is asked along a ray, without skipping. For voxels, the most it can be."""
+        """How often the field is queried along a ray, without skipping. For voxels, the most it can be."""
         return self.strategy.queries_per_ray(self.field, self.renderer)
 
     @property
@@ -84,10 +86,9 @@ class Model:
         """Rays to take at once: few enough to stay in a CPU's cache, or enough to fill an accelerator."""
         if self.renderer.block_size:
             return self.renderer.block_size
-        light = self.strategy.light_queries(self.field, self.renderer)
-        samples = (32768 if light else 2048) if on_cpu() else 2**20 if light else 2**19
-        if self.renderer.skip and self.renderer.march:  # So that each wave fills its chunks.
-            samples *= 8 if on_cpu() else 2
+        cheap = self.strategy.cheap_queries(self.field, self.renderer)
+        samples = (32768 if cheap else 2048) if on_cpu() else 2**20 if cheap else 2**19
+        samples *= self.renderer.skipping.block_factor
         return 2 ** max(0, math.floor(math.log2(samples / self.queries_per_ray)))
 
     @property
@@ -96,13 +97,14 @@ class Model:
 
     @property
     def occupancy_lattice(self) -> Lattice:
-        return self.field.lattice() or Lattice.over(self.space.field_box, self.renderer.occupancy_resolution)
+        return self.renderer.skipping.lattice(self.field)
 
     def init(self, key: Array) -> Params:
-        place = Places(jnp.zeros((1, 3)))
-        with self.renderer.ambient.in_force():
+        """New parameters: a dictionary with an entry for each network, such as "coarse" and "fine"."""
+        point = Samples(jnp.zeros((1, 3)))
+        with self.renderer.bindings_scope.in_force():
             return {
-                name: module.init(jax.random.fold_in(key, i), place, jnp.ones((1, 3)))["params"]
+                name: module.init(jax.random.fold_in(key, i), point, jnp.ones((1, 3)))["params"]
                 for i, (name, module) in enumerate(self.modules.items())
             }
 
@@ -129,28 +131,31 @@ class Model:
         rays = _with_range(rays, self.strategy.bounded(rays, self.space))
         if "coarse" not in self.networks:  # A run's own, which is now rendered with a shared network.
             params = {name: part for name, part in params.items() if name != "coarse"}
-        job = Job(self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far)
+        context = RenderContext(self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far)
         if progress is not None:
-            job = dataclasses.replace(job, progress=progress)
+            context = dataclasses.replace(context, progress=progress)
             params = {name: module.at_progress(params[name], progress) for name, module in self.modules.items()}
-        # A march finds what is hidden from the samples themselves, as a dense render does.
-        if occupancy is not None and self.renderer.skip and (self.renderer.tighten or not self.renderer.march):
-            job = self._bounded(job, *occupancy.visible_range(rays, self.space))
-        with self.renderer.ambient.in_force():
-            passes = self.strategy.render(job, params)
+        if occupancy is not None:
+            chance = context.uniform(9, 1)[:, 0]
+            rays, hidden_from = self.renderer.skipping.limit(occupancy, rays, self.space, self.opaque_far, chance)
+            context = dataclasses.replace(context, rays=rays, hidden_from=hidden_from)
+        with self.renderer.bindings_scope.in_force():
+            passes = self.strategy.render(context, params)
         require(
             type(passes) in (list, tuple)
             and passes
             and all(isinstance(one, Pass) for one in passes)
             and jnp.shape(passes[-1].rgb) == (len(rays.near), 3),
             f"The strategy {self.strategy.name} did not return its passes. End its render with a list of them, "
-            'the image last, as in: return [job.at_points(params["fine"], s)].',
+            'the image last, as in: return [context.at_points(params["fine"], s)].',
         )
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), list(passes))
 
     def distance(self, final: Pass, rays: Rays) -> Float[Array, "..."]:
         """The distance, in the input's units, to where rays end on average. What passes through ends at far."""
-        s = (final.weights * seen(final.s, final.tau, final.positions, self.renderer.quadrature)).sum(axis=-1)
+        s = (final.weights * interval_values(final.s, final.tau, final.positions, self.renderer.quadrature)).sum(
+            axis=-1
+        )
         s = jnp.clip(s + (1 - final.opacity) * rays.far, rays.near, rays.far)
         return self.space.distances(rays, s[..., None])[..., 0]
 
@@ -161,56 +166,26 @@ class Model:
         views: Float[Array, "n 3"],
         occupancy: Occupancy | None = None,
     ) -> tuple[Float[Array, "n"], Float[Array, "n 3"]]:
-        """The final network's opacity and colour at points of the field's frame."""
-        places = Places(points)
-        with self.renderer.ambient.in_force():
-            field, baked = self.field.baked(params["fine"], places, None)
-            tau, rgb = field.ask("__call__", baked, places, views)
-        tau = self.strategy.opacity(self.field, tau)
+        """The final network's density and colour at points of the field's frame."""
+        samples = Samples(points)
+        with self.renderer.bindings_scope.in_force():
+            field, baked = self.field.baked(params["fine"], samples, None)
+            tau, rgb = field.apply_method("__call__", baked, samples, views)
+        tau = self.strategy.to_density(self.field, tau)
         if occupancy is not None:
             tau = jnp.where(occupancy.occupied(points, self.space.field_box, self.space.isolated), tau, 0.0)
         return tau, rgb
 
-    def survey(self, params: Params, within: Occupancy | None = None, axis: str | None = None) -> Occupancy:
-        """The occupancy of the final network. Cells that `within` has as empty stay empty.
+    def occupancy_grid(self, params: Params, within: Occupancy | None = None, axis: str | None = None) -> Occupancy:
+        """The occupancy grid of the final network. Cells that `within` has as empty stay empty.
 
         Under `pmap`, the devices of `axis` share the work.
         """
         lattice = self.occupancy_lattice
-        count = math.prod(lattice.vertices)
-        size = min(count, 4096 if on_cpu() else 2**18)
-
-        def opacity(start: Array) -> Array:
-            points = lattice.vertex_points(jnp.minimum(start + jnp.arange(size), count - 1))
-            return self.query(params, points, jnp.ones_like(points), within)[0]
-
-        if axis is None:
-            tau = jax.lax.map(opacity, jnp.arange(0, count, size))
-        else:
-            starts = jnp.arange(0, count, size * jax.lax.psum(1, axis)) + size * jax.lax.axis_index(axis)
-            tau = jax.lax.all_gather(jax.lax.map(opacity, starts), axis, axis=1)
-        tau = tau.ravel()[:count].reshape(lattice.vertices)
-        threshold = -math.log1p(-self.renderer.empty_below) / lattice.spacing
-        found = Occupancy.of(tau, threshold, margin=1)
-        if within is None:
-            return found
-        centres = (
-            lattice.vertex_points(jnp.arange(count)).reshape(*lattice.vertices, 3)[1:, 1:, 1:] - lattice.cell_size / 2
+        found = self.renderer.skipping.measure(
+            lambda points: self.query(params, points, jnp.ones_like(points), within)[0], lattice, axis
         )
-        allowed = within.at(centres, lattice.box, empty_outside=True)
-        return Occupancy(jnp.where(allowed < 0, allowed, found.floor))
-
-    def _bounded(self, job: Job, near: Array, far: Array) -> Job:
-        rays = job.rays
-        if not self.renderer.tighten:
-            return dataclasses.replace(job, hidden_from=far)
-        loose = far <= near
-        if job.keys is not None:
-            loose |= job.uniform(9, 1)[:, 0] < _EXPLORING
-        if self.opaque_far:  # What stands at the far end is seen unless matter hides it.
-            far = rays.far
-        near, far = jax.lax.stop_gradient((jnp.where(loose, rays.near, near), jnp.where(loose, rays.far, far)))
-        return dataclasses.replace(job, rays=rays._replace(near=near, far=far), hidden_from=far)
+        return found if within is None else found.restricted_to(within, lattice)
 
 
 def _with_range(rays: Rays, clipped: Rays) -> Rays:

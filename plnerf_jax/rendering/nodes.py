@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.kernels.tables import settled
+from plnerf_jax.kernels.tables import materialised
 
 _WALL = 1e10
 
 
 class Pass(NamedTuple):
-    """One pass along rays. The rule was applied to `s` and `tau`."""
+    """The result of one pass along rays: each pixel, and the weights, distances and densities that made it."""
 
     rgb: Float[Array, "... 3"]
     opacity: Float[Array, "..."]
@@ -26,8 +26,8 @@ class Pass(NamedTuple):
 class Nodes:
     """A ray's samples with a node added at each end.
 
-    The ends of point samples are clear. Interval samples fill the ray, so their ends repeat their neighbours.
-    An opaque far end repeats the last sample at 1e10 times its opacity, and ends at 1e10. That is NeRF's
+    The ends of point samples have no density. Interval samples fill the ray, so their ends repeat their neighbours.
+    An opaque far end repeats the last sample at 1e10 times its density, and ends at 1e10. That is NeRF's
     endless last interval under the constant rule, and PL-NeRF's last node under the linear one.
     """
 
@@ -40,13 +40,13 @@ class Nodes:
     @classmethod
     def around(cls, samples: Array, near: Array, far: Array, clear_ends: bool, opaque_far: bool) -> "Nodes":
         # Stored, so that the last sample and its copy are one number, and nothing ends between them.
-        samples = settled(samples) if opaque_far else samples
+        samples = materialised(samples) if opaque_far else samples
         near, far, last = near[:, None], far[:, None], samples[:, -1:]
         ends = [last, jnp.maximum(far, last + 1e-4)] if opaque_far else [jnp.maximum(far, last)]
         s = jnp.concatenate([jnp.minimum(near, samples[:, :1]), samples, *ends], axis=-1)
         return cls(s, s, clear_ends, opaque_far)
 
-    def opacities(self, tau: Float[Array, "rays n"]) -> Float[Array, "rays nodes"]:
+    def densities(self, tau: Float[Array, "rays n"]) -> Float[Array, "rays nodes"]:
         first, last = tau[:, :1], tau[:, -1:]
         kept = 0.0 if self.clear_ends else 1.0
         ends = [_WALL * last, jnp.full_like(last, _WALL)] if self.opaque_far else [kept * last]

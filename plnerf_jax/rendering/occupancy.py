@@ -1,10 +1,11 @@
-"""Which cells hold matter, and where along a ray it can be seen.
+"""The occupancy grid: which cells are occupied, and which part of a ray is visible.
 
-A cell is kept if any corner's opacity would stop `Renderer.empty_below` of the light across it, and so are its
+A cell is kept if any corner's density would stop `Renderer.empty_below` of the light across it, and so are its
 neighbours. A ray that meets nothing is not rendered.
 """
 
 import itertools
+import math
 from typing import Self
 
 import jax.numpy as jnp
@@ -15,15 +16,15 @@ from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.lattice import Lattice, flat_index
 from plnerf_jax.geometry.rays import Rays, clip_to_box
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.kernels.tables import rows, settled
+from plnerf_jax.kernels.tables import materialised, rows
 
 _EMPTY = -1.0
-_SPENT = 9.0  # The optical depth past which a ray is ended: about 1e-4 of its light is left.
+_OPAQUE = 9.0  # The optical depth past which a ray is ended: a transmittance of about 1e-4.
 
 
 @struct.dataclass
 class Occupancy:
-    """For each cell, the least opacity at its corners, or a negative number if the cell is empty."""
+    """For each cell, the least density at its corners, or a negative number if the cell is empty."""
 
     floor: Float[Array, "x y z"]
 
@@ -32,46 +33,54 @@ class Occupancy:
         return cls(jnp.zeros(lattice.cells))
 
     @classmethod
-    def of(cls, opacity: Float[Array, "x+1 y+1 z+1"], threshold: float, margin: int) -> Self:
-        """From opacity at the vertices. Cells within `margin` of an occupied one are kept too."""
-        highest = lowest = opacity
+    def of(cls, density: Float[Array, "x+1 y+1 z+1"], threshold: float, margin: int) -> Self:
+        """From density at the vertices. Cells within `margin` of an occupied one are kept too."""
+        highest = lowest = density
         for axis in range(3):
             highest = jnp.maximum(*_neighbours(highest, axis))
             lowest = jnp.minimum(*_neighbours(lowest, axis))
         # A field that is still faint everywhere keeps its denser part, or it could never recover.
-        occupied = highest >= jnp.minimum(threshold, opacity.max() / 100)
+        occupied = highest >= jnp.minimum(threshold, density.max() / 100)
         for axis, _ in itertools.product(range(3), range(margin)):
             padded = jnp.pad(occupied, [(int(axis == i),) * 2 for i in range(3)])
             occupied = jnp.logical_or(*_neighbours(jnp.logical_or(*_neighbours(padded, axis)), axis))
         return cls(jnp.where(occupied, lowest, _EMPTY))
 
+    def restricted_to(self, other: "Occupancy", lattice: Lattice) -> Self:
+        """This grid, whose cells are those of `lattice`, less the cells that are empty in another over that box."""
+        vertices = lattice.vertex_points(jnp.arange(math.prod(lattice.vertices))).reshape(*lattice.vertices, 3)
+        allowed = other.at(vertices[1:, 1:, 1:] - lattice.cell_size / 2, lattice.box, empty_outside=True)
+        return type(self)(jnp.where(allowed < 0, allowed, self.floor))
+
     def at(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Float[Array, "..."]:
         lattice = Lattice(box, self.floor.shape)
-        index = settled(jnp.where(lattice.contains(points), flat_index(lattice.locate(points)[0], lattice.cells), -1))
+        index = materialised(
+            jnp.where(lattice.contains(points), flat_index(lattice.locate(points)[0], lattice.cells), -1)
+        )
         return jnp.where(index >= 0, rows(self.floor.ravel(), jnp.maximum(index, 0)), _EMPTY if empty_outside else 0.0)
 
     def occupied(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Bool[Array, "..."]:
         return self.at(points, box, empty_outside) >= 0
 
     def visible_range(self, rays: Rays, space: Space) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-        """From the first matter on each ray to the last that light can reach. Equal where there is none."""
+        """From each ray's first occupied cell to its last visible one. Equal where there is none."""
         rays, step, floor = self._probe(rays, space)
         count, index = floor.shape[-1], jnp.arange(floor.shape[-1])
         # Count only what two probes in a row agree on, since one may have clipped the corner of a cell.
         certain = jnp.maximum(jnp.minimum(floor[..., :-1], floor[..., 1:]), 0) * step[..., None]
-        spent_at = (jnp.cumsum(certain, axis=-1) < _SPENT).sum(axis=-1) + 1
+        opaque_at = (jnp.cumsum(certain, axis=-1) < _OPAQUE).sum(axis=-1) + 1
         first = jnp.where(floor >= 0, index, count).min(axis=-1)
-        last = jnp.minimum(jnp.where(floor >= 0, index, -1).max(axis=-1), spent_at)
+        last = jnp.minimum(jnp.where(floor >= 0, index, -1).max(axis=-1), opaque_at)
         near = jnp.clip(rays.near + (first - 0.5) * step, rays.near, rays.far)
         return near, jnp.where(first <= last, jnp.minimum(rays.near + (last + 1.5) * step, rays.far), near)
 
-    def met_by(self, rays: Rays, space: Space) -> Bool[Array, "..."]:
+    def hit_by(self, rays: Rays, space: Space) -> Bool[Array, "..."]:
         return self._probe(rays, space)[2].max(axis=-1) >= 0
 
     def _probe(self, rays: Rays, space: Space) -> tuple[Rays, Float[Array, "..."], Float[Array, "... probes"]]:
         """The rays within the box, and the floor at even steps along them."""
         rays = clip_to_box(rays, space.field_box) if space.isolated else rays
-        # With its margin, matter is at least 4 cells thick, and these probes are less than that apart.
+        # With its margin, an occupied region is at least 4 cells thick, and the probes are less than that apart.
         count = max(8, round(sum(n * n for n in self.floor.shape) ** 0.5 / (2 if space.isolated else 1.5)))
         step = (rays.far - rays.near) / count
         probes = rays.near[..., None] + (jnp.arange(count) + 0.5) * step[..., None]

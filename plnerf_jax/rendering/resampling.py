@@ -1,10 +1,10 @@
-"""Drawing places from a pass."""
+"""Drawing fine samples from the weights of a coarse pass."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.kernels.tables import settled
+from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.volume.lastaxis import max_blur
@@ -15,8 +15,8 @@ def resample(renderer: Renderer, coarse: Pass, u: Float[Array, "rays k"], centre
     s, tau, mass = jax.lax.stop_gradient((coarse.s, coarse.tau, coarse.weights))
     mass = max_blur(mass) if renderer.resample_blur else mass
     mass = jnp.where(jnp.diff(s) > 0, mass + renderer.resample_padding, 0.0)
-    s, tau, mass = settled((centred_bins(renderer, s) if centre else s, tau, mass))
-    return settled(renderer.sampler(s, tau, u, renderer.quadrature, mass=mass))
+    s, tau, mass = materialised((centred_bins(renderer, s) if centre else s, tau, mass))
+    return materialised(renderer.sampler(s, tau, u, renderer.quadrature, mass=mass))
 
 
 def centred_bins(renderer: Renderer, s: Float[Array, "rays n"]) -> Float[Array, "rays n"]:

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from plnerf_jax import devices
-from plnerf_jax.errors import UserError, require
 from plnerf_jax.evaluation import lpips, metrics, pictures, protocol
 from plnerf_jax.evaluation.settings import Evaluation
-from plnerf_jax.files import local_path, write_json
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.images import Picture
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import images, loading
 from plnerf_jax.scenes.scene import View
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import local_path, write_json
 
 SCORES = ("psnr", "psnr_corrected", "ssim", "lpips", "depth_rmse")
 

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
-from plnerf_jax.errors import UserError, require, suggest
-from plnerf_jax.evaluation import pictures, video
-from plnerf_jax.files import listed, local_path, read_json, replacing, write_json
+from plnerf_jax.evaluation import path_files, pictures, video
+from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.boxes import as_tuples
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import path_files, paths
 from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.system.errors import UserError, require, suggest
+from plnerf_jax.system.files import listed, local_path, read_json, replacing, write_json
 
 _log = logging.getLogger(__name__)
 
@@ -39,12 +39,12 @@ def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, wid
     require(frames > 0, f"--frames is {frames}. Give 1 or more.")
     require(width is None or width > 0, f"--width is {width}. Give 1 or more.")
     path = path or default_path(run)
-    if path in paths.PATHS:
-        poses = paths.PATHS[str(path)](run.cameras, run.model.space, frames)
+    if path in camera_paths.PATHS:
+        poses = camera_paths.PATHS[str(path)](run.cameras, run.model.space, frames)
     else:
         require(
             local_path(path, "--path").is_file(),
-            f"--path={path} is neither a file nor a known path. {suggest(str(path), paths.PATHS)}",
+            f"--path={path} is neither a file nor a known path. {suggest(str(path), camera_paths.PATHS)}",
         )
         stored = read_json(Path(path)) if Path(path).suffix.lower() != ".npy" else None
         if isinstance(stored, dict) and "camera_path" in stored:
@@ -53,8 +53,8 @@ def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, wid
             cameras = Cameras(camera.reduced(camera.width / width) if width else camera for camera in whole.cameras)
             cameras.fps, cameras.crop = whole.fps, whole.crop
             return cameras
-        poses = paths.read_poses(Path(path))
-    camera = paths.typical_camera(run.cameras)
+        poses = path_files.read_poses(Path(path))
+    camera = camera_paths.typical_camera(run.cameras)
     camera = camera.reduced(camera.width / width) if width else camera
     return [camera.moved(pose) for pose in poses]
 

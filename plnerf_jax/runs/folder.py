@@ -12,16 +12,16 @@ import jax
 import numpy as np
 
 import plnerf_jax
-from plnerf_jax import locks
 from plnerf_jax.config import Config
 from plnerf_jax.config.build import build, load_stored
 from plnerf_jax.config.earlier import EARLIER, earlier_values
 from plnerf_jax.config.parsing import parse
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import listed, read_json, read_text, write_json, write_text
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import builtin
+from plnerf_jax.system import locks
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import listed, read_json, read_text, write_json, write_text
 
 FORMAT = 1
 
@@ -134,7 +134,7 @@ def check_same_settings(folder: Path, config: Config) -> None:
     new = config.settings()  # First, since this names any function that has no name of its own.
     stored = stored_config(folder)
     old = stored.settings()
-    own = dict(stored.renderer.ambient.bindings + config.renderer.ambient.bindings)
+    own = dict(stored.renderer.bindings_scope.bindings + config.renderer.bindings_scope.bindings)
     changed = [
         f"{name} was {old.get(name, 'not bound')} and is now {new.get(name, 'not bound')}"
         for name in old | new

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.evaluation.ray_study import RULES, DenseRay, RayStudy, study
 from plnerf_jax.geometry.cameras import Camera, CameraTable
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs.run import Run
+from plnerf_jax.system.errors import require
 
 _DENSE = 2048
 

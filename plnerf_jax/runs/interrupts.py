@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax import devices
+from plnerf_jax.system import devices
 
 # Schedulers warn of a time limit with the last two, which Windows lacks.
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tensorboardX import SummaryWriter
 
-from plnerf_jax.files import write_text
+from plnerf_jax.system.files import write_text
 
 
 def read_metrics(folder: Path) -> list[dict[str, Any]]:

@@ -3,15 +3,13 @@
 import contextlib
 import dataclasses
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 
-from plnerf_jax import devices
+from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.config import Config, ignored
-from plnerf_jax.errors import require
-from plnerf_jax.files import local_path
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
@@ -21,8 +19,10 @@ from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
 from plnerf_jax.scenes import bounds, builtin, loading
-from plnerf_jax.scenes.checking import checked_scene
 from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import local_path
 from plnerf_jax.training import checkpoints, objective
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer, check_batch
@@ -46,7 +46,43 @@ def train(
     `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
     With many hosts, all call this with the same arguments.
     """
-    folder = local_path(out_dir, "--out_dir")
+    with _opened(config, local_path(out_dir, "--out_dir")) as (trainer, reporter, current):
+        training, watchdog = trainer.training, Watchdog(trainer.model, trainer.training)
+        periods = [every for every in (training.log_every, training.checkpoint_every, training.preview_every) if every]
+
+        def due(every: int) -> bool:
+            return every > 0 and (trainer.step % every == 0 or trainer.step == training.steps)
+
+        with noting_signals() as signals:
+            while reporter and trainer.step < training.steps:
+                before = trainer.step
+                stats = trainer.advance(min(training.steps, *((before // every + 1) * every for every in periods)))
+                progress = reporter.advanced(trainer.step, trainer.seconds, stats, current)
+                watchdog.observe(before + 1, stats)
+                if due(training.log_every):
+                    reporter.log(progress, trainer.regularisers())
+                if between_steps:
+                    trainer.most_seconds = between_steps(progress, lambda: bool(signals))
+                received = signals.agreed()
+                if received or due(training.checkpoint_every):
+                    checkpoints.save(reporter.folder / "checkpoints", trainer.snapshot())
+                signals.answer(received, trainer.step)
+                if due(training.preview_every):
+                    progress = progress._replace(preview=reporter.preview(current()))
+                if on_progress and (due(training.log_every) or due(training.preview_every)):
+                    on_progress(progress)
+        run = current()
+        if training.refine_poses and devices.is_leader():
+            _log.info("Wrote the refined poses to %s", write_poses(run))
+        return run
+
+
+@contextlib.contextmanager
+def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | None, Callable[[], Run]]]:
+    """Checks everything, loads the scene and locks the folder.
+
+    Yields a trainer at the newest checkpoint, a reporter unless the run is finished, and a function for the run so far.
+    """
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
     config = run_folder.as_it_began(folder, config)
     training = config.training
@@ -80,26 +116,16 @@ def train(
             checkpoints.set_aside_after(folder / "checkpoints", step)
 
         trainer = Trainer(Model(config.field, config.renderer, record.space), training, pixels, start)
+        reporter = None
         if step == training.steps:
             _log.info("%s has already taken its %d steps. Raise --steps to train on.", folder, step)
         else:
             verb = f"Resuming {folder} at step {step}" if start else f"Training into {folder}"
             _log.info("%s on %d %s device(s).", verb, jax.device_count(), jax.default_backend().upper())
             # Never a test view, so that watching a run cannot tune it to them.
-            reporter = Reporter(folder, training, step, scene.splits.get("val", scene.views("train"))[0])
-            with contextlib.closing(reporter):
-                _go(
-                    trainer,
-                    reporter,
-                    lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False)),
-                    folder,
-                    on_progress,
-                    between_steps,
-                )
-        run = Run.of(folder, config, record, trainer.snapshot(with_optimiser=False))
-        if training.refine_poses and devices.is_leader():
-            _log.info("Wrote the refined poses to %s", write_poses(run))
-        return run
+            reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
+            stack.callback(reporter.close)
+        yield trainer, reporter, lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False))
 
 
 def _load(config: Config, new: bool) -> Scene:
@@ -114,38 +140,3 @@ def _load(config: Config, new: bool) -> Scene:
     for note in scene.notes:
         _log.warning(note)
     return scene
-
-
-def _go(
-    trainer: Trainer,
-    reporter: Reporter,
-    current: Callable[[], Run],
-    folder: Path,
-    on_progress: Callable[[Progress], None] | None,
-    between_steps: BetweenSteps | None,
-) -> None:
-    training = trainer.training
-    watchdog = Watchdog(trainer.model, training)
-    periods = [every for every in (training.log_every, training.checkpoint_every, training.preview_every) if every]
-
-    def due(every: int) -> bool:
-        return every > 0 and (trainer.step % every == 0 or trainer.step == training.steps)
-
-    with noting_signals() as signals:
-        while trainer.step < training.steps:
-            before = trainer.step
-            stats = trainer.advance(min(training.steps, *((before // every + 1) * every for every in periods)))
-            progress = reporter.advanced(trainer.step, trainer.seconds, stats, current)
-            watchdog.observe(before + 1, stats)
-            if due(training.log_every):
-                reporter.log(progress)
-            if between_steps:
-                trainer.most_seconds = between_steps(progress, lambda: bool(signals))
-            received = signals.agreed()
-            if received or due(training.checkpoint_every):
-                checkpoints.save(folder / "checkpoints", trainer.snapshot())
-            signals.answer(received, trainer.step)
-            if due(training.preview_every):
-                progress = progress._replace(preview=reporter.preview(current()))
-            if on_progress and (due(training.log_every) or due(training.preview_every)):
-                on_progress(progress)

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 from plnerf_jax.config import Config
-from plnerf_jax.errors import UserError, out_of_memory
+from plnerf_jax.system.errors import UserError, out_of_memory
 
 
 @contextlib.contextmanager

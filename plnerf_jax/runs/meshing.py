@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import trimesh
 
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.evaluation import meshes, protocol
-from plnerf_jax.files import local_path, replacing
+from plnerf_jax.evaluation import protocol
 from plnerf_jax.geometry.boxes import Box
+from plnerf_jax.meshing import meshes
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import builtin
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import local_path, replacing
 
 SUFFIXES = (".ply", ".obj", ".glb")
 
@@ -26,7 +27,7 @@ def extract_mesh(
     box: Box | None = None,
     smallest_piece: float | None = None,
 ) -> trimesh.Trimesh:
-    """The surface at an opacity of `threshold`, with vertex colours, in the input's frame and units.
+    """The surface at a density of `threshold`, with vertex colours, in the input's frame and units.
 
     `smallest_piece` is a share of the largest piece's triangles, or from 2 on a number of triangles.
     """
@@ -34,7 +35,7 @@ def extract_mesh(
         theirs = run.config.evaluation.protocol == "authors"
         smallest_piece = protocol.LEAST_TRIANGLES if theirs else meshes.SMALLEST_PIECE
     require(2 <= resolution <= 4096, f"--resolution is {resolution}. Give from 2 to 4096.")
-    require(threshold > 0, f"--threshold is {threshold}. Give an opacity above 0.")
+    require(threshold > 0, f"--threshold is {threshold}. Give a density above 0.")
     require(
         0 <= smallest_piece <= 1 or smallest_piece >= 2,
         f"--smallest_piece is {smallest_piece}. Give a share from 0 to 1, or a number of triangles.",
@@ -44,9 +45,9 @@ def extract_mesh(
         if resolution > run.model.renderer.occupancy_resolution and threshold >= 1:  # Then skipping pays, and is safe.
             run = run.skipping()
         probe = meshes.Probe(run.model, run.params, run.occupancy)
-        box = box or meshes.fitted_box(probe.opacity, run.model.space.box, threshold)
+        box = box or meshes.fitted_box(probe.density, run.model.space.box, threshold)
         _log.info("Meshing from %s to %s.", *(np.round(corner, 4).tolist() for corner in box))
-        mesh = meshes.without_small_pieces(meshes.extract(probe.opacity, box, resolution, threshold), smallest_piece)
+        mesh = meshes.without_small_pieces(meshes.extract(probe.density, box, resolution, threshold), smallest_piece)
         return meshes.coloured(mesh, probe.colour)
 
 

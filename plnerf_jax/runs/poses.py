@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from plnerf_jax.files import local_path
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import export, loading
+from plnerf_jax.system.files import local_path
 
 
 def write_poses(run: Run, path: str | Path | None = None) -> Path:

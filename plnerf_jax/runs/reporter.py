@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from tqdm.auto import tqdm
 
-from plnerf_jax import devices
 from plnerf_jax.evaluation import metrics, pictures
 from plnerf_jax.runs.logs import Logs
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.scene import View
+from plnerf_jax.system import devices
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
 
@@ -25,6 +25,8 @@ _log = logging.getLogger(__name__)
 
 
 class Progress(NamedTuple):
+    """What `train` passes to `on_progress`: the step, its loss and PSNR, and a way to get the current run."""
+
     step: int
     loss: float
     psnr: float  # Of that step's batch.
@@ -37,7 +39,7 @@ class Reporter:
     """Every host has one, and only the leader's writes anything."""
 
     def __init__(self, folder: Path, training: Training, step: int, preview_view: View) -> None:
-        self._folder, self._training = folder, training
+        self.folder, self._training = folder, training
         self._view = preview_view.reduced(-(-max(preview_view.size) // _PREVIEW_SIDE))
         self._logs = Logs(folder, step) if devices.is_leader() else None
         self._bar = tqdm(
@@ -65,10 +67,11 @@ class Reporter:
                 self._warn_if_long(min(self._paces) * (self._training.steps - step))
         return progress
 
-    def log(self, progress: Progress) -> None:
+    def log(self, progress: Progress, regularisers: dict[str, float] | None = None) -> None:
+        terms = self._terms | {f"loss/{name}": value for name, value in (regularisers or {}).items()}
         if self._logs:
             self._logs.scalars(
-                progress.step, loss=progress.loss, psnr=progress.psnr, seconds=round(progress.seconds, 3), **self._terms
+                progress.step, loss=progress.loss, psnr=progress.psnr, seconds=round(progress.seconds, 3), **terms
             )
 
     def preview(self, run: Run) -> pictures.Pixels | None:
@@ -79,7 +82,7 @@ class Reporter:
                 [pictures.to_bytes(photo), pictures.to_bytes(picture.rgb), pictures.depth_picture(picture)]
             )
             if self._logs:
-                pictures.save(self._folder / "previews" / f"{run.step:07d}.png", strip)
+                pictures.save(self.folder / "previews" / f"{run.step:07d}.png", strip)
                 self._logs.preview(run.step, strip, metrics.psnr(picture.rgb, photo, self._view.mask()))
         except Exception as error:  # No picture is worth a run.
             _log.warning("The preview at step %d failed, and training goes on: %s", run.step, error)

@@ -12,21 +12,22 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from plnerf_jax import devices
 from plnerf_jax.config import Config, ignored
 from plnerf_jax.config.build import load_stored, load_to_render
-from plnerf_jax.errors import UserError, require
 from plnerf_jax.fields.base import Params
-from plnerf_jax.files import local_path
 from plnerf_jax.geometry.cameras import Camera
-from plnerf_jax.rendering.exposure import Meter, exposed
-from plnerf_jax.rendering.images import Painter, Picture
+from plnerf_jax.rendering.exposure import ExposureModel, exposed
+from plnerf_jax.rendering.images import ImageRenderer, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.scenes import bounds
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import local_path
 from plnerf_jax.training import checkpoints, photos
+from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
 _log = logging.getLogger(__name__)
@@ -34,6 +35,8 @@ _log = logging.getLogger(__name__)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
+    """A trained model with its parameters, its configuration and its training cameras."""
+
     folder: Path
     config: Config
     cameras: list[Camera]  # The training views', in the input's frame.
@@ -52,7 +55,7 @@ class Run:
         devices.prepare()
         if checkpoints.saved_steps(folder / "checkpoints"):
             config = load_to_render(folder / "config.gin")
-            if snapshot := restore(folder, config, record):
+            if snapshot := restore(folder, config, record, with_optimiser=False):
                 return cls.of(folder, config, record, snapshot)
         raise UserError(f"{folder} has no checkpoint yet. Let it train to its first (Training.checkpoint_every).")
 
@@ -72,7 +75,7 @@ class Run:
         )
 
     def skipping(self) -> Self:
-        """The same run, rendered without asking the field about empty or hidden space."""
+        """The same run, rendered without querying the field in empty or occluded space."""
         return self if self.model.renderer.skip else self._under(self.model.with_renderer(skip=True))
 
     def with_bindings(self, bindings: Sequence[str], skip: bool = False) -> Self:
@@ -129,7 +132,7 @@ class Run:
 
         occupancy = self.occupancy
         if model.renderer.skip and settings(model.renderer) != settings(self.model.renderer):
-            occupancy = jax.jit(model.survey)(self.params, occupancy if model.masked else None)
+            occupancy = jax.jit(model.occupancy_grid)(self.params, occupancy if model.masked else None)
         return dataclasses.replace(self, model=model, occupancy=occupancy)
 
     def seen_from(self, cameras: Sequence[Camera], near: float | None = None) -> Self:
@@ -163,10 +166,10 @@ class Run:
 
     def render(self, camera: Camera) -> Picture:
         """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure."""
-        picture = self._painter(self.refined(camera))
-        if self._meter is None:
+        picture = self._image_renderer(self.refined(camera))
+        if self._exposure is None:
             return picture
-        gain, background = np.exp(self._meter(camera)), np.array(self.model.space.background)
+        gain, background = np.exp(self._exposure(camera)), np.array(self.model.space.background)
         return picture._replace(
             rgb=exposed(picture.rgb, picture.opacity, gain, background).clip(0, 1).astype(np.float32)
         )
@@ -187,18 +190,20 @@ class Run:
         return [space.input_pose(pose) for pose in poses]
 
     @functools.cached_property
-    def _meter(self) -> Meter | None:
+    def _exposure(self) -> ExposureModel | None:
         gains = photos.log_gains(self.params)
-        return None if gains is None else Meter(self.cameras, np.asarray(gains, float))
+        return None if gains is None else ExposureModel(self.cameras, np.asarray(gains, float))
 
     @functools.cached_property
-    def _painter(self) -> Painter:
-        return Painter(self.model, self.params, self.occupancy)
+    def _image_renderer(self) -> ImageRenderer:
+        return ImageRenderer(self.model, self.params, self.occupancy)
 
 
-def restore(folder: Path, config: Config, record: Record) -> Snapshot | None:
+def restore(folder: Path, config: Config, record: Record, with_optimiser: bool = True) -> Snapshot | None:
     model = Model(config.field, config.renderer, record.space)
-    return checkpoints.restore(
-        folder / "checkpoints",
-        lambda stage: initial_state.eval_shape(model.at_stage(stage), config.training, len(record.cameras)),
-    )
+
+    def template(stage: int) -> State:
+        state = initial_state.eval_shape(model.at_stage(stage), config.training, len(record.cameras))
+        return state if with_optimiser else state._replace(optimiser=None)
+
+    return checkpoints.restore(folder / "checkpoints", template)

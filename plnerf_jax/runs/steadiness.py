@@ -17,7 +17,7 @@ from plnerf_jax.scenes import loading
 def pixel_spread(run: Run, split: str = "test", pixels: int = 2048, draws: int = 8) -> float:
     """The deviation of a colour channel when the samples are jittered as in training, as a root mean square.
 
-    Every run of a scene is asked about the same random pixels of the split's views.
+    Every run of a scene is measured at the same random pixels of the split's views.
     """
     cameras = [view.camera for view in loading.load_scene(run.config.data).views(split)]
     model = run.seen_from(cameras).model.with_renderer(noise=0.0)

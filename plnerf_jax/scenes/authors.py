@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.boxes import as_tuples
+from plnerf_jax.geometry.camera_paths import mean_pose
 from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import bounds
@@ -13,6 +13,7 @@ from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats.dtu import TABLE_RADII
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.settings import Data, check_range
+from plnerf_jax.system.errors import require
 
 _INFINITY = 1e7  # In near planes. Their NDC reaches to infinity.
 
@@ -38,7 +39,7 @@ def space(capture: Capture, views: list[View], data: Data) -> Space:
     centre, axes, scale, near, far = np.array(derived.centre), np.eye(3), derived.scale, derived.near, derived.far
     if capture.format == "llff" and capture.depth_range:
         closest, far = capture.depth_range
-        pose = bounds.mean_pose(cameras)
+        pose = mean_pose(cameras)
         centre, axes, scale, near = pose[:, 3], pose[:, :3].T, 1 / (0.75 * closest), 0.9 * closest
         if data.frame == "spherify":
             centre, axes, scale = _spherified(cameras, axes)

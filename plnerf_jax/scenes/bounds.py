@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.boxes import Box, as_box, as_tuples
-from plnerf_jax.geometry.cameras import Camera, look_at, unit
+from plnerf_jax.geometry.camera_paths import mean_pose
+from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.space import Kind, Space
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.settings import Data, check_range
+from plnerf_jax.system.errors import require
 
 _BLENDER_RADIUS = 4.0  # The cameras' distance from the subject in the normal frame.
 _FORWARD_DEGREES = 25  # Cameras that all look within this angle of their mean are forward-facing.
@@ -70,11 +71,6 @@ def look_backwards(cameras: Sequence[Camera]) -> bool:
     """Whether the cameras' axes meet behind them, as they do when read in the other axis convention."""
     point = focus(cameras)
     return point is not None and share_facing(cameras, point, 120) < 0.1
-
-
-def mean_pose(cameras: Sequence[Camera]) -> Float[np.ndarray, "3 4"]:
-    mean = np.mean([camera.camera_to_world for camera in cameras], axis=0)
-    return look_at(mean[:, 3], mean[:, 3] - mean[:, 2], mean[:, 1])
 
 
 def _spread(views: Sequence[View], most: int) -> list[View]:

@@ -9,10 +9,10 @@ from typing import BinaryIO, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from plnerf_jax.errors import UserError, listing, require
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Kind
+from plnerf_jax.system.errors import UserError, listing, require
 
 MAX_VIEWS = 100_000
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, inverted
 from plnerf_jax.scenes.capture import Capture
-from plnerf_jax.scenes.formats.paths import numeric_key
+from plnerf_jax.scenes.formats.filenames import numeric_key
 from plnerf_jax.scenes.settings import Data
 
 # For each convention, OpenGL's right, up and back as columns in its axes.

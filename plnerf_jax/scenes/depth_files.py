@@ -6,10 +6,10 @@ import zlib
 
 import numpy as np
 
-from plnerf_jax.errors import UserError, import_extra, require
-from plnerf_jax.files import refuse_lfs_pointer
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Source
+from plnerf_jax.system.errors import UserError, import_extra, require
+from plnerf_jax.system.files import refuse_lfs_pointer
 
 _PNG_BITS, _PNG_COLOUR = 24, 25  # Their places in a PNG's header.
 

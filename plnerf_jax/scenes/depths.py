@@ -3,10 +3,10 @@
 import numpy as np
 from jaxtyping import Float
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import depth_files, images
 from plnerf_jax.scenes.capture import DepthAlong, Source
+from plnerf_jax.system.errors import require
 
 _MILLIMETRE = 1e-3
 _SAME_SURFACE = 1.05  # Neighbouring depths within this ratio are interpolated; others lie across an edge.

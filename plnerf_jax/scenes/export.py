@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from plnerf_jax.files import replacing, write_json
 from plnerf_jax.geometry.cameras import Camera, Lens
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Source
 from plnerf_jax.scenes.formats.exported import KEY
 from plnerf_jax.scenes.scene import Scene, View
+from plnerf_jax.system.files import replacing, write_json
 
 
 def write(path: Path, scene: Scene, capture: Capture, camera_of: Callable[[str, View], Camera]) -> None:

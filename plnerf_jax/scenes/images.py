@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 from PIL import ExifTags, Image, ImageOps
 
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import refuse_lfs_pointer
 from plnerf_jax.scenes import masks
 from plnerf_jax.scenes.capture import Source
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import refuse_lfs_pointer
 
 MAX_PIXELS = 150_000_000
 

@@ -3,13 +3,13 @@
 import dataclasses
 from pathlib import Path
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import authors, bounds, builtin, corrections, formats, plausibility, prepared, reductions
 from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.scenes.stand_ins import without_stand_ins
+from plnerf_jax.system.errors import require
 
 
 def load_scene(data: Data) -> Scene:

@@ -6,7 +6,7 @@ from pathlib import Path
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Source
-from plnerf_jax.scenes.formats.paths import Finder, photo_folders, photos_in, reduction
+from plnerf_jax.scenes.formats.filenames import Finder, photo_folders, photos_in, reduction
 from plnerf_jax.scenes.settings import Data
 
 

@@ -6,11 +6,11 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from plnerf_jax.errors import require, suggest
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes import depths, images
 from plnerf_jax.scenes.capture import Frame
+from plnerf_jax.system.errors import require, suggest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Literal, get_args
 
-from plnerf_jax.errors import require, require_at_least, require_positive
-from plnerf_jax.files import local_path
 from plnerf_jax.geometry.boxes import Box, Vector
 from plnerf_jax.geometry.space import Kind
 from plnerf_jax.scenes.capture import DepthAlong
+from plnerf_jax.system.errors import require, require_at_least, require_positive
+from plnerf_jax.system.files import local_path
 
 Order = Literal["given", "numeric", "text", "reversed", "next", "previous"]
 Poses = Literal["camera_to_world", "world_to_camera"]

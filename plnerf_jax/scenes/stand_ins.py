@@ -6,9 +6,9 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
-from plnerf_jax.errors import listing
 from plnerf_jax.scenes import bounds, images
 from plnerf_jax.scenes.capture import Capture, Frame
+from plnerf_jax.system.errors import listing
 
 
 def without_stand_ins(capture: Capture) -> Capture:

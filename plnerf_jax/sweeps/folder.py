@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 from urllib.parse import quote
 
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import listed, read_json, write_json
 from plnerf_jax.sweeps.planning import Plan
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import listed, read_json, write_json
 
 FORMAT = 1
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 
 from plnerf_jax import runs
 from plnerf_jax.config.build import load_stored
-from plnerf_jax.errors import UserError
-from plnerf_jax.evaluation.chamfer import chamfer_distance
-from plnerf_jax.files import write_json
+from plnerf_jax.meshing.chamfer import chamfer_distance
 from plnerf_jax.runs import meshing
 from plnerf_jax.runs.evaluating import SCORES
 from plnerf_jax.sweeps.folder import Slot
 from plnerf_jax.sweeps.planning import Plan, Trial, beside_scene
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.files import write_json
 
 _SCORING = ("split", "max_views", "further_tests", "reference_mesh", "mesh_resolution", "mesh_threshold")
 

@@ -7,8 +7,6 @@ from pathlib import Path
 
 from plnerf_jax.config.build import load_stored
 from plnerf_jax.config.earlier import EARLIER, earlier_values
-from plnerf_jax.errors import listing, require
-from plnerf_jax.files import local_path, read_text
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
@@ -16,6 +14,8 @@ from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.planning import Plan
 from plnerf_jax.sweeps.reporting import report
 from plnerf_jax.sweeps.results import Result
+from plnerf_jax.system.errors import listing, require
+from plnerf_jax.system.files import local_path, read_text
 from plnerf_jax.training.checkpoints import saved_steps
 
 _PARTIAL = ".partial"  # Ends the name of a copy in progress. One that was cut off can look like a finished run.

@@ -15,36 +15,38 @@ from typing import NamedTuple
 
 import jax
 
-from plnerf_jax.devices import MOST_CPU_DEVICES, usable_cores
-from plnerf_jax.errors import require
 from plnerf_jax.sweeps.jobs import Job, start_logging
+from plnerf_jax.system.devices import MOST_CPU_DEVICES, usable_cores
+from plnerf_jax.system.errors import require
 
 _SPAWN = multiprocessing.get_context("spawn")  # JAX does not survive a fork.
 _log = logging.getLogger(__name__)
 
 
-class Seat(NamedTuple):
+class Resources(NamedTuple):
     """The part of the machine that one worker has."""
 
     cores: Sequence[int] = ()
     gpu: str | None = None
 
 
-def seats(platform: str, count: int, parallel: int | None) -> list[Seat]:
+def share_resources(platform: str, count: int, parallel: int | None) -> list[Resources]:
     if platform == "gpu":
         visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-        return [Seat(gpu=gpu) for gpu in (visible.split(",") if visible else map(str, range(count)))][:parallel]
+        return [Resources(gpu=gpu) for gpu in (visible.split(",") if visible else map(str, range(count)))][:parallel]
     if platform == "cpu":
         cores = usable_cores()
         workers = min(parallel or MOST_CPU_DEVICES, len(cores))
-        return [Seat(cores[i::workers]) for i in range(workers)]
-    return [Seat()]  # A TPU's chips serve one process.
+        return [Resources(cores[i::workers]) for i in range(workers)]
+    return [Resources()]  # A TPU's chips serve one process.
 
 
 def run(jobs: Sequence[Job], parallel: int | None = None) -> None:
     platform, count = _devices()
     waiting, finished = deque(jobs), 0
-    workers = [_Worker(seat, waiting.popleft()) for seat in seats(platform, count, parallel)[: len(jobs)]]
+    workers = [
+        _Worker(resources, waiting.popleft()) for resources in share_resources(platform, count, parallel)[: len(jobs)]
+    ]
     _log.info("Running %d at a time on the %s. Logs are in %s", len(workers), platform.upper(), jobs[0].slot.log.parent)
     try:
         while workers:
@@ -58,7 +60,7 @@ def run(jobs: Sequence[Job], parallel: int | None = None) -> None:
             workers.remove(worker)  # After a failure too, since its device may be in any state.
             worker.stop(idle=True)
             if waiting:
-                workers.append(_Worker(worker.seat, waiting.popleft()))
+                workers.append(_Worker(worker.resources, waiting.popleft()))
     finally:
         for worker in workers:
             worker.stop()
@@ -73,10 +75,10 @@ def _announce(job: Job, count: str) -> None:
 
 
 class _Worker:
-    def __init__(self, seat: Seat, job: Job) -> None:
-        self.seat = seat
+    def __init__(self, resources: Resources, job: Job) -> None:
+        self.resources = resources
         self.pipe, theirs = _SPAWN.Pipe()
-        self._process = _SPAWN.Process(target=_serve, args=(seat, theirs))
+        self._process = _SPAWN.Process(target=_serve, args=(resources, theirs))
         self._process.start()
         theirs.close()
         self.give(job)
@@ -115,11 +117,11 @@ def _devices() -> tuple[str, int]:
     return platform, int(count)
 
 
-def _serve(seat: Seat, pipe: Connection) -> None:
-    if seat.gpu is not None:
-        os.environ["CUDA_VISIBLE_DEVICES"] = seat.gpu
-    if seat.cores and hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, seat.cores)
+def _serve(resources: Resources, pipe: Connection) -> None:
+    if resources.gpu is not None:
+        os.environ["CUDA_VISIBLE_DEVICES"] = resources.gpu
+    if resources.cores and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, resources.cores)
     jax.config.update("jax_num_cpu_devices", 1)
     start_logging()
     threading.Thread(target=_stop_with_parent, daemon=True).start()

@@ -11,10 +11,10 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from plnerf_jax.files import read_json
 from plnerf_jax.sweeps import plots
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section, Table
+from plnerf_jax.system.files import read_json
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #222; background: #fff; max-width: 96em; margin: 2em auto;

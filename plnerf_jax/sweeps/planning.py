@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from plnerf_jax.config import Config, ignored
-from plnerf_jax.config.axes import Design, Sweep
-from plnerf_jax.errors import UserError, listing, require
-from plnerf_jax.files import local_path
 from plnerf_jax.scenes import builtin, formats, loading, prepared
+from plnerf_jax.sweeps.design import Design, Sweep
 from plnerf_jax.sweeps.published import read_published
+from plnerf_jax.system.errors import UserError, listing, require
+from plnerf_jax.system.files import local_path
 
 _log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import csv
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 
-from plnerf_jax.errors import UserError, require
+from plnerf_jax.system.errors import UserError, require
 
 MEAN = "mean"
 

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from plnerf_jax.files import local_path, replacing, write_text
 from plnerf_jax.sweeps import markup, plots, tables
 from plnerf_jax.sweeps.folder import Index, Slot
 from plnerf_jax.sweeps.page import page
 from plnerf_jax.sweeps.results import Result
+from plnerf_jax.system.files import local_path, replacing, write_text
 
 _log = logging.getLogger(__name__)
 

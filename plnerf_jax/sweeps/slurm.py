@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from plnerf_jax.errors import UserError, import_extra, require
-from plnerf_jax.files import read_json, write_json
 from plnerf_jax.sweeps.jobs import Job, start_logging
+from plnerf_jax.system.errors import UserError, import_extra, require
+from plnerf_jax.system.files import read_json, write_json
 
 _DEFAULTS = {"name": "plnerf", "gpus_per_node": 1, "cpus_per_task": 4, "timeout_min": 24 * 60}
 # A default gives way to any parameter that says the same in other words, which sbatch would refuse beside it.

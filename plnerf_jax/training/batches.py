@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes.scene import View
+from plnerf_jax.system.errors import require
 from plnerf_jax.training.coverage import coverage, share_of_views
 from plnerf_jax.training.settings import Training
 
@@ -20,6 +20,8 @@ _REDRAWS = 6
 
 
 class Batch(NamedTuple):
+    """Pixels of the training photos, on the host."""
+
     view: Int[np.ndarray, "... rays"]
     column: Int[np.ndarray, "... rays"]
     row: Int[np.ndarray, "... rays"]
@@ -38,7 +40,7 @@ class Overview(NamedTuple):
 
 
 class Pixels:
-    """Every training view at every scale, end to end in flat arrays."""
+    """The pixels of every training view at every scale, from which batches are drawn."""
 
     def __init__(
         self, views: Sequence[View], scales: Sequence[int] = (1,), with_depth: bool = False, with_points: bool = False
@@ -86,6 +88,7 @@ class Pixels:
             self._distances[part] = distances.reshape(-1, distances.shape[-1])
 
     def overview(self, space: Space, seed: int) -> Overview:
+        """The seed, the cameras and other constants of a run, as `ray_batch` takes them."""
         cameras = space.camera_table([view.camera for view in self.views])
         return Overview(np.int32(seed), cameras, np.float32(self._starts[-1]), coverage(space, cameras, self._sizes))
 
@@ -107,9 +110,9 @@ class Pixels:
         return digest.hexdigest()
 
     def draw(self, step: int, training: Training, share: slice = slice(None)) -> Batch:
-        """A share of this step's batch, which depends on the seed and the step alone."""
+        """This step's batch of pixels, or a `share` of it. It depends on the seed and the step alone."""
         random = np.random.default_rng([training.seed, step])
-        extent = training.crop_fraction if step < training.opening(training.crop_steps) else 1.0
+        extent = training.crop_fraction if step < training.phase_end(training.crop_steps) else 1.0
         only = random.integers(len(self.views)) if training.one_view else None
         among = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
         chosen = self._choose(random, training.batch_size, extent, among)
@@ -134,8 +137,8 @@ class Pixels:
     ) -> Int[np.ndarray, "3 count"]:
         """The view, column and row of pixels drawn evenly from the central `extent` of the photos that span `among`."""
         view = np.searchsorted(self._starts, random.integers(among[0], among[1], size=count), side="right") - 1
-        places = 0.5 + extent * (random.random((count, 2)) - 0.5)
-        column, row = (self._sizes.take(view, axis=0) * places).astype(int).T
+        fractions = 0.5 + extent * (random.random((count, 2)) - 0.5)
+        column, row = (self._sizes.take(view, axis=0) * fractions).astype(int).T
         return np.stack([view, column, row])
 
     def _clear_of_object(

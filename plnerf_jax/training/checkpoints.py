@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from flax import serialization, traverse_util
 
-from plnerf_jax import devices
-from plnerf_jax.errors import UserError
-from plnerf_jax.files import listed
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.files import listed
 from plnerf_jax.training import storage
 from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot

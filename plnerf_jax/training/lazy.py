@@ -3,15 +3,17 @@
 The other rows keep their values and moments, as in PyTorch's SparseAdam.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.devices import AXIS, on_cpu
-from plnerf_jax.kernels.sparse import living
+from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels.sparse import chunked_indices
+from plnerf_jax.system.devices import AXIS, on_cpu
+from plnerf_jax.training.optimisers import Update
 
 
 class Table(NamedTuple):
@@ -20,39 +22,55 @@ class Table(NamedTuple):
     nu: Float[Array, "shard"]
 
 
+class Gradient(NamedTuple):
+    own: Float[Array, "rows width"]  # From this device's rays.
+    squares: Float[Array, "rows"]  # Above 0 for the rows that any device touched.
+
+
+def with_moments(state: Any, mu: Any, nu: Any) -> Any:
+    """The state of `optimisers.optimiser`, with other moments for Adam."""
+    return state[0], state[1]._replace(mu=mu, nu=nu), *state[2:]
+
+
+def update_table(update: Update, path: tuple[str, str], gradient: Gradient, state: Any, params: Params) -> Table:
+    """Runs `update` on the touched rows of the table at `path`. `state` is the optimiser's before this step."""
+    owner, name = path
+
+    def on_rows(summed: Array, rows: Table) -> Table:
+        grads, values, mu, nu = ({owner: {name: x}} for x in (summed, *rows))
+        values, (_, adam, *_) = update(grads, with_moments(state, mu, nu), values)
+        return Table(*(tree[owner][name] for tree in (values, adam.mu, adam.nu)))
+
+    table = Table(*(tree[owner][name] for tree in (params, state[1].mu, state[1].nu)))
+    return map_rows(on_rows, table, gradient.own, gradient.squares > 0)
+
+
 def row_squares(gradient: Float[Array, "rows width"]) -> Float[Array, "rows"]:
     """Summed over the devices' own gradients."""
     return jax.lax.psum(jnp.einsum("rw,rw->r", gradient, gradient), AXIS)
 
 
-def updated(
+def map_rows(
+    function: Callable[[Array, Table], Table],
     table: Table,
     gradient: Float[Array, "rows width"],
     touched: Bool[Array, "rows"],
-    optimiser: optax.GradientTransformation,
-    state: Any,
-    rate: Array,
 ) -> Table:
-    """`gradient` is this device's own, and `state` the optimiser's before this step, for its count."""
+    """Applies `function` to the touched rows and their summed gradient, each on the device that owns it."""
     count, me, (rows, width) = jax.lax.psum(1, AXIS), jax.lax.axis_index(AXIS), table.values.shape
     owned = table.mu.size // width
     chunk = min(2048 if on_cpu() else 65536, owned)
     by_owner = jnp.pad(touched, (0, count * owned - rows)).reshape(count, owned)
-    lists = jax.lax.all_gather(living(by_owner[me], chunk), AXIS)
+    lists = jax.lax.all_gather(chunked_indices(by_owner[me], chunk), AXIS)
 
     def some(i: Array, table: Table) -> Table:
         local = lists[:, i]
         index = jnp.where(local < owned, local + owned * jnp.arange(count)[:, None], rows)
         summed = jax.lax.psum_scatter(gradient.at[index].get(mode="clip"), AXIS)
-        old, mu, nu = (
-            x.at[at].get(mode="clip") for x, at in zip(table, (index[me], local[me], local[me]), strict=True)
-        )
-        direction, (_, adam, *_) = optimiser.update(
-            summed, (state[0], state[1]._replace(mu=mu, nu=nu), *state[2:]), old
-        )
-        new = jax.lax.all_gather(old - rate * direction, AXIS), adam.mu, adam.nu
-        places = index, local[me], local[me]
-        return Table(*(x.at[at].set(to, mode="drop") for x, at, to in zip(table, places, new, strict=True)))
+        old = (x.at[at].get(mode="clip") for x, at in zip(table, (index[me], local[me], local[me]), strict=True))
+        values, mu, nu = function(summed, Table(*old))
+        new, targets = (jax.lax.all_gather(values, AXIS), mu, nu), (index, local[me], local[me])
+        return Table(*(x.at[at].set(to, mode="drop") for x, at, to in zip(table, targets, new, strict=True)))
 
     start = Table(table.values, table.mu.reshape(owned, width), table.nu.reshape(owned, width))
     values, mu, nu = jax.lax.fori_loop(0, (lists[:, :, 0] < owned).sum(axis=1).max(), some, start)

@@ -28,7 +28,7 @@ def depth(
 ) -> Float[Array, "rays"]:
     """The mean distance from samples of where a ray ends to its nearest true depth, and 0 without one.
 
-    Gradients reach opacity through the sampler. The distance is in the ray's parameter, so that the loss's
+    Gradients reach density through the sampler. The distance is in the ray's parameter, so that the loss's
     weight holds for scenes of any scale. `centre` draws from the bins that resampling uses.
     """
     truth = model.space.parameters(rays, distances)
@@ -43,7 +43,9 @@ def depth(
     return jnp.where(valid.any(axis=-1), misses.mean(axis=-1), 0.0)
 
 
-def expected_miss(model: Model, rendered: Pass, rays: Rays, distances: Float[Array, "rays"]) -> Float[Array, "rays"]:
+def expected_depth_error(
+    model: Model, rendered: Pass, rays: Rays, distances: Float[Array, "rays"]
+) -> Float[Array, "rays"]:
     """The mean gap, in the ray's parameter, between where a ray ends and its known distance. 0 without one."""
     truth = jax.lax.stop_gradient(model.space.parameters(rays, distances[:, None]))
     middles = 0.5 * (rendered.positions[:, :-1] + rendered.positions[:, 1:])
@@ -64,7 +66,7 @@ def sparsity(model: Model, final: Pass) -> Float[Array, "rays"]:
 
 
 def distortion(final: Pass, rays: Rays) -> Float[Array, "rays"]:
-    """Mip-NeRF 360's penalty: the expected gap between two places where a ray ends, as a share of its length."""
+    """Mip-NeRF 360's penalty: the expected gap between two points where a ray ends, as a share of its length."""
     s = (final.positions - rays.near[:, None]) / (rays.far - rays.near)[:, None]
     w, middle = final.weights, 0.5 * (s[:, :-1] + s[:, 1:])
     before = middle * running_total(w)[:, :-1] - running_total(w * middle)[:, :-1]

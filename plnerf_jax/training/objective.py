@@ -1,32 +1,35 @@
-"""What training minimises: named terms, the built-in ones and the user's alike."""
+"""What training minimises.
+
+Every loss is a function of `Inputs` that returns its weighted value, whether it is built in, a strategy's or a user's.
+Most return one value for each ray. Those marked with `@regulariser` depend on the parameters alone, and return one.
+"""
 
 import functools
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
-from plnerf_jax.errors import UserError, require
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.rays import Rays
-from plnerf_jax.rendering.job import uniform
+from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
-from plnerf_jax.training import losses, photos, shards
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.training import losses, optimisers, photos
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training
-from plnerf_jax.volume.rules import Rule
 
-_PRIOR_EVERY = 4  # The smoothness prior touches every cell, so it is applied this rarely and this many times as hard.
 _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subject.
 
 
 class Inputs(NamedTuple):
-    """What a loss is given: one block of a batch."""
+    """What a loss is given: some rays of a batch, their passes and photos, the parameters and the settings."""
 
     passes: list[Pass]  # The last is the image.
     rays: Rays
@@ -38,6 +41,17 @@ class Inputs(NamedTuple):
     keys: Array  # One for each ray.
     model: Model
     training: Training
+    pixel_count: Array | float = 1.0  # Of all training photos.
+
+    @classmethod
+    def of(
+        cls, passes: list[Pass], rays: Rays, params: Params, batch: RayBatch, model: Model, training: Training
+    ) -> Self:
+        progress, depth_share, pixel_count, _ = batch.shared
+        photo: Any = batch.pixels.rgba, batch.pixels.distances
+        return cls._make(
+            (passes, rays, params, progress, *photo, depth_share, batch.keys, model, training, pixel_count)
+        )
 
     @property
     def target(self) -> Float[Array, "rays 3"]:
@@ -48,11 +62,28 @@ class Inputs(NamedTuple):
 Loss = Callable[[Inputs], Float[Array, "rays"]]
 
 
+def regulariser(loss: Loss | None = None, *, every: int = 1) -> Any:
+    """A decorator for a loss on the parameters alone, which returns one number and is evaluated once for each step.
+
+    Its `inputs` have `params`, `progress`, `model`, `training` and `pixel_count`, and no rays. A costly one can be
+    applied only `every` few steps, at that many times its weight.
+    """
+    require(isinstance(every, int) and every >= 1, f"A regulariser has every={every!r}. Give a whole number above 0.")
+
+    def mark(loss: Loss) -> Loss:
+        loss.regulariser_every = every  # type: ignore[attr-defined]
+        return loss
+
+    return mark(loss) if loss else mark
+
+
 def photometric(inputs: Inputs) -> Float[Array, "rays"]:
+    """The mean squared error of the final pass."""
     return _error(inputs, inputs.passes[-1])
 
 
 def coarse(inputs: Inputs) -> Float[Array, "rays"]:
+    """The same for the passes before it."""
     return inputs.training.coarse_weight * jnp.asarray(sum(_error(inputs, one) for one in inputs.passes[:-1]))
 
 
@@ -66,7 +97,7 @@ def distortion(inputs: Inputs) -> Float[Array, "rays"]:
 
 
 def clearance(inputs: Inputs) -> Float[Array, "rays"]:
-    """A plain surface is as well explained by a patch just before one camera, where no other view can object."""
+    """Against floaters. A plain wall is explained as well by a patch just before one camera, which no other sees."""
     near = inputs.rays.near
     return inputs.training.clearance_weight * losses.nearness(inputs.passes[-1], near, jnp.maximum(_CLEAR, 1.2 * near))
 
@@ -86,59 +117,104 @@ def points(inputs: Inputs) -> Float[Array, "rays"]:
     """Phased out, since the points show where to start, but are less exact than the photos."""
     if inputs.distances is None:
         return jnp.zeros(len(inputs.rgba))
-    misses = sum(losses.expected_miss(inputs.model, one, inputs.rays, inputs.distances[:, 0]) for one in inputs.passes)
+    misses = sum(
+        losses.expected_depth_error(inputs.model, one, inputs.rays, inputs.distances[:, 0]) for one in inputs.passes
+    )
     return inputs.training.points_weight * (1 - inputs.progress) ** 2 * misses / jnp.maximum(inputs.depth_share, 0.02)
 
 
-def terms(model: Model, training: Training) -> dict[str, Loss]:
+@regulariser(every=4)  # It touches every cell of a grid.
+def smoothness(inputs: Inputs) -> Float[Array, ""]:
+    """The fields' own regularisers, such as total variation. They count for less the more pixels there are."""
+    total = sum(module.regulariser(inputs.params[name]) for name, module in inputs.model.modules.items())
+    return inputs.training.smoothness_weight / inputs.pixel_count * jnp.asarray(total)
+
+
+def all_losses(model: Model, training: Training) -> dict[str, Loss]:
     """Every loss in use, under the name that it is logged by."""
-    built_in: dict[Loss, object] = {
-        photometric: True,
-        coarse: model.num_passes > 1 and model.strategy.coarse_images,
-        sparsity: training.sparsity_weight,
-        distortion: training.distortion_weight,
-        clearance: training.clearance_weight and model.space.kind == "unbounded",
-        depth: training.depth_weight,
-        points: training.points_weight,
-    }
-    found: dict[str, Loss] = {
-        name: functools.partial(_on_passes, loss) for name, loss in model.strategy.losses().items()
-    }
-    for loss in (*(loss for loss, used in built_in.items() if used), *training.losses):
-        name = getattr(getattr(loss, "func", loss), "__name__", type(loss).__name__)
+    in_use: list[tuple[Loss, object]] = [
+        (photometric, True),
+        (coarse, model.num_passes > 1 and model.strategy.coarse_images),
+        (sparsity, training.sparsity_weight),
+        (distortion, training.distortion_weight),
+        (clearance, training.clearance_weight and model.space.kind == "unbounded"),
+        (depth, training.depth_weight),
+        (points, training.points_weight),
+        *((loss, True) for loss in training.losses),
+        (smoothness, training.smoothness_weight),
+    ]
+    found = dict(model.strategy.loss_terms())
+    for loss in (loss for loss, used in in_use if used):
+        name = getattr(loss, "__name__", None) or getattr(getattr(loss, "func", loss), "__name__", type(loss).__name__)
         found[name if name not in found else f"{name}_{len(found)}"] = loss
     return found
 
 
+def period(loss: Loss) -> int:
+    """The steps between a regulariser's uses, and 0 for a loss on rays."""
+    return getattr(getattr(loss, "func", loss), "regulariser_every", 0)
+
+
+def terms(model: Model, training: Training) -> dict[str, Loss]:
+    """The losses on rays."""
+    return {name: loss for name, loss in all_losses(model, training).items() if not period(loss)}
+
+
+def regularisers(model: Model, training: Training) -> dict[str, Loss]:
+    """The losses on the parameters alone."""
+    return {name: loss for name, loss in all_losses(model, training).items() if period(loss)}
+
+
 def evaluate(inputs: Inputs) -> dict[str, Float[Array, "rays"]]:
-    count, found = len(inputs.rays.near), {}
-    for name, loss in terms(inputs.model, inputs.training).items():
-        with inputs.model.renderer.ambient.in_force():
-            found[name] = value = loss(inputs)
-        shape = getattr(value, "shape", None)
-        gave = f"a {type(value).__name__}" if shape is None else f"the shape {shape}"
-        require(
-            shape == (count,),
-            f"The loss {name} gave {gave} for {count} rays. Return one value for each ray: average over any other "
-            "axis, or spread a single number with jnp.full(len(inputs.target), value).",
-        )
-    return found
+    """Each loss on rays, for each ray."""
+    return {name: _value(name, loss, inputs) for name, loss in terms(inputs.model, inputs.training).items()}
+
+
+def regulariser_values(
+    params: Params, progress: Array, pixel_count: Any, model: Model, training: Training
+) -> dict[str, Float[Array, ""]]:
+    """Each regulariser's value."""
+    known = {"params": params, "progress": progress, "pixel_count": pixel_count, "model": model, "training": training}
+    inputs = Inputs._make(known.get(name) for name in Inputs._fields)
+    return {name: _value(name, loss, inputs) for name, loss in regularisers(model, training).items()}
+
+
+def add_regularisers(
+    grads: Params,
+    params: Params,
+    step: Array,
+    pixel_count: Any,
+    model: Model,
+    training: Training,
+    own: Callable[[Params], Params],
+) -> Params:
+    """Adds the gradient of each regulariser that is due at this step. `own` takes the same shards as `grads` are."""
+
+    def add(name: str, every: int, grads: Params) -> Params:
+        def value(params: Params) -> Array:
+            return every * regulariser_values(params, step / training.steps, pixel_count, model, training)[name]
+
+        return jax.tree.map(jnp.add, grads, own(jax.grad(value)(params)))
+
+    for name, loss in regularisers(model, training).items():
+        grads = jax.lax.cond(step % period(loss) == 0, functools.partial(add, name, period(loss)), lambda g: g, grads)
+    return grads
 
 
 def check(model: Model, training: Training, pixels: Pixels | None = None) -> None:
-    """Raises `UserError` unless the strategy and each loss can be trained. Computes nothing."""
+    """Raises `UserError` unless the strategy, each loss and the optimiser can be used for training."""
     require(
         model.strategy.trains,
         f"The strategy @{model.strategy.name} only renders. Train without it, then give eval or render "
         f"--gin_bindings='Renderer.strategy = @{model.strategy.name}'.",
     )
     require(
-        not training.refine_poses or model.strategy.moves_rays(model.renderer),
+        not training.refine_poses or model.strategy.differentiable_in_rays(model.renderer),
         f"Training.refine_poses needs gradients to reach the rays, and under @{model.strategy.name} with these "
         "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses "
         "that it writes.",
     )
-    for name, loss in terms(model, training).items():
+    for name, loss in all_losses(model, training).items():
         try:
             inspect.signature(loss).bind(None)
         except TypeError as error:
@@ -153,27 +229,27 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
         distances = None if known is None else jnp.ones((count, known.shape[-1]))
         params = params | photos.initial(training, pixels.photos if pixels else 1)
         keys = jax.random.split(jax.random.key(0), count)
-        return evaluate(Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training))
+        inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training)
+        return evaluate(inputs), regulariser_values(params, one, one, model, training)
 
     jax.eval_shape(attempt, *model.trial())
+    optimisers.check(training, model.trial()[0])
 
 
-def with_priors(
-    grads: Params, model: Model, training: Training, params: Params, pixel_count: Array, step: Array
-) -> Params:
-    """Adds to shards of a gradient that of what is asked of the parameters themselves, once for a step."""
-    if not training.smoothness_weight:
-        return grads
-    # A prior counts for less the more pixels there are to overrule it.
-    strength = _PRIOR_EVERY * training.smoothness_weight / pixel_count
-    prior = jax.grad(lambda p: strength * sum(module.roughness(p[name]) for name, module in model.modules.items()))
-    return jax.lax.cond(
-        step % _PRIOR_EVERY == 0, lambda g: jax.tree.map(jnp.add, g, shards.own(prior(params))), lambda g: g, grads
-    )
-
-
-def _on_passes(loss: Callable[[list[Pass], Rule], Array], inputs: Inputs) -> Float[Array, "rays"]:
-    return loss(inputs.passes, inputs.model.renderer.quadrature)
+def _value(name: str, loss: Loss, inputs: Inputs) -> Array:
+    with inputs.model.renderer.bindings_scope.in_force():
+        value = loss(inputs)
+    shape = getattr(value, "shape", None)
+    gave = f"a {type(value).__name__}" if shape is None else f"the shape {shape}"
+    if period(loss):
+        require(shape == (), f"The regulariser {name} gave {gave}. Return a single number, as a JAX array.")
+    else:
+        require(
+            shape == inputs.rays.near.shape,
+            f"The loss {name} gave {gave} for {len(inputs.rays.near)} rays. Return one value for each ray: average "
+            "over any other axis. A loss on the parameters alone takes the decorator training.regulariser.",
+        )
+    return value
 
 
 def _error(inputs: Inputs, rendered: Pass) -> Float[Array, "rays"]:

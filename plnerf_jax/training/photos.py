@@ -1,8 +1,10 @@
 """What is learnt for each training photo: its exposure and a correction to its pose."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt8
+from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry import refinement
@@ -11,6 +13,7 @@ from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.exposure import exposed
 from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training
 
 KEY = "photos"  # Among the parameters, beside the networks.
@@ -29,7 +32,7 @@ def rate_factor(training: Training, name: str) -> float:
     return (training.pose_rate if name == "pose" else training.exposure_rate) / training.learning_rate
 
 
-def steadied(directions: Params, params: Params, progress: Array, rays: int) -> Params:
+def pull_poses(directions: Params, params: Params, progress: Array, rays: int) -> Params:
     """Adam's directions, with those of the poses drawn back towards the given ones, and slowed as the run goes on.
 
     Neighbouring cameras can drift together at no cost, since the scene bends with them, and held-out views would
@@ -58,16 +61,23 @@ def refined(params: Params, cameras: CameraTable) -> CameraTable:
     return cameras.replace(poses=jnp.tile(poses, (len(cameras.poses) // len(changes), 1, 1)))  # type: ignore[attr-defined]
 
 
-def across(rays: Rays) -> Rays:
+def refined_rays(params: Params, batch: RayBatch, space: Space) -> Rays:
+    """The batch's rays, from the refined poses if there are any."""
+    if "pose" not in params.get(KEY, {}):
+        return batch.rays
+    pixels = map(jnp.asarray, (batch.pixels.view, batch.pixels.column, batch.pixels.row))
+    return without_sliding(space.rays(refined(params, batch.shared.cameras), *pixels))
+
+
+def without_sliding(rays: Rays) -> Rays:
     """The same rays, with no gradient along themselves. Sliding only moves the samples, so that gradient is noise."""
     origins, directions, near, far = jax.lax.stop_gradient((rays.origins, rays.directions, rays.near, rays.far))
     slide = ((rays.origins - origins) * directions).sum(axis=-1, keepdims=True)
     return rays._replace(origins=rays.origins - slide * directions, near=near, far=far)
 
 
-def as_photographed(
-    passes: list[Pass], params: Params, view: Int[Array, "rays"], rgba: UInt8[Array, "rays 4"], space: Space
-) -> list[Pass]:
+def with_exposure(passes: list[Pass], params: Params, view: Any, rgba: Any, space: Space) -> list[Pass]:
+    """The passes with the exposure of each ray's photo, if exposures are learnt."""
     gains = log_gains(params)
     if gains is None:
         return passes

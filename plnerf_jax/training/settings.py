@@ -2,64 +2,64 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from plnerf_jax.errors import require, require_at_least, require_positive
+from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 
 @dataclasses.dataclass(frozen=True)
 class Training:
-    steps: int = 500_000
-    batch_size: int = 1024  # Rays over all devices.
-    seed: int = 0
+    """The length of a run, its batches, its losses and its optimiser."""
 
-    learning_rate: float = 5e-4
-    decay: float = 0.1  # The last step's learning rate over the first's.
-    adam_beta2: float = 0.999
-    adam_epsilon: float = 1e-8
-    clip_gradients: float | None = None  # The largest absolute value of any one derivative.
-
-    # Each of these opening phases is cut to a tenth of a run that is too short for it.
-    warmup_steps: int = 0  # The learning rate rises from a hundredth of its value.
-    crop_steps: int = 0  # Rays come from the middle of each photo.
-    constant_steps: int = 0  # The constant rule stands in for Renderer.quadrature.
-    dense_steps: int = 200  # With Renderer.skip, no cell counts as empty yet.
-
-    crop_fraction: float = 0.5
-    background_rate: float = 1.0  # How often a pixel well clear of a cut-out object is drawn, relative to others.
-    random_background: bool = False  # A random colour behind a cut-out object, so that no fog passes for background.
-    occupancy_every: int = 100
-
-    coarse_weight: float = 1.0
-    depth_weight: float = 0.0
-    sparsity_weight: float = 0.0
-    distortion_weight: float = 0.0
-    smoothness_weight: float = 0.0  # Of a grid's roughness, against the squared error summed over all pixels.
-
-    log_every: int = 100
-    checkpoint_every: int = 5000
-    preview_every: int = 5000  # 0 draws no validation pictures.
-    steps_per_dispatch: int = 32  # The most; fewer are sent if they would take over two seconds.
-    collapse_patience: int = 1000  # Steps that a network may stay empty before the run stops. 0 never stops.
-
-    losses: tuple[Callable[..., Array], ...] = ()  # Added to the others. Each takes `objective.Inputs`.
-    depth_centred: bool = False  # The depth loss draws from centred bins. Without, the left-end rule's lie too deep.
-    depth_over_all_rays: bool = False  # The depth loss is a mean over all rays, not over those with a true depth.
-    optimiser: Literal["adam", "radam"] = "adam"
-    weight_decay: float = 0.0  # Decoupled, as in AdamW.
-    decay_from: float = 0.0  # The fraction of the run for which the learning rate stays flat.
-    one_view: bool = False  # Each batch comes from a single photo.
-
+    steps: int = 500_000  # The length of the run. Schedules stretch to it.
+    batch_size: int = 1024  # The number of rays in a step, over all devices.
+    seed: int = 0  # Decides the initial parameters, the batches and the jitter of samples.
+    learning_rate: float = 5e-4  # The learning rate before it decays.
+    decay: float = 0.1  # The learning rate decays exponentially, to this share of its value at the last step.
+    adam_beta2: float = 0.999  # The decay of Adam's second moment.
+    adam_epsilon: float = 1e-8  # Added to the denominator of Adam's update.
+    clip_gradients: float | None = None  # Clip each entry of the gradient to this absolute value.
+    # For this many steps, the learning rate rises from a hundredth of its value. Like the next three opening phases,
+    # it is cut to a tenth of a run that is too short for it.
+    warmup_steps: int = 0
+    crop_steps: int = 0  # For this many steps, rays come only from the middle of each photo.
+    constant_steps: int = 0  # For this many steps, the constant rule stands in for `Renderer.quadrature`.
+    dense_steps: int = 200  # With `Renderer.skip`, no cell counts as empty for this many steps.
+    crop_fraction: float = 0.5  # The share of a photo's width and height that is used during `crop_steps`.
+    background_rate: float = 1.0  # How often a transparent pixel away from the object is drawn, relative to others.
+    random_background: bool = False  # Put a random colour behind a cut-out object, so that fog cannot pass for it.
+    occupancy_every: int = 100  # With `Renderer.skip`, the number of steps between updates of the occupancy grid.
+    coarse_weight: float = 1.0  # The weight of the coarse pass's squared error.
+    depth_weight: float = 0.0  # The weight of the paper's depth loss. It needs depth maps.
+    sparsity_weight: float = 0.0  # The weight of DIVeR's Cauchy penalty on density.
+    distortion_weight: float = 0.0  # The weight of Mip-NeRF 360's distortion loss, which is phased in over the run.
+    # The weight of the field's regulariser: total variation for `Grid`, and an L2 penalty for `HashGrid`. It is
+    # relative to the squared error summed over all training pixels.
+    smoothness_weight: float = 0.0
+    log_every: int = 100  # The number of steps between lines of `metrics.jsonl`.
+    checkpoint_every: int = 5000  # The number of steps between checkpoints.
+    preview_every: int = 5000  # The number of steps between pictures of a validation view. 0 draws none.
+    steps_per_dispatch: int = 32  # The most steps in one call of the compiled program. It changes only the speed.
+    collapse_patience: int = 1000  # Stop if a network renders an empty scene for this many steps. 0 never stops.
+    losses: tuple[Callable[..., Array], ...] = ()  # Your own losses, each a function of `training.Inputs`.
+    depth_centred: bool = False  # Draw the depth loss's samples from shifted bins, as the constant rule needs.
+    depth_over_all_rays: bool = False  # Average the depth loss over all rays, not only those with a true depth.
+    # 'adam', 'radam', or a function that returns an optax optimiser, such as @optax.lion.
+    optimiser: Literal["adam", "radam"] | Callable[..., Any] = "adam"
+    weight_decay: float = 0.0  # Decoupled weight decay, as in AdamW.
+    decay_from: float = 0.0  # The fraction of the run for which the learning rate stays flat before it decays.
+    one_view: bool = False  # Draw each batch from a single photo.
     fit_exposure: bool = False  # Learn each photo's exposure and white balance.
     refine_poses: bool = False  # Learn a correction to each training photo's pose.
-    exposure_rate: float = 0.01  # The learning rates of these two, at the start.
-    pose_rate: float = 6e-4
-    points_weight: float = 0.0  # Draws rays' ends to the 3D points that they pass through, if the scene has any.
-    lazy_tables: bool = False  # Adam leaves alone the rows of DIVeR's grid that a batch does not touch.
-    clearance_weight: float = 0.0  # Against matter just in front of a camera, in an unbounded scene.
+    exposure_rate: float = 0.01  # The initial learning rate of the exposures.
+    pose_rate: float = 6e-4  # The initial learning rate of the pose corrections.
+    points_weight: float = 0.0  # The weight of a depth loss on the scene's sparse 3D points, which is phased out.
+    lazy_tables: bool = False  # Update only those rows of DIVeR's grid that a batch touches, as sparse Adam does.
+    clearance_weight: float = 0.0  # The weight of a penalty on floaters near the cameras, in an unbounded scene.
+    interlevel_weight: float = 0.01  # The weight of Mip-NeRF 360's interlevel loss, which trains `@proposal`'s grid.
 
     def __post_init__(self) -> None:
         require(
@@ -76,18 +76,25 @@ class Training:
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
         require_at_least(self, 0, "weight_decay", "decay_from", "points_weight", "clearance_weight")
+        require_at_least(self, 0, "interlevel_weight")
+        require(
+            callable(self.optimiser) or self.optimiser in ("adam", "radam"),
+            "Training.optimiser must be 'adam', 'radam', or a function that returns an optax optimiser, such as "
+            "optax.lion itself. A config.gin cannot hold one that is already made.",
+        )
         require_positive(self, "exposure_rate", "pose_rate")
         for name in ("adam_beta2", "decay_from"):
             require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")
         require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")
 
-    def opening(self, steps: int) -> int:
+    def phase_end(self, steps: int) -> int:
         """The step at which an opening phase of this nominal length ends."""
         return min(steps, self.steps // 10)
 
     def rate(self, step: Array) -> Array:
+        """The learning rate at this step."""
         done = jnp.maximum(step / self.steps - self.decay_from, 0) / (1 - self.decay_from)
         rate = self.learning_rate * self.decay**done
-        if warmup := self.opening(self.warmup_steps):
+        if warmup := self.phase_end(self.warmup_steps):
             rate *= 0.01 + 0.99 * jnp.sin(jnp.pi / 2 * jnp.minimum(step / warmup, 1))  # Mip-NeRF's ramp.
         return jnp.asarray(rate)

@@ -14,8 +14,8 @@ import numpy as np
 import orbax.checkpoint as ocp
 from orbax.checkpoint._src.serialization import tensorstore_utils
 
-from plnerf_jax.errors import UserError, out_of_memory
-from plnerf_jax.files import listed
+from plnerf_jax.system.errors import UserError, out_of_memory
+from plnerf_jax.system.files import listed
 
 Arrays = dict[str, np.ndarray]
 RETRY_SECONDS = (0.2, 1.0, 3.0)

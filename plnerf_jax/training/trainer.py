@@ -6,20 +6,23 @@ import math
 import operator
 import threading
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plnerf_jax import devices
-from plnerf_jax.errors import require
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.training import photos, shards
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
+from plnerf_jax.training import objective, photos
 from plnerf_jax.training.batches import Batch, Overview, Pixels
+from plnerf_jax.training.dispatch import compiled_steps
+from plnerf_jax.training.optimisers import optimiser
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.step import State, Stats, compiled_steps, optimiser
+from plnerf_jax.training.sharding import layout_of
+from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
 _MOST_AHEAD = 16  # Dispatches.
@@ -51,7 +54,7 @@ def initial_state(model: Model, training: Training, views: int = 1) -> State:
     occupancy = None
     if model.masked:  # The mask stays on the cells of the stage that found it.
         occupancy = Occupancy.full(model.at_stage(0).occupancy_lattice)
-    elif model.renderer.skip:
+    elif model.renderer.skipping.enabled:
         occupancy = Occupancy.full(model.occupancy_lattice)
     return State(params, optimiser(training).init(params), occupancy)
 
@@ -66,23 +69,33 @@ def _next_stage(model: Model, training: Training, state: State, dense: bool = Fa
         for name, module in following.modules.items()
     }
     if following.masked:
-        # The next stage's field is new, so the old one's opacity says nothing of where its rays end.
-        occupancy = state.occupancy if model.masked else Occupancy(jnp.minimum(model.survey(state.params).floor, 0))
+        # The next stage's field is new, so the old one's density says nothing of where its rays end.
+        occupancy = (
+            state.occupancy if model.masked else Occupancy(jnp.minimum(model.occupancy_grid(state.params).floor, 0))
+        )
     else:
-        occupancy = following.survey(params) if following.renderer.skip and not dense else fresh.occupancy
+        skips = following.renderer.skipping.enabled and not dense
+        occupancy = following.occupancy_grid(params) if skips else fresh.occupancy
     return State(params, None, occupancy)
 
 
 @functools.lru_cache(maxsize=4)
-def _compiled_survey(model: Model) -> "jax.stages.Wrapped":
-    return jax.pmap(functools.partial(model.survey, axis=devices.AXIS), devices.AXIS)
+def _compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
+    return jax.pmap(functools.partial(model.occupancy_grid, axis=devices.AXIS), devices.AXIS)
+
+
+@functools.lru_cache(maxsize=4)
+def _compiled_regularisers(model: Model, training: Training) -> Any:
+    return jax.pmap(functools.partial(objective.regulariser_values, model=model, training=training), devices.AXIS)
 
 
 class Trainer:
+    """Holds the state on the devices, and advances it by calls of `train_step`."""
+
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         check_batch(training)
         overview = pixels.overview(model.space, training.seed)
-        state, self.step, stage, self.seconds = start or Snapshot(_informed(model, training, pixels, overview))
+        state, self.step, stage, self.seconds = start or Snapshot(_first_state(model, training, pixels, overview))
         self.model, self.training = model.at_stage(stage), training
         self._pixels = pixels
         self._state: State
@@ -98,7 +111,7 @@ class Trainer:
         """The optimiser's state is spread over the devices, so for that all hosts call this together."""
         state = devices.unreplicate(self._state._replace(optimiser=None))
         if with_optimiser:
-            state = state._replace(optimiser=shards.collected(self._state.optimiser, self._moments))
+            state = state._replace(optimiser=layout_of(self.training).collected(self._state.optimiser, self._moments))
         return Snapshot(state, self.step, self.model.field.stage, self.seconds)
 
     def advance(self, limit: int) -> Stats:
@@ -107,8 +120,8 @@ class Trainer:
         self._keep_up()
         due = time.perf_counter()
         training, local = self.training, jax.local_device_count()
-        constant_until = training.opening(training.constant_steps)
-        events = [limit, constant_until, *self._stage_starts, self._next_survey(self.step + 1)]
+        constant_until = training.phase_end(training.constant_steps)
+        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
         count = min(self._pace, *(event - self.step for event in events if event > self.step))
         model = self.model
         if self.step < constant_until:
@@ -138,12 +151,25 @@ class Trainer:
         self.seconds += finished - started
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
+    def regularisers(self) -> dict[str, float]:
+        """Each regulariser's present value, which no step computes. With many hosts, all call this together."""
+        if not objective.regularisers(self.model, self.training):
+            return {}
+        progress = np.full(jax.local_device_count(), (self.step - 1) / self.training.steps)
+        program = _compiled_regularisers(self.model, _as_compiled(self.training))
+        values = devices.unreplicate(program(self._state.params, progress, self._overview.pixel_count))
+        return {name: float(value) for name, value in values.items()}
+
     def _place(self, state: State) -> None:
         """Without an optimiser's state, it starts a new one."""
         self._shapes = jax.eval_shape(lambda same: same, state._replace(optimiser=None))
         self._moments = jax.eval_shape(optimiser(self.training).init, state.params)
         params, occupancy = devices.replicate((state.params, state.occupancy))
-        self._state = State(params, shards.placed(state.optimiser or self._moments), occupancy)
+        moments = state.optimiser
+        if moments is None:  # Adam's starts as zeros, for which their shapes stand.
+            own = callable(self.training.optimiser)
+            moments = jax.jit(optimiser(self.training).init)(state.params) if own else self._moments
+        self._state = State(params, layout_of(self.training).placed(moments), occupancy)
 
     def _compile_next_stage(self) -> None:
         """Into the cache, on a thread. It is traced here, since tracing may touch gin's state."""
@@ -157,7 +183,7 @@ class Trainer:
         sharding = jax.tree.leaves(self._state)[0].sharding
         state = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((local, *x.shape), x.dtype, sharding=sharding),
-            state._replace(optimiser=shards.shapes(moments)),
+            state._replace(optimiser=layout_of(self.training).shapes(moments)),
         )
         arguments = state, self._overview, self._batches(1), np.full(local, 0), np.full(local, 0)
         lowered = compiled_steps(model, _as_compiled(self.training), True).lower(*arguments)  # type: ignore[attr-defined]
@@ -170,18 +196,17 @@ class Trainer:
             if self._compiling:
                 self._compiling.join()
             self._compiling = None
-            dense = self.step < self.training.opening(self.training.dense_steps)
+            dense = self.step < self.training.phase_end(self.training.dense_steps)
             self._place(_next_stage(self.model, self.training, self.snapshot(with_optimiser=False).state, dense))
             self.model = self.model.at_stage(self.model.field.stage + 1)
-        if self._next_survey(self.step) == self.step:
-            self._state = self._state._replace(occupancy=_compiled_survey(self.model)(self._state.params))
+        if self._next_grid_update(self.step) == self.step:
+            self._state = self._state._replace(occupancy=_compiled_grid_update(self.model)(self._state.params))
 
-    def _next_survey(self, step: int) -> int:
-        """The first step, from `step` on, before which occupancy is measured. -1 if it never is."""
-        if not self.model.renderer.skip or self.model.masked:
+    def _next_grid_update(self, step: int) -> int:
+        if self.model.masked:  # Its occupancy grid is part of the model.
             return -1
-        every = self.training.occupancy_every
-        return math.ceil(max(step, self.training.opening(self.training.dense_steps), 1) / every) * every
+        first = self.training.phase_end(self.training.dense_steps)
+        return self.model.renderer.skipping.next_update(step, first, self.training.occupancy_every)
 
     def _batch(self, step: int) -> Batch:
         if step not in self._drawn:
@@ -202,10 +227,12 @@ class Trainer:
         return jax.tree.map(arrange, *batches)
 
 
-def _informed(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
+def _first_state(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
     state, views = initial_state(model, training, pixels.photos), pixels.view_counts(model.space, overview)
-    informed = {name: module.informed(state.params[name], views) for name, module in model.modules.items()}
-    return state._replace(params=state.params | informed, optimiser=None)
+    init_from_views = {
+        name: module.init_from_views(state.params[name], views) for name, module in model.modules.items()
+    }
+    return state._replace(params=state.params | init_from_views, optimiser=None)
 
 
 def _as_compiled(training: Training) -> Training:

@@ -4,8 +4,8 @@ import logging
 
 import numpy as np
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
 
@@ -23,12 +23,12 @@ class Watchdog:
 
     def observe(self, first_step: int, stats: Stats) -> None:
         """Warns, or raises `UserError`, given the stats of consecutive steps."""
-        for step, (loss, matter, finite) in enumerate(
-            zip(stats.loss, stats.matter, stats.finite, strict=True), first_step
+        for step, (loss, opacity, finite) in enumerate(
+            zip(stats.loss, stats.opacity, stats.finite, strict=True), first_step
         ):
             if finite.all():
                 self._non_finite = 0
-                self._check_matter(step, matter)
+                self._check_opacity(step, opacity)
             else:
                 broken = " and ".join(name for name, ok in zip(self._model.networks, finite, strict=True) if not ok)
                 self._note_non_finite(step, f"gradient of the {broken} network" if np.isfinite(loss) else "loss")
@@ -44,9 +44,9 @@ class Watchdog:
                 "Training.clip_gradients, and train into a new --out_dir."
             )
 
-    def _check_matter(self, step: int, matter: np.ndarray) -> None:
-        self._empty = np.where(matter < _EMPTY, self._empty + 1, 0)
-        for name, empty in zip(["coarse"] * (len(matter) - 1) + ["fine"], self._empty, strict=True):
+    def _check_opacity(self, step: int, opacity: np.ndarray) -> None:
+        self._empty = np.where(opacity < _EMPTY, self._empty + 1, 0)
+        for name, empty in zip(["coarse"] * (len(opacity) - 1) + ["fine"], self._empty, strict=True):
             if empty and empty in (_WARN_AFTER, self._patience):
                 message = (
                     f"The {name} network has collapsed to an empty scene since step {step - empty + 1}. Check the "

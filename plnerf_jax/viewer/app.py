@@ -10,17 +10,17 @@ import jax
 import numpy as np
 import viser
 
-from plnerf_jax.errors import UserError, require
+from plnerf_jax.geometry import camera_paths
+from plnerf_jax.geometry.camera_paths import vertical_angle
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import paths
-from plnerf_jax.scenes.path_files import vertical_angle
+from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.viewer import server as servers
-from plnerf_jax.viewer.desk import Desk
-from plnerf_jax.viewer.flight import Flight
 from plnerf_jax.viewer.inspector import RayPanel
 from plnerf_jax.viewer.keyframes import PathPanel
 from plnerf_jax.viewer.photos import PhotosPanel
 from plnerf_jax.viewer.picture import PicturePanel
+from plnerf_jax.viewer.progressive import ProgressiveRenderer
+from plnerf_jax.viewer.state import ViewerState
 
 _log = logging.getLogger(__name__)
 
@@ -32,8 +32,8 @@ class Viewer:
         require(jax.process_count() == 1, "The viewer runs on one host. Start it apart: python -m plnerf_jax.view.")
         self.server = servers.start(host, port)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server.get_port()}"
-        self.desk: Desk | None = None
-        self._flights: dict[int, Flight] = {}
+        self.state: ViewerState | None = None
+        self._renderers: dict[int, ProgressiveRenderer] = {}
         self._closed, self._threads = threading.Event(), list[threading.Thread]()
         self._faults: set[str] = set()
         _log.info("The viewer is at %s", self.url)
@@ -41,31 +41,31 @@ class Viewer:
     def show(self, run: Run) -> None:
         """A later call brings the same model at a later step."""
         self._trained = run
-        desk = self.desk or self._build(run)
-        desk.run = self._picture.applied(run)
+        state = self.state or self._build(run)
+        state.run = self._picture.applied(run)
 
     def work(self) -> bool:
         """Does what has been asked, and a moment's rendering for each browser. Returns whether more remains."""
-        if (desk := self.desk) is None:
+        if (state := self.state) is None:
             return False
-        desk.wake.clear()
-        for key in list(desk.requests):
+        state.wake.clear()
+        for key in list(state.requests):
             with self.forgiving():
-                desk.requests.pop(key)()
+                state.requests.pop(key)()
         clients, playing = self.server.get_clients(), False
-        self._flights = {key: self._flights.get(key) or Flight() for key in clients}
+        self._renderers = {key: self._renderers.get(key) or ProgressiveRenderer() for key in clients}
         with self.forgiving():
             playing = self._path.play()
-        for key, flight in self._flights.items():
+        for key, renderer in self._renderers.items():
             with self.forgiving():
-                self._paint(desk, clients[key], flight)
-        return playing or any(flight.busy for flight in self._flights.values())
+                self._send_picture(state, clients[key], renderer)
+        return playing or any(renderer.busy for renderer in self._renderers.values())
 
     def serve(self) -> None:
         """Works until it is closed."""
         while not self._closed.is_set():
             if not self.work():
-                (self.desk.wake if self.desk else self._closed).wait(0.2)
+                (self.state.wake if self.state else self._closed).wait(0.2)
 
     def in_background(self) -> Self:
         self._threads.append(threading.Thread(target=self.serve, daemon=True))
@@ -85,8 +85,8 @@ class Viewer:
             yield
         except Exception as error:
             said = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {str(error)[:300]}"
-            if self.desk:
-                self.desk.say(said)
+            if self.state:
+                self.state.say(said)
             if not isinstance(error, UserError) and type(error).__name__ not in self._faults:
                 self._faults.add(type(error).__name__)
                 _log.warning("The viewer met a fault, and goes on. %s", said)
@@ -94,45 +94,45 @@ class Viewer:
     def _repr_html_(self) -> str:
         return f'<iframe src="{self.url}" width="100%" height="640" style="border: 0"></iframe>'
 
-    def _build(self, run: Run) -> Desk:
-        server, desk = self.server, Desk(self.server, run)
+    def _build(self, run: Run) -> ViewerState:
+        server, state = self.server, ViewerState(self.server, run)
         tabs = server.gui.add_tab_group(order=1e9)
         with tabs.add_tab("Picture"):
-            self._picture = PicturePanel(desk, self._changed)
+            self._picture = PicturePanel(state, self._changed)
         with tabs.add_tab("Photos"):
-            PhotosPanel(desk)
+            PhotosPanel(state)
         with tabs.add_tab("Path"):
-            self._path = PathPanel(desk)
+            self._path = PathPanel(state)
         with tabs.add_tab("Ray"):
-            self._ray = RayPanel(desk)
+            self._ray = RayPanel(state)
         first = run.cameras[0]
-        server.scene.set_up_direction(np.array(run.model.space.axes) @ paths.up_of(run.cameras))
-        server.initial_camera.position, server.initial_camera.look_at = desk.looking_as(first)
+        server.scene.set_up_direction(np.array(run.model.space.axes) @ camera_paths.up_of(run.cameras))
+        server.initial_camera.position, server.initial_camera.look_at = state.looking_as(first)
         server.initial_camera.fov = vertical_angle(first)
 
         def greet(client: viser.ClientHandle) -> None:
-            client.camera.on_update(lambda _: desk.wake.set())
-            desk.wake.set()
+            client.camera.on_update(lambda _: state.wake.set())
+            state.wake.set()
 
         server.on_client_connect(greet)
-        self.desk = desk
-        return desk
+        self.state = state
+        return state
 
     def _changed(self, _: Any) -> None:
-        assert self.desk is not None
+        assert self.state is not None
         self.show(self._trained)
-        self.desk.say("; ".join(self.desk.run.rebound))
+        self.state.say("; ".join(self.state.run.rebound))
         self._ray.refresh()
 
-    def _paint(self, desk: Desk, client: viser.ClientHandle, flight: Flight) -> None:
+    def _send_picture(self, state: ViewerState, client: viser.ClientHandle, renderer: ProgressiveRenderer) -> None:
         try:
-            picture = flight.advance(desk.run, desk.camera_of(client, self._picture.side))
+            picture = renderer.advance(state.run, state.camera_of(client, self._picture.side))
         except Exception:
-            flight.busy = False
+            renderer.busy = False
             raise
         if picture:
             client.scene.set_background_image(
-                self._picture.pixels(picture), "jpeg", jpeg_quality=70 if flight.busy else 92
+                self._picture.pixels(picture), "jpeg", jpeg_quality=70 if renderer.busy else 92
             )
             client.flush()
 

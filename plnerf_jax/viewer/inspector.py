@@ -9,41 +9,41 @@ from plnerf_jax.evaluation.ray_plot import plot_ray
 from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.inspecting import inspect_ray
-from plnerf_jax.viewer.desk import Desk, within
+from plnerf_jax.viewer.state import ViewerState, within
 
 
 class RayPanel:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, gui = desk, desk.server.gui
+    def __init__(self, state: ViewerState) -> None:
+        self._state, gui = state, state.server.gui
         self._pixel: tuple[Camera, float, float] | None = None
         self._study: RayStudy | None = None
         self._on = gui.add_checkbox("Click a pixel to inspect it", False)
         self._shift = gui.add_slider("Shift the samples", 0.0, 1.0, 1 / SHIFTS, 0.5)
         self._plot = gui.add_image(np.zeros((1, 1, 3), np.uint8), format="png", visible=False)
-        self._shift.on_update(desk.later(self._draw))
-        desk.server.scene.on_click()(desk.later(self._click))
+        self._shift.on_update(state.later(self._draw))
+        state.server.scene.on_click()(state.later(self._click))
 
     def refresh(self) -> None:
         """Studies the same pixel in the run as it is now."""
         if self._pixel and self._on.value:
-            self._study = inspect_ray(self._desk.run, *self._pixel)
+            self._study = inspect_ray(self._state.run, *self._pixel)
             self._draw(None)
 
     def _click(self, event: Any) -> None:
         if not self._on.value:
             return
-        camera, (x, y) = self._desk.camera_of(event.client, 1024), (within(part, 0, 1) for part in event.screen_pos)
+        camera, (x, y) = self._state.camera_of(event.client, 1024), (within(part, 0, 1) for part in event.screen_pos)
         self._pixel = camera, x * camera.width - 0.5, y * camera.height - 0.5
-        self._desk.say("Looking along that ray. The first takes a few seconds to compile.")
+        self._state.say("Looking along that ray. The first takes a few seconds to compile.")
         self.refresh()
-        study, space = self._study, self._desk.run.model.space
+        study, space = self._study, self._state.run.model.space
         assert study is not None
         start = space.normalise(camera.centre)
         along = np.array(space.axes) @ camera.through(np.array([[x * camera.width, y * camera.height]]))[0]
         ray = np.array([[start + 0.5 * along, start + 12 * along]])
-        scene = self._desk.server.scene
+        scene = self._state.server.scene
         scene.add_line_segments("/ray", ray, (255, 0, 255), thickness=5, thickness_units="screen")
-        self._desk.say(f"That ray's opacity is {study.cdf[-1]:.3f}.")
+        self._state.say(f"That ray's opacity is {study.cdf[-1]:.3f}.")
 
     def _draw(self, _: Any) -> None:
         if self._study:

@@ -8,27 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import require
+from plnerf_jax.evaluation import path_files
+from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.cameras import Camera
-from plnerf_jax.scenes import path_files, paths
-from plnerf_jax.viewer.desk import Desk, within
+from plnerf_jax.system.errors import require
+from plnerf_jax.viewer.state import ViewerState, within
 
 _MOST_KEYFRAMES, _MOST_SECONDS, _FPS = 200, 120, 30
 _COLOUR = (220, 50, 50)
 
 
 class PathPanel:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, gui = desk, desk.server.gui
+    def __init__(self, state: ViewerState) -> None:
+        self._state, gui = state, state.server.gui
         self._keyframes: list[Camera] = []
         self._drawn: list[Any] = []
         self._playing: tuple[Any, list[Camera], float] | None = None
-        gui.add_button("Add a keyframe here").on_click(desk.later(self._add))
-        gui.add_button("Remove the last").on_click(desk.later(self._remove))
+        gui.add_button("Add a keyframe here").on_click(state.later(self._add))
+        gui.add_button("Remove the last").on_click(state.later(self._remove))
         self._seconds = gui.add_number("Seconds", 4.0, min=0.1, max=_MOST_SECONDS, step=0.1)
-        gui.add_button("Preview").on_click(desk.later(self._preview))
+        gui.add_button("Preview").on_click(state.later(self._preview))
         self._name = gui.add_text("Name", "path")
-        gui.add_button("Save").on_click(desk.later(self._save))
+        gui.add_button("Save").on_click(state.later(self._save))
 
     def play(self) -> bool:
         """Moves the previewing browser to where it should be by now. Returns whether there is one."""
@@ -36,13 +37,13 @@ class PathPanel:
             client, cameras, started = self._playing
             index = min(int((time.monotonic() - started) * _FPS), len(cameras) - 1)
             self._playing = self._playing if index < len(cameras) - 1 else None
-            self._desk.move(client, cameras[index])
+            self._state.move(client, cameras[index])
         return self._playing is not None
 
     def _add(self, event: Any) -> None:
         require(len(self._keyframes) < _MOST_KEYFRAMES, f"A path has at most {_MOST_KEYFRAMES} keyframes. Remove one.")
-        usual = paths.typical_camera(self._desk.run.cameras)
-        self._keyframes.append(self._desk.camera_of(event.client, max(usual.width, usual.height)))
+        usual = camera_paths.typical_camera(self._state.run.cameras)
+        self._keyframes.append(self._state.camera_of(event.client, max(usual.width, usual.height)))
         self._draw()
 
     def _remove(self, _: Any) -> None:
@@ -50,13 +51,13 @@ class PathPanel:
         self._draw()
 
     def _cameras(self) -> list[Camera]:
-        return path_files.through(self._keyframes, round(_FPS * within(self._seconds.value, 0.1, _MOST_SECONDS)))
+        return camera_paths.through(self._keyframes, round(_FPS * within(self._seconds.value, 0.1, _MOST_SECONDS)))
 
     def _preview(self, event: Any) -> None:
         self._playing = event.client, self._cameras(), time.monotonic()
 
     def _save(self, _: Any) -> None:
-        name, folder = str(self._name.value), self._desk.run.folder
+        name, folder = str(self._name.value), self._state.run.folder
         require(re.fullmatch(r"[\w-]{1,40}", name), "A path's name may hold only letters, digits, - and _. Change it.")
         stems = itertools.chain([name], (f"{name}_{i}" for i in itertools.count(2)))
         path = next(path for stem in stems if not (path := folder / "paths" / f"{stem}.json").exists())
@@ -64,24 +65,24 @@ class PathPanel:
             path.resolve().is_relative_to(folder.resolve()), f"{path.parent} leads out of the run. Remove that link."
         )
         path_files.write(path, self._cameras(), _FPS)
-        run = self._desk.run
+        run = self._state.run
         flags = [f"--run={folder}", f"--path={path}", *(f"--gin_bindings={line}" for line in run.rebound)]
         flags += ["--skip"] * ("skip" in run.variation)
-        self._desk.say(f"Saved. Next: python -m plnerf_jax.render {shlex.join(flags)}")
+        self._state.say(f"Saved. Next: python -m plnerf_jax.render {shlex.join(flags)}")
 
     def _draw(self) -> None:
-        desk, scene = self._desk, self._desk.server.scene
+        state, scene = self._state, self._state.server.scene
         while self._drawn:
             self._drawn.pop().remove()
         style: dict[str, Any] = {"thickness": 2, "thickness_units": "screen"}
         for i, camera in enumerate(self._keyframes):
             self._drawn.append(
-                scene.add_camera_frustum(f"/keyframe{i}", **desk.placed(camera), scale=0.1, color=_COLOUR, **style)
+                scene.add_camera_frustum(f"/keyframe{i}", **state.placed(camera), scale=0.1, color=_COLOUR, **style)
             )
         if len(self._keyframes) > 1:
-            cameras = path_files.through(self._keyframes, 16 * len(self._keyframes))
-            points = desk.run.model.space.normalise(np.array([camera.centre for camera in cameras]))
+            cameras = camera_paths.through(self._keyframes, 16 * len(self._keyframes))
+            points = state.run.model.space.normalise(np.array([camera.centre for camera in cameras]))
             self._drawn.append(
                 scene.add_line_segments("/path", np.stack([points[:-1], points[1:]], 1), _COLOUR, **style)
             )
-        desk.say(f"{len(self._keyframes)} keyframes.")
+        state.say(f"{len(self._keyframes)} keyframes.")

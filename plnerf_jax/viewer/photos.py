@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.evaluation import metrics, pictures
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.scenes.scene import View
-from plnerf_jax.viewer.desk import Desk, within
+from plnerf_jax.system.errors import require
+from plnerf_jax.viewer.state import ViewerState, within
 
 _MOST_DRAWN, _SIDE = 150, 240
 
 
 class PhotosPanel:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, gui, cameras = desk, desk.server.gui, desk.run.cameras
+    def __init__(self, state: ViewerState) -> None:
+        self._state, gui, cameras = state, state.server.gui, state.run.cameras
         drawn = gui.add_checkbox("Draw the cameras", True)
         self._number: Any = gui.add_number("Photo", 0, min=0, max=len(cameras) - 1, step=1)
-        gui.add_button("Go to it").on_click(desk.later(lambda event: self._visit(self._number.value, event)))
+        gui.add_button("Go to it").on_click(state.later(lambda event: self._visit(self._number.value, event)))
         self._compared = gui.add_image(np.zeros((1, 1, 3), np.uint8), label="Photo and render", visible=False)
-        group = desk.server.scene.add_frame("/cameras", show_axes=False)
+        group = state.server.scene.add_frame("/cameras", show_axes=False)
         drawn.on_update(lambda _: setattr(group, "visible", bool(drawn.value)))
         for i in range(0, len(cameras), -(-len(cameras) // _MOST_DRAWN)):
             style: dict[str, Any] = {
@@ -31,22 +31,22 @@ class PhotosPanel:
                 "thickness_units": "screen",
                 "color": (90, 90, 90),
             }
-            frustum = desk.server.scene.add_camera_frustum(f"/cameras/{i}", **desk.placed(cameras[i]), **style)
-            frustum.on_click(desk.later(functools.partial(self._visit, i)))
+            frustum = state.server.scene.add_camera_frustum(f"/cameras/{i}", **state.placed(cameras[i]), **style)
+            frustum.on_click(state.later(functools.partial(self._visit, i)))
 
     def _visit(self, number: int, event: Any) -> None:
-        run, index = self._desk.run, int(within(number, 0, len(self._desk.run.cameras) - 1))
+        run, index = self._state.run, int(within(number, 0, len(self._state.run.cameras) - 1))
         self._number.value = index
-        self._desk.move(event.client, run.refined(run.cameras[index]))
+        self._state.move(event.client, run.refined(run.cameras[index]))
         view = self._views[index]
         view = view.reduced(-(-max(view.size) // _SIDE))
         photo, rendered = images.over(view.rgba(), run.model.space.background), run.render(view.camera).rgb
         self._compared.image, self._compared.visible = pictures.to_bytes(np.hstack([photo, rendered])), True
-        self._desk.say(f"{view.name}: {metrics.psnr(rendered, photo, view.mask()):.1f} dB")
+        self._state.say(f"{view.name}: {metrics.psnr(rendered, photo, view.mask()):.1f} dB")
 
     @functools.cached_property
     def _views(self) -> list[View]:
-        run = self._desk.run
+        run = self._state.run
         views = load_scene(run.config.data).views("train")
         require(
             len(views) == len(run.cameras), f"{run.config.data.dir} has changed since training. Restore it to compare."

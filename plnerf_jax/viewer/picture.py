@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax import devices
 from plnerf_jax.evaluation import pictures
 from plnerf_jax.evaluation.ray_study import RULES, SAMPLERS
 from plnerf_jax.rendering.images import Picture
 from plnerf_jax.runs.run import Run
-from plnerf_jax.viewer.desk import Desk, within
+from plnerf_jax.system import devices
+from plnerf_jax.viewer.state import ViewerState, within
 
 LONGEST_SIDE, MOST_SAMPLES = 2048, 256
 
 
 class PicturePanel:
-    def __init__(self, desk: Desk, changed: Callable[[Any], None]) -> None:
-        gui, self._settings = desk.server.gui, desk.run.config.settings()
+    def __init__(self, state: ViewerState, changed: Callable[[Any], None]) -> None:
+        gui, self._settings = state.server.gui, state.run.config.settings()
         self._shown: Any = gui.add_dropdown("Show", ["colour", "depth", "opacity"])
         self._side: Any = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, 800 if devices.on_cpu() else 1600)
         self._choices: dict[str, tuple[Any, list[str]]] = {}
@@ -32,7 +32,7 @@ class PicturePanel:
             if (own := self._settings.get(f"Renderer.{name}"))
         }
         for control in (self._shown, self._side, *(pair[0] for pair in self._choices.values()), *self._counts.values()):
-            control.on_update(desk.later(changed))
+            control.on_update(state.later(changed))
 
     @property
     def side(self) -> int:

@@ -9,7 +9,7 @@ import socket
 
 import viser
 
-from plnerf_jax.errors import UserError, require
+from plnerf_jax.system.errors import UserError, require
 
 HOST, PORT = "127.0.0.1", 8080
 

@@ -28,7 +28,7 @@ class Watcher:
         """Returns the seconds that training may take until the next call, or None if no one is watching."""
         viewer = self._viewer
         with viewer.forgiving():
-            if viewer.desk is None:
+            if viewer.state is None:
                 self._refresh(progress)
                 self._report(progress)
             if not viewer.server.get_clients():
@@ -46,8 +46,8 @@ class Watcher:
                 self._spent = min(self._spent + time.monotonic() - started, _REFRESH_SECONDS / 2)
                 if not paused and (not busy or time.monotonic() > turn + _SLICE_SECONDS):
                     break
-                if not busy and viewer.desk:
-                    viewer.desk.wake.wait(0.1)
+                if not busy and viewer.state:
+                    viewer.state.wake.wait(0.1)
             return _SLICE_SECONDS
         return None
 
@@ -56,8 +56,8 @@ class Watcher:
         self._due, self._shown, self._spent = time.monotonic() + _REFRESH_SECONDS, progress.step, 0.0
 
     def _report(self, progress: Progress) -> None:
-        assert self._viewer.desk is not None
-        run, self._reported = self._viewer.desk.run, time.monotonic()
+        assert self._viewer.state is not None
+        run, self._reported = self._viewer.state.run, time.monotonic()
         rows = [(row["step"], row["loss"], row["psnr"]) for row in read_metrics(run.folder) if row.get("loss")]
         now = progress.step, progress.loss, progress.psnr
         steps, losses, psnr = np.array([*rows[:: 1 + len(rows) // 300], now], float).T

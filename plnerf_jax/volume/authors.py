@@ -26,7 +26,7 @@ def clamped(
     *,
     mass: Float[Array, "... n-1"] | None = None,
 ) -> Float[Array, "... k"]:
-    """The paper's root, with 1e-3 as a floor under each part of it, and the left end where opacity is flat.
+    """The paper's root, with 1e-3 as a floor under each part of it, and the left end where density is flat.
 
     The masses are not normalised: a `u` above their total falls in the last interval.
     """

@@ -1,4 +1,4 @@
-"""From opacity and colour at the nodes to a pixel, under any rule."""
+"""From density and colour at the nodes to a pixel, under any rule."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Composite(NamedTuple):
+    """A ray's colour, expected depth, opacity (the sum of its weights) and the weight of each interval."""
+
     rgb: Float[Array, "... c"]
     depth: Float[Array, "..."]  # The weighted sum of distances, not divided by opacity.
     opacity: Float[Array, "..."]
@@ -25,12 +27,14 @@ class Composite(NamedTuple):
 
 
 def optical_depths(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
-    """The integral of opacity over each interval."""
+    """The integral of density over each interval."""
     return interval_means(jnp.asarray(tau), rule) * _widths(s)
 
 
 def weights(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
-    """The probability of ending in each interval: exp(-D(s[i])) - exp(-D(s[i+1])).
+    """The probability of ending in each interval: T(s[i]) - T(s[i+1]), where T is the transmittance.
+
+    This is equation 9 of the paper, which becomes 6 under the constant rule and 12 under the linear one.
 
     >>> weights(jnp.array([0.0, 1.0, 2.0]), jnp.array([0.0, 2.0, 0.0]), linear)
     [0.632, 0.233]
@@ -46,20 +50,23 @@ def composite(
     rule: Rule,
     background: ArrayLike = 0.0,
 ) -> Composite:
-    """The pixel of a ray: the mean colour and distance of where it ends, with the rest of its light background."""
+    """The pixel of a ray: the expected colour and distance of the point where it ends (equation 4 of the paper).
+
+    Light that passes the last node shows the `background`.
+    """
     w, readings = weights(s, tau, rule), _readings(s, tau, rule)
     opacity = w.sum(axis=-1)
     channels = jnp.swapaxes(jnp.asarray(rgb), -1, -2)
     colours = _read(channels, jax.tree.map(lambda x: x[..., None, :] if jnp.ndim(x) else x, readings), rule)
-    matter = jnp.einsum("...n,...cn->...c", w, colours, precision="highest")
-    pixel = matter + (1 - opacity[..., None]) * jnp.asarray(background)
+    foreground = jnp.einsum("...n,...cn->...c", w, colours, precision="highest")
+    pixel = foreground + (1 - opacity[..., None]) * jnp.asarray(background)
     return Composite(pixel, (w * _read(jnp.asarray(s), readings, rule)).sum(axis=-1), opacity, w)
 
 
-def seen(
+def interval_values(
     s: Float[Array, "... n"], tau: Float[Array, "... n"], values: Float[Array, "... n"], rule: Rule
 ) -> Float[Array, "... n-1"]:
-    """What light that ends in each interval shows, on average, of values that are given at the nodes as colour is."""
+    """Each interval's expected value of a quantity that, like colour, is given at the nodes."""
     return _read(values, _readings(s, tau, rule), rule)
 
 
@@ -67,14 +74,14 @@ def node_weights(
     s: Float[Array, "... n"], tau: Float[Array, "... n"], mass: Float[Array, "... n-1"], rule: Rule
 ) -> Float[Array, "... n"]:
     """Each interval's `mass`, shared among the nodes whose colours it shows."""
-    _, share = jax.vjp(lambda values: seen(s, tau, values, rule), jnp.zeros_like(tau))
+    _, share = jax.vjp(lambda values: interval_values(s, tau, values, rule), jnp.zeros_like(tau))
     return share(jnp.broadcast_to(mass, tau[..., 1:].shape).astype(tau.dtype))[0]
 
 
 def cdf(
     s: Float[Array, "... n"], tau: Float[Array, "... n"], x: Float[Array, "... k"], rule: Rule
 ) -> Float[Array, "... k"]:
-    """F(x), the probability that the ray ends before x."""
+    """F(x), the probability that the ray ends before x (equation 13 of the paper)."""
     s, tau, x = as_rays(s, tau, x)
     k = jnp.clip(rank(s, x, "right") - 1, 0, s.shape[-1] - 2)
     pieces = profile(tau, rule).pieces
@@ -95,14 +102,14 @@ def _widths(s: Array) -> Array:
 
 def _readings(s: Array, tau: Array, rule: Rule) -> list[tuple[Any, Any]]:
     """For each piece, its share of the light that ends in its interval, and where in it colour is read."""
-    said = profile(jnp.asarray(tau), rule)
-    width = _widths(s) / len(said.pieces)
-    places = [said.colour_at(left * width, right * width) for left, right in said.pieces]
-    depths = list(itertools.accumulate(0.5 * (left + right) * width for left, right in said.pieces))
+    shape = profile(jnp.asarray(tau), rule)
+    width = _widths(s) / len(shape.pieces)
+    positions = [shape.colour_at(left * width, right * width) for left, right in shape.pieces]
+    depths = list(itertools.accumulate(0.5 * (left + right) * width for left, right in shape.pieces))
     ended: list[Any] = [
         ratio(-jnp.expm1(-d), -jnp.expm1(-depths[-1]), i / len(depths)) for i, d in enumerate(depths[:-1], 1)
     ]
-    return [(after - before, at) for before, after, at in zip([0.0, *ended], [*ended, 1.0], places, strict=True)]
+    return [(after - before, at) for before, after, at in zip([0.0, *ended], [*ended, 1.0], positions, strict=True)]
 
 
 def _read(values: Array, readings: list[tuple[Any, Any]], rule: Rule) -> Array:

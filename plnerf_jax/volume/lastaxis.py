@@ -60,7 +60,7 @@ def _divide(top: Array, bottom: Array) -> Array:
 
 @_divide.defjvp
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    """JAX's own rule squares the denominator, which leaves float32's range for faint opacity."""
+    """JAX's own rule squares the denominator, which leaves float32's range for faint density."""
     quotient = _divide(*primals)
     return quotient, (tangents[0] - quotient * tangents[1]) / primals[1]
 

@@ -13,7 +13,7 @@ from jax import Array
 from plnerf_jax.volume.compositing import node_weights, weights
 from plnerf_jax.volume.lastaxis import as_rays, max_blur, take
 from plnerf_jax.volume.rules import Rule
-from plnerf_jax.volume.sampling import choose_by_mass, place
+from plnerf_jax.volume.sampling import choose_by_mass, point_in_interval
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -43,7 +43,7 @@ def histogram(
     s, tau, u = as_rays(s, tau, u)
     edges = jnp.concatenate([s[..., :1], 0.5 * (s[..., :-1] + s[..., 1:]), s[..., -1:]], axis=-1)
     k, fraction, total = choose_by_mass(_shares(s, tau, rule, mass), u)
-    return place(edges, k, fraction, u, total)
+    return point_in_interval(edges, k, fraction, u, total)
 
 
 @centred
@@ -56,7 +56,7 @@ def l0(
     mass: Float[Array, "... n-1"] | None = None,
     floor: float = 1e-3,
 ) -> Float[Array, "... k"]:
-    """L0-Sampler (Li and Zhang, 2024): the density runs exponentially from one node's weight to the next.
+    """L0-Sampler (Li and Zhang, 2024): the PDF runs exponentially from one node's weight to the next.
 
     The weights are first widened by a neighbour, and raised by `floor`. As published, an interval's mass does
     not depend on its width.
@@ -68,7 +68,7 @@ def l0(
     areas = heights[..., :-1] * jnp.expm1(slopes) / slopes
     k, covered, total = choose_by_mass(jnp.where(jnp.diff(s, axis=-1) > 0, areas, 0.0), u)
     slope = take(slopes, k)
-    return place(s, k, jnp.log1p(covered * jnp.expm1(slope)) / slope, u, total)
+    return point_in_interval(s, k, jnp.log1p(covered * jnp.expm1(slope)) / slope, u, total)
 
 
 def _shares(s: Array, tau: Array, rule: Rule, mass: Array | None) -> Array:

@@ -1,7 +1,7 @@
-"""Quadrature rules. A rule says what opacity and colour are between the nodes, and nothing else.
+"""Quadrature rules. A rule says what density and colour are between the nodes, and nothing else.
 
 It is a function of the values at the nodes, linear in them. It returns each interval's value at its two ends, or
-a `Profile` if it has more to say.
+a `Profile` of several straight pieces.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plnerf_jax.volume.ramps import mean_stop
+from plnerf_jax.volume.ramps import mean_termination
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -32,7 +32,7 @@ class Profile:
     """Each interval as straight pieces of equal width. It unpacks as the interval's two ends."""
 
     pieces: Sequence[Ends]
-    # Where a piece's colour and distance are read, from 0 to 1, given its opacity at both ends times its width.
+    # Where a piece's colour and distance are read, from 0 to 1, given its density at both ends times its width.
     colour_at: Callable[[Array, Array], Array | float] = middle
 
     def __iter__(self) -> Iterator[Array]:
@@ -40,12 +40,12 @@ class Profile:
 
 
 def constant(values: Float[Array, "... n"]) -> tuple[Float[Array, "... n-1"], Float[Array, "... n-1"]]:
-    """NeRF's rule: an interval keeps the value of its left node."""
+    """NeRF's rule: an interval keeps the value of its left node (equation 5 of the paper)."""
     return values[..., :-1], values[..., :-1]
 
 
 def linear(values: Float[Array, "... n"]) -> tuple[Float[Array, "... n-1"], Float[Array, "... n-1"]]:
-    """PL-NeRF's rule: opacity runs straight from node to node, and an interval has the mean of their colours."""
+    """PL-NeRF's rule: density is linear between nodes (equation 10), and an interval has the mean of their colours."""
     return values[..., :-1], values[..., 1:]
 
 
@@ -56,21 +56,21 @@ def midpoint(values: Float[Array, "... n"]) -> Profile:
 
 
 def linear_colour(values: Float[Array, "... n"]) -> Profile:
-    """Opacity and colour both run straight from node to node, and are integrated as such."""
-    return Profile([linear(values)], colour_at=mean_stop)
+    """Density and colour are both linear between nodes, and are integrated as such."""
+    return Profile([linear(values)], colour_at=mean_termination)
 
 
 def linear_left(values: Float[Array, "... n"]) -> Profile:
-    """Linear opacity, with each interval in its left node's colour: the authors' `color_mode = left`."""
+    """Linear density, with each interval in its left node's colour: the authors' `color_mode = left`."""
     return Profile([linear(values)], colour_at=lambda left, right: 0.0)
 
 
 def profile(values: Float[Array, "... n"], rule: Rule) -> Profile:
-    """What the rule says of these values, whichever way it says it."""
-    said = rule(values)
-    if isinstance(said, Profile):
-        return said
-    left, right = said
+    """The rule's result for these values, as a `Profile`."""
+    shape = rule(values)
+    if isinstance(shape, Profile):
+        return shape
+    left, right = shape
     return Profile([(left, right)])
 
 

@@ -1,4 +1,4 @@
-"""Drawing the places where a ray ends, given that it ends between its first and last node."""
+"""Drawing the points where a ray ends, given that it ends between its first and last node."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Sampler(Protocol):
+    """A function that turns each `u` in [0, 1] into a distance along the ray, as `precise` and `surrogate` do."""
+
     def __call__(self, s: Array, tau: Array, u: Array, rule: Rule, *, mass: Array | None = None) -> Array: ...
 
 
@@ -35,7 +37,7 @@ def surrogate(
     s, tau, u = as_rays(s, tau, u)
     mass = weights(s, tau, rule) if mass is None else mass
     k, fraction, total = choose_by_mass(mass, u)
-    return place(s, k, fraction, u, total)
+    return point_in_interval(s, k, fraction, u, total)
 
 
 def precise(
@@ -48,6 +50,7 @@ def precise(
 ) -> Float[Array, "... k"]:
     """The exact inverse of the ray's CDF: x with F(x) = u F(s[-1]). Differentiable in `s`, `tau` and `u`.
 
+    This is the paper's precise importance sampling (equation 14), for any rule.
     `mass`, if given, replaces the weights in the choice of interval; within it the sample is still exact.
     An empty ray is sampled uniformly.
     """
@@ -61,18 +64,18 @@ def precise(
     else:
         k, v, total = choose_by_mass(mass, u)
         covered = ratio(_depth_at(v, take(depths, k)), take(depths, k), v)
-    return place(s, k, _invert(tau, rule, k, covered), u, total)
+    return point_in_interval(s, k, _invert(tau, rule, k, covered), u, total)
 
 
 def at_optical_depths(
     s: Float[Array, "... n"], tau: Float[Array, "... n"], wanted: Float[Array, "... k"], rule: Rule
 ) -> Float[Array, "... k"]:
-    """x with D(x) = `wanted`, or the end of the ray's matter where it has less."""
+    """x with D(x) = `wanted`, or the end of the ray's density if its total is less."""
     s, tau, wanted = as_rays(s, tau, wanted)
     depths = optical_depths(s, tau, rule)
     before = running_total(depths)
     k, covered = _choose(depths, before, wanted)
-    return place(s, k, _invert(tau, rule, k, covered), jnp.ones_like(wanted), before[..., -1:])
+    return point_in_interval(s, k, _invert(tau, rule, k, covered), jnp.ones_like(wanted), before[..., -1:])
 
 
 def _depth_at(u: Array, total: Array) -> Array:
@@ -115,7 +118,7 @@ def choose_by_mass(mass: Array, u: Array) -> tuple[Int[Array, "... k"], Array, A
     return *_choose(mass, before, u * total), total
 
 
-def place(s: Array, k: Array, fraction: Array, u: Array, total: Array) -> Array:
+def point_in_interval(s: Array, k: Array, fraction: Array, u: Array, total: Array) -> Array:
     """The point at `fraction` of interval k, or at `u` of the whole ray if its `total` is nothing."""
     empty = total <= NEGLIGIBLE
     start = jnp.where(empty, s[..., :1], take(s, k))

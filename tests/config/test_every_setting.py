@@ -16,15 +16,15 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config, runs, sweeps
-from plnerf_jax.config.axes import Sweep
 from plnerf_jax.config.registry import SECTIONS, registered
 from plnerf_jax.config.values import is_section, settings_of
-from plnerf_jax.errors import UserError
 from plnerf_jax.rendering import Model
 from plnerf_jax.runs import loop
+from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.sweeps.folder import Index
 from plnerf_jax.sweeps.jobs import Job
-from plnerf_jax.training.step import compiled_steps
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.training.dispatch import compiled_steps
 from plnerf_jax.training.trainer import initial_state
 from tests.helpers import TINY
 

@@ -12,10 +12,10 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax import config
 from plnerf_jax.config.build import load_to_render
-from plnerf_jax.errors import UserError
 from plnerf_jax.fields import base
 from plnerf_jax.rendering import Renderer, Strategy
 from plnerf_jax.runs import folder
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.settings import Training
 from tests.helpers import command
 
@@ -44,7 +44,7 @@ class Even(Strategy):
     count: int = 4
 
     def render(self, job, params):
-        return [job.at_points(params["fine"], job.along(job.strata(0, self.count)))]
+        return [job.at_points(params["fine"], job.along(job.stratified(0, self.count)))]
 
 
 @gin.configurable

@@ -5,7 +5,7 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax import config
 from plnerf_jax.config.parsing import PACKAGED
-from plnerf_jax.errors import UserError
+from plnerf_jax.system.errors import UserError
 from tests.helpers import command
 
 PRESETS = [

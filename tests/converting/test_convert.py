@@ -6,11 +6,11 @@ import pytest
 from PIL import Image
 
 from plnerf_jax import config, convert, converting, runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation import metrics
-from plnerf_jax.fields import Places
+from plnerf_jax.fields import Samples
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.run import restore
+from plnerf_jax.system.errors import UserError
 from tests.converting import checkpoints
 from tests.runs.test_faults import contents
 
@@ -102,7 +102,9 @@ def test_the_authors_own_runs_give_their_pictures_and_outputs(name, view, shared
     assert metrics.psnr(np.asarray(Image.open(tmp_path / "eval" / "test" / image)) / 255, stored["rgb"].clip(0, 1)) > 50
     for network in ("coarse", "fine"):
         points = stored["origins"][:, None] + stored[f"s_{network}"][..., None] * stored["directions"][:, None]
-        tau, rgb = run.model.field.ask("__call__", run.params[network], Places(points), stored["viewdirs"][:, None])
+        tau, rgb = run.model.field.apply_method(
+            "__call__", run.params[network], Samples(points), stored["viewdirs"][:, None]
+        )
         raw = stored[f"raw_{network}"]
         np.testing.assert_allclose(tau, np.maximum(raw[..., 3], 0), atol=1e-4, rtol=0)
         np.testing.assert_allclose(rgb, jax.nn.sigmoid(raw[..., :3]), atol=1e-4, rtol=0)

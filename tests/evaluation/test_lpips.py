@@ -12,9 +12,9 @@ from safetensors.numpy import save_file
 from skimage import data
 
 from plnerf_jax import runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation import lpips, lpips_weights
 from plnerf_jax.evaluation.settings import Evaluation
+from plnerf_jax.system.errors import UserError
 from tests.converting import checkpoints
 
 VGG_NAMES = [f"conv{block}.conv.layers.{2 * i}" for block, n in enumerate((2, 2, 3, 3, 3), 1) for i in range(n)]

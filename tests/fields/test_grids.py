@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import RegularGridInterpolator
 
-from plnerf_jax.fields import DIVeR, Grid, Places
+from plnerf_jax.fields import DIVeR, Grid, Samples
 from plnerf_jax.fields.diver import EXPLICIT, GENERATED, segment_mean
 from plnerf_jax.geometry.lattice import Lattice, interpolate
 from plnerf_jax.kernels.sparse import sparse_map
@@ -41,8 +41,8 @@ def test_the_mean_over_a_segment_matches_brute_force():
     start, end = LATTICE.box[0] + (cells + fractions) * LATTICE.cell_size
     t = (np.arange(2000) + 0.5)[:, None, None] / 2000
     expected = trilinear(table)(start + t * (end - start)).mean(axis=0)
-    places = Places(jnp.asarray((start + end) / 2), spans=jnp.asarray(end - start))
-    np.testing.assert_allclose(segment_mean(jnp.asarray(table), LATTICE, places), expected, atol=1e-5)
+    samples = Samples(jnp.asarray((start + end) / 2), spans=jnp.asarray(end - start))
+    np.testing.assert_allclose(segment_mean(jnp.asarray(table), LATTICE, samples), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_the_mean_over_a_segment_matches_brute_force():
 )
 def test_the_next_stage_starts_as_the_same_function(before, stage):
     random = np.random.default_rng(2)
-    inputs = Places(jnp.asarray(random.random((30, 3)))), jnp.ones(3)
+    inputs = Samples(jnp.asarray(random.random((30, 3)))), jnp.ones(3)
     shapes = jax.eval_shape(before.init, jax.random.key(0), *inputs)["params"]
     trained = jax.tree.map(lambda x: jnp.asarray(random.normal(size=x.shape) / 2), shapes)
     after = before.clone(stage=stage)
@@ -79,12 +79,12 @@ def test_the_next_stage_starts_as_the_same_function(before, stage):
 @pytest.mark.parametrize("share", [0.0, 0.3, 1.0])
 def test_sparse_map_equals_masking_in_value_and_gradient(share):
     random = np.random.default_rng(3)
-    w, x, alive = random.normal(size=(3, 2)), random.normal(size=(7, 9, 3)), random.random((7, 9)) < share
+    w, x, mask = random.normal(size=(3, 2)), random.normal(size=(7, 9, 3)), random.random((7, 9)) < share
 
     def layer(w, x):
         return jnp.cos(x @ w)
 
-    sparse = jax.value_and_grad(lambda w: (sparse_map(layer, w, x, alive, 8) * x[..., :2]).sum())
-    dense = jax.value_and_grad(lambda w: (layer(w, x) * alive[..., None] * x[..., :2]).sum())
+    sparse = jax.value_and_grad(lambda w: (sparse_map(layer, w, x, mask, 8) * x[..., :2]).sum())
+    dense = jax.value_and_grad(lambda w: (layer(w, x) * mask[..., None] * x[..., :2]).sum())
     for a, b in zip(jax.jit(sparse)(w), jax.jit(dense)(w), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-4)

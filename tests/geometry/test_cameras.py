@@ -3,8 +3,8 @@ import numpy as np
 import pycolmap
 import pytest
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.scenes.formats import colmap
+from plnerf_jax.system.errors import UserError
 from tests.scenes.captures import CAMERAS, load, views_of, world_to_camera
 
 

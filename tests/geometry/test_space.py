@@ -4,9 +4,9 @@ import shutil
 import numpy as np
 import pytest
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.geometry.cameras import look_at
 from plnerf_jax.scenes import builtin
+from plnerf_jax.system.errors import UserError
 from tests.scenes import captures
 from tests.scenes.captures import edit_json, load
 

@@ -29,9 +29,9 @@ def test_gaussians_match_points_drawn_from_the_solid(kind, start, end, radius):
     origin = np.array([0.5, 0.1, -0.2])
     drawn = np.asarray(space.contract((origin + t[:, None] * axis + widest * disc @ across)[inside]), float)
 
-    places = cones.gaussians(space, make_rays([origin], axis, radius=radius), np.float32([[start, end]]))
-    np.testing.assert_allclose(places.points[0, 0], drawn.mean(axis=0), atol=0.02 * drawn.std(axis=0).max())
-    np.testing.assert_allclose(places.variances[0, 0], drawn.var(axis=0), rtol=0.02)
+    samples = cones.gaussians(space, make_rays([origin], axis, radius=radius), np.float32([[start, end]]))
+    np.testing.assert_allclose(samples.points[0, 0], drawn.mean(axis=0), atol=0.02 * drawn.std(axis=0).max())
+    np.testing.assert_allclose(samples.variances[0, 0], drawn.var(axis=0), rtol=0.02)
 
 
 def test_the_constant_rule_is_mip_nerf_as_published():

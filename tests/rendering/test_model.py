@@ -7,7 +7,7 @@ import plnerf_jax as pl
 from plnerf_jax.fields import NeRF, SplitField
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer
-from plnerf_jax.rendering.images import Painter
+from plnerf_jax.rendering.images import ImageRenderer
 from tests.helpers import Balls, make_rays, rays_at_origin, ring_of_cameras
 
 PARAMS = {"coarse": {"gain": jnp.ones(())}, "fine": {"gain": jnp.ones(())}}
@@ -19,8 +19,8 @@ class SplitBalls(SplitField):
 
     activation: object = jax.nn.relu
 
-    def geometry(self, places):
-        return Balls(parent=None).ask("geometry", PARAMS["fine"], places)
+    def geometry(self, samples):
+        return Balls(parent=None).apply_method("geometry", PARAMS["fine"], samples)
 
     colour = Balls.colour
 
@@ -64,8 +64,8 @@ def test_skipping_keeps_the_image_and_thin_parts(tighten):
     field = Balls(balls=((0.5, 0, 0, 0.5), (-0.6, 0.3, 0.2, 0.035)), edge=0.02, peak=200.0)
     dense = Model(field, Renderer(num_coarse=400, num_fine=16, occupancy_resolution=64), ALONE)
     skipping, camera = dense.with_renderer(skip=True, tighten=tighten), ring_of_cameras(width=64, height=64)[2]
-    occupancy = jax.jit(skipping.survey)(PARAMS)
-    expected, found = Painter(dense, PARAMS)(camera), Painter(skipping, PARAMS, occupancy)(camera)
+    occupancy = jax.jit(skipping.occupancy_grid)(PARAMS)
+    expected, found = ImageRenderer(dense, PARAMS)(camera), ImageRenderer(skipping, PARAMS, occupancy)(camera)
     column, row = camera.project(np.array([field.balls[1][:3]]))[0][0].astype(int)
     assert (occupancy.floor >= 0).mean() < 0.05
     assert found.opacity[row, column] > 0.9
@@ -75,7 +75,9 @@ def test_skipping_keeps_the_image_and_thin_parts(tighten):
 def test_the_linear_rule_puts_no_matter_in_a_skipped_gap():
     field = Balls(balls=((-1, 0, 0, 0.3), (1, 0, 0, 0.3)), peak=1.0)
     model = Model(field, Renderer(num_coarse=64, num_fine=32, skip=True, tighten=True, occupancy_resolution=48), ALONE)
-    final = jax.jit(lambda p: model.render(p, make_rays((-4, 0, 0), (1, 0, 0)), None, model.survey(p)))(PARAMS)[-1]
+    final = jax.jit(lambda p: model.render(p, make_rays((-4, 0, 0), (1, 0, 0)), None, model.occupancy_grid(p)))(PARAMS)[
+        -1
+    ]
     entering, leaving = pl.cdf(final.s, final.tau, np.array([3.45, 4.55]), pl.linear)
     assert leaving == entering
     assert final.opacity == pytest.approx(1 - np.exp(-1.2), abs=5e-3)
@@ -84,7 +86,7 @@ def test_the_linear_rule_puts_no_matter_in_a_skipped_gap():
 def test_rays_end_where_no_light_is_left():
     model = Model(Balls(peak=100.0), Renderer(skip=True, occupancy_resolution=64), ALONE)
     rays = make_rays([(-4, 0, 0), (-4, 1.2, 0)], (1, 0, 0))
-    near, far = jax.jit(lambda p: model.survey(p).visible_range(rays, ALONE))(PARAMS)
+    near, far = jax.jit(lambda p: model.occupancy_grid(p).visible_range(rays, ALONE))(PARAMS)
     assert 3.0 < near[0] < 3.25 and 3.4 < far[0] < 3.8  # The ball spans 3.25 to 4.75.
     assert near[1] == far[1]
 
@@ -103,4 +105,6 @@ def test_an_image_is_its_pixels_rays_whatever_the_block_size():
     model, camera = Model(Balls(), Renderer(num_coarse=16, num_fine=4)), ring_of_cameras(width=131, height=67)[1]
     rays = make_rays(camera.centre, camera.directions())
     expected = jax.jit(model.render)(PARAMS, rays)[-1].rgb
-    np.testing.assert_allclose(Painter(model.with_renderer(block_size=7), PARAMS)(camera).rgb, expected, atol=1e-3)
+    np.testing.assert_allclose(
+        ImageRenderer(model.with_renderer(block_size=7), PARAMS)(camera).rgb, expected, atol=1e-3
+    )

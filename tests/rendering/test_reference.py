@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import plnerf_jax as pl
-from plnerf_jax.fields import NeRF, Places, base
+from plnerf_jax.fields import NeRF, Samples, base
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Renderer
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.volume.rules import interval_means
 from tests.helpers import make_rays
 
@@ -24,9 +24,9 @@ def test_the_authors_weights_give_the_authors_numbers(shared, rule, first_interv
     params["trunk"] = {f"layer_{i}": layer(f"pts_linears.{i}") for i in range(8)}
     field, rays = NeRF(activation=base.relu, width=32), make_rays(stored["origins"], stored["directions"])
 
-    tau, rgb = field.apply({"params": params}, Places(stored["points"]), rays.views[:, None])
-    job = Job(field, Renderer(rule), Space(), rays, None, None, rays.far, opaque_far=True)
-    ours = job.at_points(params, stored["s"])
+    tau, rgb = field.apply({"params": params}, Samples(stored["points"]), rays.views[:, None])
+    context = RenderContext(field, Renderer(rule), Space(), rays, None, None, rays.far, opaque_far=True)
+    ours = context.at_points(params, stored["s"])
     # The authors have no interval of zero width before the far end, and under the constant rule none from near.
     weights = np.delete(ours.weights, -2, axis=1)[:, first_interval:]
     depth = (ours.weights * interval_means(ours.s, rule)).sum(axis=-1)

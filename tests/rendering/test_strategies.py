@@ -6,11 +6,11 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import config
-from plnerf_jax.errors import UserError
 from plnerf_jax.fields import NeRF
 from plnerf_jax.geometry.rays import clip_to_box
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import objective
 from plnerf_jax.volume.rules import linear_left
 from tests.helpers import TINY, Balls, rays_at_origin
@@ -83,13 +83,13 @@ class Unfinished(Strategy):
 
 
 class Unrelated:
-    def render(self, job, params):
+    def render(self, context, params):
         return []
 
 
 class Bare(Strategy):
-    def render(self, job, params):
-        return job.at_points(params["fine"], job.along(job.strata(0, 4)))
+    def render(self, context, params):
+        return context.at_points(params["fine"], context.along(context.stratified(0, 4)))
 
 
 @dataclasses.dataclass

@@ -13,14 +13,14 @@ from scipy.spatial.transform import Rotation
 
 import plnerf_jax as pl
 from plnerf_jax import check, runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.geometry import refinement
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex
 from plnerf_jax.rendering import Pass
-from plnerf_jax.rendering.exposure import Meter
+from plnerf_jax.rendering.exposure import ExposureModel
 from plnerf_jax.rendering.strategies.proposal import interlevel
 from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import photos
 from tests.helpers import ring_of_cameras, tiny_config
 from tests.runs.test_resume import assert_identical, train_until
@@ -146,12 +146,12 @@ def test_a_correction_is_rigid_and_ignores_what_all_cameras_share(parallel):
 def test_a_new_view_follows_drifting_exposure_and_averages_random_exposure():
     cameras, random = ring_of_cameras(120), np.random.default_rng(0)
     drift, noise = np.tile(np.sin(np.arange(120) * np.pi / 20), (3, 1)).T, random.normal(size=(120, 3))
-    meter = Meter(cameras[::2], drift[::2])
+    meter = ExposureModel(cameras[::2], drift[::2])
     np.testing.assert_allclose([meter(camera) for camera in cameras[1::2]], drift[1::2], atol=0.08)
-    meter = Meter(cameras[::2], noise[::2])
+    meter = ExposureModel(cameras[::2], noise[::2])
     assert np.std([meter(camera) for camera in cameras[1::2]]) < 0.25
     np.testing.assert_array_equal(meter(cameras[6]), noise[6])
-    assert not Meter(cameras[:1], noise[:1])(cameras[1]).any()
+    assert not ExposureModel(cameras[:1], noise[:1])(cameras[1]).any()
 
 
 def test_colour_correction_undoes_a_curve_and_no_other_error():

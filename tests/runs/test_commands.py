@@ -8,11 +8,12 @@ from PIL import Image
 
 from plnerf_jax import check, mesh, runs, train
 from plnerf_jax import eval as evaluate
-from plnerf_jax.errors import UserError
-from plnerf_jax.evaluation import chamfer, metrics
+from plnerf_jax.evaluation import metrics
+from plnerf_jax.meshing import chamfer
 from plnerf_jax.runs import reporter
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin, images
+from plnerf_jax.system.errors import UserError
 from tests.geometry.test_space import forward_facing
 from tests.helpers import command, tiny_config, train_flags
 from tests.scenes import captures

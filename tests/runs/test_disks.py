@@ -11,10 +11,11 @@ from unittest import mock
 import orbax.checkpoint as ocp
 import pytest
 
-from plnerf_jax import check, converting, locks, mesh, pose, render, runs, sweep, sweeps, train
+from plnerf_jax import check, converting, mesh, pose, render, runs, sweep, sweeps, train
 from plnerf_jax import eval as evaluate
-from plnerf_jax.errors import UserError
 from plnerf_jax.runs import logs
+from plnerf_jax.system import locks
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import storage
 from tests.helpers import command, tiny_config, train_flags
 from tests.runs.test_faults import contents

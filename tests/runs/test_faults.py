@@ -10,10 +10,10 @@ import pytest
 from PIL import Image
 
 from plnerf_jax import runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.fields import NeRF
 from plnerf_jax.rendering import Model
 from plnerf_jax.runs import reporter
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
 from plnerf_jax.training.trainer import Trainer

@@ -8,9 +8,9 @@ import pytest
 from PIL import Image
 
 from plnerf_jax import runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.scenes import builtin
+from plnerf_jax.system.errors import UserError
 from tests.helpers import tiny_config
 
 

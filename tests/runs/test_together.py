@@ -12,10 +12,10 @@ import pytest
 from PIL import Image
 
 from plnerf_jax import render, runs
+from plnerf_jax.evaluation import path_files
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer, strategies
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.scenes import path_files
 from plnerf_jax.training import photos
 from tests.helpers import Balls, make_rays, rays_at_origin, tiny_config
 from tests.rendering.test_model import PARAMS
@@ -58,7 +58,7 @@ def test_bindings_that_are_recorded_are_applied(trained, tmp_path, caplog):
 def test_strategies_that_read_opacity_alone_skip_too(strategy, march):
     dense = Model(Balls(), Renderer(num_coarse=64, num_fine=8, occupancy_resolution=16, strategy=strategy))
     model, rays = dense.with_renderer(skip=True, march=march), rays_at_origin(8, spread=0.2)
-    found, rendered = jax.jit(model.survey)(PARAMS), jax.jit(model.render)
+    found, rendered = jax.jit(model.occupancy_grid)(PARAMS), jax.jit(model.render)
     np.testing.assert_allclose(
         rendered(PARAMS, rays, None, found)[0].rgb, jax.jit(dense.render)(PARAMS, rays)[0].rgb, atol=2e-3
     )
@@ -77,7 +77,7 @@ def test_a_poses_gradient_under_split_is_that_of_samples_that_keep_their_distanc
     )
 
     def rendered(origins):
-        return model.render(PARAMS, photos.across(ray._replace(origins=origins)), None, occupancy)[0]
+        return model.render(PARAMS, photos.without_sliding(ray._replace(origins=origins)), None, occupancy)[0]
 
     def opacity_at_fixed_distances(origins, s):
         points = np.asarray(origins, float) + s[1:-1, None] * np.asarray(ray.directions, float)
@@ -95,7 +95,7 @@ def test_a_poses_gradient_under_split_is_that_of_samples_that_keep_their_distanc
 
 
 def test_a_growing_grid_skips_nothing_until_its_dense_steps_are_over(scene_dir, tmp_path):
-    bindings = "Grid.grow_at = (0.05,)", "Grid.start_opacity = -9", "Training.log_every = 1", "Training.steps = 100"
+    bindings = "Grid.grow_at = (0.05,)", "Grid.start_density = -9", "Training.log_every = 1", "Training.steps = 100"
     floors = {}
 
     def note(progress):

@@ -9,8 +9,8 @@ import pytest
 from PIL import Image
 
 from plnerf_jax import check
-from plnerf_jax.errors import UserError
 from plnerf_jax.scenes import capture
+from plnerf_jax.system.errors import UserError
 from tests.scenes import captures
 from tests.scenes.captures import NAMES, assert_is_the_capture, edit_json, load, views_of
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from PIL import ExifTags, Image
 
-from plnerf_jax.errors import UserError
-from plnerf_jax.evaluation.chamfer import depth_map
+from plnerf_jax.meshing.chamfer import depth_map
 from plnerf_jax.scenes import builtin, images
 from plnerf_jax.scenes.capture import Source
+from plnerf_jax.system.errors import UserError
 from tests.scenes import captures
 from tests.scenes.captures import CAMERAS, PHOTOS, assert_is_the_capture, edit_json, load, views_of
 

@@ -9,8 +9,8 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.geometry.cameras import Lens
+from plnerf_jax.system.errors import UserError
 from tests.scenes import captures
 from tests.scenes.captures import edit_json, load, views_of
 

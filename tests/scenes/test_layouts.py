@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from plnerf_jax.errors import UserError
+from plnerf_jax.system.errors import UserError
 from tests.scenes import captures, layouts
 from tests.scenes.captures import NAMES, PHOTOS, assert_is_the_capture, edit_json, load, views_of
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from plnerf_jax import runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.system.errors import UserError
 from tests.helpers import tiny_config
 from tests.scenes import captures, test_export
 from tests.scenes.captures import assert_is_the_capture, load

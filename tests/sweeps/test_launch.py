@@ -8,12 +8,12 @@ import filelock
 import pytest
 
 from plnerf_jax import config, sweep, sweeps
-from plnerf_jax.errors import UserError
-from plnerf_jax.files import write_json, write_text
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.launch import pending
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.files import write_json, write_text
 from tests.helpers import ROOT, TINY, start, train_flags
 
 FILES = ["blender_linear.gin", "small.gin", TINY]

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from plnerf_jax import config, sweeps
-from plnerf_jax.files import write_json
 from plnerf_jax.sweeps.folder import Index, Slot
 from plnerf_jax.sweeps.results import paired_difference
+from plnerf_jax.system.files import write_json
 
 
 def report(folder, psnrs, title="A sweep", published="", against=(), gin=""):

@@ -3,7 +3,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from plnerf_jax.training import shards
+from plnerf_jax.kernels import shards
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 from tests.helpers import tiny_config
 from tests.training.test_step import parts

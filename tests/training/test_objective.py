@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from plnerf_jax import runs
-from plnerf_jax.errors import UserError
 from plnerf_jax.runs.logs import read_metrics
+from plnerf_jax.system.errors import UserError
 from tests.helpers import tiny_config
 from tests.runs.test_faults import contents
 

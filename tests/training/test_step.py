@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 from jax import export
 
-from plnerf_jax import config, devices
+from plnerf_jax import config
+from plnerf_jax.kernels import shards
 from plnerf_jax.rendering import Model
 from plnerf_jax.scenes.loading import load_scene
-from plnerf_jax.training import shards, step
+from plnerf_jax.system import devices
+from plnerf_jax.training import dispatch
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Trainer, initial_state
@@ -59,7 +61,7 @@ def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, pr
     batches = jax.tree.map(lambda x: x[None, : len(x) // 2], pixels.draw(0, training))
     arguments = initial_state.eval_shape(model, training), overview, batches, np.int32(0), np.int32(1)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
-    update = jax.jit(step.compiled_steps.__wrapped__(model, training))
+    update = jax.jit(dispatch.compiled_steps.__wrapped__(model, training))
     exported = export.export(update, platforms=("cuda", "tpu"))(*shapes)
     assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.dot_general" in exported.mlir_module()
@@ -74,7 +76,7 @@ def test_a_step_that_is_not_finite_changes_nothing(scene_dir):
     batches = jax.tree.map(
         lambda x: np.repeat(x.reshape(2, 1, -1, *x.shape[1:]), training.steps_per_dispatch, 1), batch
     )
-    after, stats = step.compiled_steps(model, training)(
+    after, stats = dispatch.compiled_steps(model, training)(
         *devices.replicate((state, overview)), batches, np.zeros(2, int), np.ones(2, int)
     )
     assert not stats.finite[0, 0].any()
@@ -91,9 +93,9 @@ def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
 
 
 def test_the_step_is_traced_once(scene_dir, monkeypatch):
-    traces, update = [], step._update
-    monkeypatch.setattr(step, "_update", lambda *arguments: traces.append(1) or update(*arguments))
-    step.compiled_steps.cache_clear()
+    traces, update = [], dispatch.train_step
+    monkeypatch.setattr(dispatch, "train_step", lambda *a, **k: traces.append(1) or update(*a, **k))
+    dispatch.compiled_steps.cache_clear()
     trainer = Trainer(*parts(tiny_config(scene_dir)))
     for limit in (1, 2, 3):
         trainer.advance(limit)

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from experiments.viewer_speed import Visitor
+from experiments.benchmarks.viewer_speed import Visitor
 from plnerf_jax import runs, view
-from plnerf_jax.errors import UserError
 from plnerf_jax.evaluation import pictures
 from plnerf_jax.geometry.cameras import look_at
 from plnerf_jax.rendering import images
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.viewer import Viewer, Watcher, server
 from tests.helpers import tiny_config
 
@@ -40,10 +40,10 @@ def settle(viewer):
 
 def test_the_picture_is_rough_then_sharp_and_moving_or_resizing_compiles_nothing(viewer, visitor, trained):
     settle(viewer)
-    expected = pictures.to_bytes(viewer.desk.run.render(trained.cameras[2].resized(72, 72)).rgb)
+    expected = pictures.to_bytes(viewer.state.run.render(trained.cameras[2].resized(72, 72)).rgb)
     np.testing.assert_allclose(visitor.pictures[-1], expected, atol=1)
     assert len(visitor.pictures[0]) < 72 and expected.std() > 5
-    programs = images._compiled.cache_info().misses, images._compiled(viewer.desk.run.model, 4096)
+    programs = images._compiled.cache_info().misses, images._compiled(viewer.state.run.model, 4096)
     with jax.no_tracing():
         visitor.go_to(trained.cameras[5])
         vars(visitor.camera).update(image_width=10**9, aspect=float("inf"))
@@ -65,9 +65,9 @@ def test_a_path_is_saved_in_the_inputs_frame_and_only_in_the_run(viewer, visitor
         np.testing.assert_allclose(camera.camera_to_world, true.camera_to_world, atol=1e-5)
         assert camera.fy == pytest.approx(true.fy)
     panel._name.value = "../out"
-    viewer.desk.later(panel._save)(None)
+    viewer.state.later(panel._save)(None)
     viewer.work()
-    assert "only letters" in viewer.desk.status.value and len(list(tmp_path.rglob("*.json"))) == 2
+    assert "only letters" in viewer.state.status.value and len(list(tmp_path.rglob("*.json"))) == 2
 
 
 def test_watching_and_a_fault_in_the_viewer_change_nothing(viewer, scene_dir, trained, tmp_path, caplog):
@@ -98,14 +98,14 @@ def test_it_listens_on_loopback_opens_no_tunnel_and_names_what_stops_it(viewer, 
 def test_a_saved_path_renders_as_the_viewer_showed_it_at_any_distance(distance, viewer, visitor, trained, tmp_path):
     camera = trained.cameras[0].moved(trained.cameras[0].camera_to_world * [1, 1, 1, distance])
     runs.film([trained], [camera], tmp_path / "frames")
-    shown = viewer.desk.run.render(camera)
+    shown = viewer.state.run.render(camera)
     np.testing.assert_array_equal(Image.open(tmp_path / "frames" / "colour_00000.png"), pictures.to_bytes(shown.rgb))
     assert shown.opacity.max() > 0.8 and trained.seen_from([camera]).render(camera).opacity.max() > 0.8
 
 
 def test_going_to_a_camera_keeps_its_roll(viewer, visitor, trained):
     pose = trained.cameras[0].camera_to_world[:, [1, 0, 2, 3]] * [1, -1, 1, 1]
-    viewer.desk.move(visitor, trained.cameras[0].moved(pose))
+    viewer.state.move(visitor, trained.cameras[0].moved(pose))
     seen = visitor.camera
     np.testing.assert_allclose(
         trained.model.space.input_pose(look_at(seen.position, seen.look_at, seen.up_direction)), pose, atol=1e-6

@@ -16,7 +16,7 @@ PROFILES = {
 }
 
 
-def opacity_at(s, tau, x, rule):
+def density_pass(s, tau, x, rule):
     if rule is pl.constant:
         return tau[np.clip(np.searchsorted(s, x, "right") - 1, 0, None)]
     return tau[np.searchsorted((s[1:] + s[:-1]) / 2, x)] if rule is pl.midpoint else np.interp(x, s, tau)
@@ -26,7 +26,7 @@ def cdf(s, tau, x, rule):
     """F(x) on one ray, by the midpoint rule between all of s, their middles and x: exact for straight pieces."""
     s, tau, x = (np.asarray(a, float) for a in (s, tau, x))
     knots = np.unique(np.r_[s, (s[1:] + s[:-1]) / 2, x])
-    pieces = opacity_at(s, tau, (knots[1:] + knots[:-1]) / 2, rule) * np.diff(knots)
+    pieces = density_pass(s, tau, (knots[1:] + knots[:-1]) / 2, rule) * np.diff(knots)
     return -np.expm1(-np.r_[0, np.cumsum(pieces)][np.searchsorted(knots, x)])
 
 
@@ -37,12 +37,12 @@ def pixel(s, tau, rgb, rule):
     fractions = np.r_[0, np.geomspace(1e-12, 1e-2, 600), np.linspace(1e-2, 1, 400)]
     edges = np.unique(starts[:-1, None] + np.diff(starts)[:, None] * fractions)
     x = (edges[1:] + edges[:-1]) / 2
-    light = np.exp(-np.r_[0, np.cumsum(opacity_at(s, tau, x, rule) * np.diff(edges))])
-    return -np.diff(light) @ opacity_at(s, rgb, x, rule) + light[-1]
+    light = np.exp(-np.r_[0, np.cumsum(density_pass(s, tau, x, rule) * np.diff(edges))])
+    return -np.diff(light) @ density_pass(s, rgb, x, rule) + light[-1]
 
 
 def pixel_errors(rule, rays=300):
-    """Of `composite` in float32, with opacities from 0 and 1e-4 to walls, and flat intervals."""
+    """Of `composite` in float32, with densities from 0 and 1e-4 to walls, and flat intervals."""
     random = np.random.default_rng(0)
     s = np.sort(random.uniform(2, 6, (rays, 6)))
     tau = 10 ** random.uniform(-4, random.choice([0, 2, 3, 10], (rays, 1)), s.shape) * (random.random(s.shape) < 0.8)

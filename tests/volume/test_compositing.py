@@ -22,8 +22,8 @@ def test_weights_and_cdf_match_numerical_integration(rule):
     knots = np.r_[s, (s[1:] + s[:-1]) / 2]
 
     def density(x):
-        depth = quad(lambda y: oracle.opacity_at(s, tau, y, rule), s[0], x, points=knots[knots < x])[0]
-        return oracle.opacity_at(s, tau, x, rule) * np.exp(-depth)
+        depth = quad(lambda y: oracle.density_pass(s, tau, y, rule), s[0], x, points=knots[knots < x])[0]
+        return oracle.density_pass(s, tau, x, rule) * np.exp(-depth)
 
     expected = [quad(density, a, b, points=[(a + b) / 2])[0] for a, b in zip(s[:-1], s[1:], strict=True)]
     np.testing.assert_allclose(pl.weights(s, tau, rule), expected, atol=1e-6)

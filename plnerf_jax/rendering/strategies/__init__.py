@@ -1,6 +1,5 @@
-"""Where along a ray the field is asked, in how many passes, and by which networks. One file for each way."""
+"""Where along a ray the field is queried, in how many passes, and by which networks. One file for each way."""
 
-from plnerf_jax.errors import require
 from plnerf_jax.fields.base import Field
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.authors import Authors
@@ -11,6 +10,7 @@ from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
 from plnerf_jax.rendering.strategies.proposal import Proposal
 from plnerf_jax.rendering.strategies.split import Split
 from plnerf_jax.rendering.strategies.voxels import Voxels
+from plnerf_jax.system.errors import require
 
 __all__ = [
     "BUILT_IN",
@@ -39,10 +39,12 @@ def chosen(field: Field, renderer: Renderer) -> Strategy:
     """`Renderer.strategy`, or the field's usual one. Raises `UserError` if it cannot render this field."""
     strategy = usual(field) if renderer.strategy is None else renderer.strategy
     check_complete(strategy)
-    fitting = ", ".join(f"@{name}" for name, kind in BUILT_IN.items() if kind.takes == field.gives)
+    outputs = field.outputs_optical_depth
+    fitting = ", ".join(f"@{name}" for name, kind in BUILT_IN.items() if kind.needs_optical_depth == outputs)
+    needed, given = ("density", "optical depth") if outputs else ("optical depth", "density")
     require(
-        strategy.takes == field.gives,
-        f"The strategy @{strategy.name} needs a field's {strategy.takes}, but {type(field).__name__} gives "
-        f"{field.gives}, so set Renderer.strategy to one that fits: {fitting}.",
+        strategy.needs_optical_depth == outputs,
+        f"The strategy @{strategy.name} needs a field's {needed}, but {type(field).__name__} gives {given}, "
+        f"so set Renderer.strategy to one that fits: {fitting}.",
     )
     return strategy

@@ -6,45 +6,48 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import require
-from plnerf_jax.fields.base import Answer, Field, Params
+from plnerf_jax.fields.base import Field, Params
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.volume.rules import Rule, constant
+from plnerf_jax.system.errors import require
+from plnerf_jax.volume.rules import constant
 
-MARCHES_NO_TABLE = {"Renderer.march": "it reads a table no slower than it could skip it"}
+MARCHES_NO_TABLE = {"Renderer.march": "it reads a table as fast as it could skip it"}
 
 
 class Strategy:
-    """Subclass it and define `render`. Make it a frozen dataclass, and gin can bind its fields."""
+    """Where along a ray the field is queried, in how many passes, and by which networks.
+
+    Subclass it and define `render`. If the subclass is a frozen dataclass, gin can bind its fields.
+    """
 
     name: ClassVar[str]  # In gin and in messages. By default, the class's.
-    takes: ClassVar[Answer] = "opacity"
+    needs_optical_depth: ClassVar[bool] = False  # True if it renders fields that output optical depth, not density.
     trains: ClassVar[bool] = True  # False if it can only render a trained run.
     coarse_images: ClassVar[bool] = True  # False if the passes before the last have no colour to train.
     straight_rays: ClassVar[bool] = False  # True if it cannot work in contracted space.
     training_blocks: ClassVar[int] = 1  # How many blocks of rays training takes at once.
     unused_settings: ClassVar[dict[str, str]] = {}  # The settings that mean nothing to it, each with the reason.
 
-    def render(self, job: Job, params: Params) -> list[Pass]:
-        """Each pass over the job's rays. The last is the image, and the others are trained as coarse images.
+    def render(self, context: RenderContext, params: Params) -> list[Pass]:
+        """Each pass over the context's rays. The last is the image, and the others are trained as coarse images.
 
         `params` has an entry for each of `networks`.
         """
         raise NotImplementedError
 
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
-        """The modules to train, by name. The last must be "fine", the field that meshes and skipping ask."""
+        """The modules to train, by name. The last must be "fine", the field that meshes and skipping query."""
         return {"fine": field}
 
-    def losses(self) -> dict[str, Callable[[list[Pass], Rule], Array]]:
-        """What training must add for this strategy, by name. Each gives one value for each ray."""
+    def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
+        """The losses that this strategy adds, by name. Each is a function of `training.Inputs`, as any loss is."""
         return {}
 
-    def moves_rays(self, renderer: Renderer) -> bool:
+    def differentiable_in_rays(self, renderer: Renderer) -> bool:
         """Whether gradients reach the rays. They do not pass through skipping."""
         return not renderer.skip
 
@@ -56,10 +59,10 @@ class Strategy:
         return self.unused_settings
 
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
-        """How often a network is asked along a ray, at most."""
+        """How often a network is queried along a ray, at most."""
         return renderer.num_coarse + renderer.num_fine
 
-    def light_queries(self, field: Field, renderer: Renderer) -> bool:
+    def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         """Whether most queries are skipped or look up a grid, so that large blocks of rays stay in cache."""
         return renderer.skip or field.is_table()
 
@@ -68,6 +71,7 @@ class Strategy:
         return rays
 
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
+        """Whether every ray ends at the far plane."""
         return space.kind != "bounded" if renderer.opaque_far is None else renderer.opaque_far
 
     def warming_up(self, renderer: Renderer) -> Renderer:
@@ -78,12 +82,12 @@ class Strategy:
         """Whether the model is defined only in its occupied cells, so that it cannot do without them."""
         return False
 
-    def opacity(self, field: Field, answers: Array) -> Array:
-        """What the field gave, as opacity per unit of length."""
-        return answers
+    def to_density(self, field: Field, outputs: Array) -> Array:
+        """The field's outputs as density, which is per unit of length."""
+        return outputs
 
     def positions(self, rendered: Pass, x: Float[Array, "rays k"]) -> Float[Array, "rays k"]:
-        """Places on the axis of `rendered.s`, as ray parameters."""
+        """Distances on the axis of `rendered.s`, as ray parameters."""
         return x
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -105,7 +109,7 @@ def coarse_and_fine(field: Field, renderer: Renderer) -> dict[str, Field]:
 
 def check_complete(strategy: Any) -> None:
     kind = strategy if isinstance(strategy, type) or hasattr(strategy, "__name__") else type(strategy)
-    name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, job, params)"
+    name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, context, params)"
     needed = [attribute for attribute in dir(Strategy) if not attribute.startswith(("_", "ignored_settings"))]
     lacking = [a for a in needed if not hasattr(strategy, a) or getattr(kind, a, None) is Strategy.render]
     lacking = ["render"] if "render" in lacking else lacking

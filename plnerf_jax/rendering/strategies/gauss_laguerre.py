@@ -1,6 +1,6 @@
-"""GL-NeRF (Yong et al., 2024): a way to render a trained run with few colour queries.
+"""Gauss-Laguerre quadrature along a ray.
 
-Its places match its authors' code to 1e-4. Roots that a ray never reaches show the background, where theirs ask the
+Its samples match its authors' code to 1e-4. Roots that a ray never reaches show the background, where theirs query the
 network at far.
 """
 
@@ -11,29 +11,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.fields.base import Field, Params
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import MARCHES_NO_TABLE, Strategy
+from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import optical_depths
 from plnerf_jax.volume.sampling import at_optical_depths
 
-_NEGLIGIBLE = 1e-6  # Points of less weight are not asked for their colour.
+_NEGLIGIBLE = 1e-6  # Points of less weight are not queried for their colour.
 
 
 @dataclasses.dataclass(frozen=True)
 class GaussLaguerre(Strategy):
-    """In terms of optical depth D, a pixel is the integral of colour times exp(-D), which Gauss-Laguerre suits.
+    """GL-NeRF (Yong et al., 2024), which renders a trained run with few colour queries. It cannot train.
 
-    The final network gives opacity at the coarse points, then colour where D reaches each root of the Laguerre
-    polynomial. Roots that the ray never reaches show the background. The weights are fixed, so opacity gets no
+    In terms of optical depth D, a pixel is the integral of colour times exp(-D), which Gauss-Laguerre suits.
+
+    The final network gives density at the coarse points, then colour where D reaches each root of the Laguerre
+    polynomial. Roots that the ray never reaches show the background. The weights are fixed, so density gets no
     gradient.
     """
 
-    points: int = 32  # The polynomial's degree.
+    points: int = 32  # The degree of the Laguerre polynomial. Colour is queried at those roots that have weight.
 
     name: ClassVar[str] = "gauss_laguerre"
     trains: ClassVar[bool] = False
@@ -49,14 +51,14 @@ class GaussLaguerre(Strategy):
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return renderer.num_coarse + len(self._rule()[0])
 
-    def render(self, job: Job, params: Params) -> list[Pass]:
-        settings, (roots, weights) = job.renderer, self._rule()
-        black = job.opacity_at(params["fine"], job.along(job.strata(0, settings.num_coarse)))
+    def render(self, context: RenderContext, params: Params) -> list[Pass]:
+        settings, (roots, weights) = context.renderer, self._rule()
+        black = context.density_pass(params["fine"], context.along(context.stratified(0, settings.num_coarse)))
         x = at_optical_depths(black.s, black.tau, jnp.asarray(roots), settings.quadrature)
         if settings.centre_bins:
             x = jax.vmap(jnp.interp)(x, black.s, centred_bins(settings, black.s))
         shares = weights * (roots < optical_depths(black.s, black.tau, settings.quadrature).sum(axis=-1, keepdims=True))
-        return [black._replace(rgb=job.blend(job.colour_at(params["fine"], x, shares > 0), shares))]
+        return [black._replace(rgb=context.blend(context.colour_at(params["fine"], x, shares > 0), shares))]
 
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         roots, weights = np.polynomial.laguerre.laggauss(self.points)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import ClassVar
 
 from plnerf_jax.fields.base import Field, Params
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy, coarse_and_fine
@@ -13,7 +13,7 @@ from plnerf_jax.volume.lastaxis import merge
 
 @dataclasses.dataclass(frozen=True)
 class Hierarchical(Strategy):
-    """Two passes. The fine network sees the coarse points and the resampled ones together."""
+    """NeRF's hierarchical sampling. The fine network sees the coarse samples and the resampled ones together."""
 
     name: ClassVar[str] = "hierarchical"
 
@@ -23,11 +23,11 @@ class Hierarchical(Strategy):
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return renderer.num_coarse * (2 if renderer.num_fine else 1) + renderer.num_fine
 
-    def render(self, job: Job, params: Params) -> list[Pass]:
-        settings = job.renderer
-        s = job.along(job.strata(0, settings.num_coarse))
-        coarse = job.at_points(params.get("coarse", params["fine"]), s)
+    def render(self, context: RenderContext, params: Params) -> list[Pass]:
+        settings = context.renderer
+        s = context.along(context.stratified(0, settings.num_coarse))
+        coarse = context.at_points(params.get("coarse", params["fine"]), s)
         if not settings.num_fine:
             return [coarse]
-        drawn = job.resample(coarse, job.strata(1, settings.num_fine), settings.centre_bins)
-        return [coarse, job.after(coarse).at_points(params["fine"], merge(s, drawn), stream=1)]
+        drawn = context.resample(coarse, context.stratified(1, settings.num_fine), settings.centre_bins)
+        return [coarse, context.after(coarse).at_points(params["fine"], merge(s, drawn), stream=1)]

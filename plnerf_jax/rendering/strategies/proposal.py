@@ -1,37 +1,36 @@
-"""A cheap field of opacity places the samples, as in Mip-NeRF 360 and nerfacto."""
+"""A cheap field of density guides the sampling, as in Mip-NeRF 360 and nerfacto."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import require
-from plnerf_jax.fields.base import Field, Params, Places
-from plnerf_jax.fields.opacity_grid import OpacityGrid
+from plnerf_jax.fields.base import Field, Params, Samples
+from plnerf_jax.fields.density_grid import DensityGrid
 from plnerf_jax.geometry.rays import Rays, clip_to_box
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import cdf
-from plnerf_jax.volume.rules import Rule
 
 
 @dataclasses.dataclass(frozen=True)
 class Proposal(Strategy):
-    """A grid is read at the coarse points, and the field only at the fine ones that the sampler draws from it.
+    """A proposal grid is read at the coarse samples, and the field only at the fine ones that are drawn from it.
 
     The grid learns from the field's weights alone.
     """
 
-    resolution: int = 96
-    rate_factor: float = 15.0  # Multiplies the grid's learning rate.
-    spread: float = 0.05  # The share of the samples that is spread along the whole ray, so that matter can appear.
-    annealed_by: float = 0.1  # The fraction of the run over which that share comes down from a half.
+    resolution: int = 96  # The proposal grid has about this number of cells, cubed.
+    rate_factor: float = 15.0  # Multiplies the proposal grid's learning rate.
+    spread: float = 0.05  # The share of fine samples spread along the whole ray, so that density can appear anywhere.
+    annealed_by: float = 0.1  # The fraction of the run over which `spread` comes down from a half.
 
     name: ClassVar[str] = "proposal"
     coarse_images: ClassVar[bool] = False
@@ -42,14 +41,14 @@ class Proposal(Strategy):
 
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
         return {
-            "proposal": OpacityGrid(box=field.box, resolution=self.resolution, rate=self.rate_factor),
+            "proposal": DensityGrid(box=field.box, resolution=self.resolution, rate=self.rate_factor),
             "fine": field,
         }
 
     def check(self, renderer: Renderer) -> None:
         require(
             renderer.num_fine >= 2,
-            "@proposal asks the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
+            "@proposal queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
         )
         require(self.resolution >= 2, f"proposal.resolution is {self.resolution}. Set it to 2 or more.")
         require(0 <= self.spread < 1, f"proposal.spread is {self.spread}. Set it from 0 to under 1.")
@@ -57,43 +56,47 @@ class Proposal(Strategy):
             min(self.rate_factor, self.annealed_by) > 0, "Set proposal.rate_factor and proposal.annealed_by above 0."
         )
 
-    def light_queries(self, field: Field, renderer: Renderer) -> bool:
+    def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         return True
 
     def bounded(self, rays: Rays, space: Space) -> Rays:
         return clip_to_box(rays, space.field_box) if space.isolated else rays
 
-    def losses(self) -> dict[str, Callable[[list[Pass], Rule], Array]]:
-        return {"interlevel": interlevel}
+    def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
+        return {"interlevel": interlevel_loss}
 
-    def render(self, job: Job, params: Params) -> list[Pass]:
-        settings = job.renderer
-        grid = self.networks(job.field, settings)["proposal"]
+    def render(self, context: RenderContext, params: Params) -> list[Pass]:
+        settings = context.renderer
+        grid = self.networks(context.field, settings)["proposal"]
         quiet = dataclasses.replace(settings, noise=0.0)
         guide = dataclasses.replace(
-            job, field=grid, renderer=quiet, rays=jax.lax.stop_gradient(job.rays), occupancy=None
+            context, field=grid, renderer=quiet, rays=jax.lax.stop_gradient(context.rays), occupancy=None
         )
         # One offset for the whole ray keeps its nodes evenly spaced.
-        s = guide.along((jnp.arange(settings.num_coarse) + job.uniform(0, 1)) / settings.num_coarse)
-        proposed = guide.opacity_at(params["proposal"], s)
+        s = guide.along((jnp.arange(settings.num_coarse) + context.uniform(0, 1)) / settings.num_coarse)
+        proposed = guide.density_pass(params["proposal"], s)
 
-        spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - job.progress / self.annealed_by, 0)
+        spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)
         widened = proposed._replace(weights=(1 - spread) * proposed.weights + spread / settings.num_coarse)
-        u = (jnp.arange(settings.num_fine) + job.uniform(1, 1)) / settings.num_fine
-        x = jax.lax.cummax(job.resample(widened, u, settings.centre_bins), axis=1)
+        u = (jnp.arange(settings.num_fine) + context.uniform(1, 1)) / settings.num_fine
+        x = jax.lax.cummax(context.resample(widened, u, settings.centre_bins), axis=1)
 
-        # The ray is clear from one spacing beyond its outer samples, or a rule would carry them to near and far.
+        # The ray is empty from one spacing beyond its outer samples, or a rule would carry them to near and far.
         near = jnp.maximum(guide.rays.near, 2 * x[:, 0] - x[:, 1])
-        far = guide.rays.far if job.opaque_far else jnp.minimum(guide.rays.far, 2 * x[:, -1] - x[:, -2])
-        places, nodes = Places(job.space.points(job.rays, x)), Nodes.around(x, near, far, True, job.opaque_far)
-        return [proposed, job.shade(params["fine"], places, job.alive(places, x), nodes, stream=1)]
+        far = guide.rays.far if context.opaque_far else jnp.minimum(guide.rays.far, 2 * x[:, -1] - x[:, -2])
+        samples, nodes = (
+            Samples(context.space.points(context.rays, x)),
+            Nodes.around(x, near, far, True, context.opaque_far),
+        )
+        return [proposed, context.shade(params["fine"], samples, context.sample_mask(samples, x), nodes, stream=1)]
 
 
-def interlevel(passes: list[Pass], rule: Rule) -> Float[Array, "rays"]:
+def interlevel_loss(inputs: Any) -> Float[Array, "rays"]:
     """Mip-NeRF 360's penalty on final weight that the proposal does not cover.
 
     The rule gives the proposal's exact mass between any two nodes, so no bound on it is needed.
     """
-    proposed, final = passes[0], jax.lax.stop_gradient(passes[-1])
+    proposed, final = inputs.passes[0], jax.lax.stop_gradient(inputs.passes[-1])
+    rule, weight = inputs.model.renderer.quadrature, inputs.training.interlevel_weight
     covered = jnp.maximum(jnp.diff(cdf(proposed.s, proposed.tau, final.s, rule), axis=-1), 0)
-    return 0.01 * (jnp.maximum(final.weights - covered, 0) ** 2 / (covered + 1e-3)).sum(axis=-1)
+    return weight * (jnp.maximum(final.weights - covered, 0) ** 2 / (covered + 1e-3)).sum(axis=-1)

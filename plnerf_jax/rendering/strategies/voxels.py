@@ -1,8 +1,4 @@
-"""Sampling once in each voxel that a ray crosses, as in DIVeR.
-
-The decoder gives a segment's optical depth. The rule is applied along an axis on which every segment has width 1, so
-all rules keep the ray's total; dividing by true lengths would blow up on the slivers at voxel corners.
-"""
+"""Sampling once in each voxel that a ray crosses, as in DIVeR."""
 
 import dataclasses
 import functools
@@ -12,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.errors import UserError
-from plnerf_jax.fields.base import Answer, Field, Params, Places
+from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.rays import Rays, clip_to_box
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering.job import Job
+from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.volume.lastaxis import merge
 from plnerf_jax.volume.rules import interval_means
 
@@ -48,15 +44,16 @@ def crossings(rays: Rays, lattice: Lattice) -> Float[Array, "rays edges"]:
 
 @dataclasses.dataclass(frozen=True)
 class Voxels(Strategy):
-    """The field gives optical depths, so the rule is applied along an axis on which every segment has width 1.
+    """One sample in each voxel that a ray crosses, as in DIVeR.
 
-    Dividing by the true lengths would give a sliver at a voxel's corner a huge opacity, which the linear rule
+    The field gives optical depths, so the rule is applied along an axis on which every segment has width 1.
+    Dividing by the true lengths would give a sliver at a voxel's corner a huge density, which the linear rule
     would spread over its neighbours. From the field's second stage on, voxels that the first left empty are no
     part of the model.
     """
 
     name: ClassVar[str] = "voxels"
-    takes: ClassVar[Answer] = "optical depth"
+    needs_optical_depth: ClassVar[bool] = True
     straight_rays: ClassVar[bool] = True
     training_blocks: ClassVar[int] = 8  # A generated grid is made once for each block.
     unused_settings: ClassVar[dict[str, str]] = {
@@ -76,29 +73,29 @@ class Voxels(Strategy):
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         return False
 
-    def moves_rays(self, renderer: Renderer) -> bool:
+    def differentiable_in_rays(self, renderer: Renderer) -> bool:
         return False
 
     def masked(self, field: Field) -> bool:
         return field.stage > 0
 
-    def opacity(self, field: Field, answers: Array) -> Array:
-        return answers / _lattice(field).spacing
+    def to_density(self, field: Field, outputs: Array) -> Array:
+        return outputs / _lattice(field).spacing
 
     def positions(self, rendered: Pass, x: Float[Array, "rays k"]) -> Float[Array, "rays k"]:
         return jax.vmap(jnp.interp)(x, rendered.s, rendered.positions)
 
-    def render(self, job: Job, params: Params) -> list[Pass]:
-        rays, rule, lattice = job.rays, job.renderer.quadrature, _lattice(job.field)
+    def render(self, context: RenderContext, params: Params) -> list[Pass]:
+        rays, rule, lattice = context.rays, context.renderer.quadrature, _lattice(context.field)
         edges = crossings(rays, lattice)
         lengths = jnp.diff(edges)
-        places = Places(
-            job.space.points(rays, edges[:, :-1] + lengths / 2),
+        samples = Samples(
+            context.space.points(rays, edges[:, :-1] + lengths / 2),
             spans=lengths[..., None] * rays.directions[:, None],
         )
-        alive = lengths > SLIVER * lattice.spacing
-        if (occupied := job.alive(places, edges[:, :-1])) is not None:
-            alive &= occupied
+        mask = lengths > SLIVER * lattice.spacing
+        if (occupied := context.sample_mask(samples, edges[:, :-1])) is not None:
+            mask &= occupied
 
         def nodes(edges: Array) -> Nodes:
             return Nodes.around(
@@ -107,8 +104,8 @@ class Voxels(Strategy):
 
         counted = jnp.broadcast_to(jnp.arange(edges.shape[1], dtype=edges.dtype), edges.shape)
         return [
-            job.shade(
-                params["fine"], places, alive, dataclasses.replace(nodes(counted), positions=nodes(edges).s), stream=0
+            context.shade(
+                params["fine"], samples, mask, dataclasses.replace(nodes(counted), positions=nodes(edges).s), stream=0
             )
         ]
 

@@ -13,10 +13,6 @@ import numpy as np
 from PIL import Image
 from tqdm.auto import tqdm
 
-from plnerf_jax import locks
-from plnerf_jax.devices import cache_dir
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import write_json
 from plnerf_jax.geometry.cameras import Camera, look_at
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.builtin.solids import surface
@@ -24,6 +20,10 @@ from plnerf_jax.scenes.builtin.tracer import trace
 from plnerf_jax.scenes.capture import Frame
 from plnerf_jax.scenes.formats import transforms
 from plnerf_jax.scenes.scene import View
+from plnerf_jax.system import locks
+from plnerf_jax.system.devices import cache_dir
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import write_json
 
 NAME = "builtin"
 

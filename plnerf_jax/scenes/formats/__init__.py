@@ -5,7 +5,6 @@ import itertools
 from pathlib import Path
 from types import ModuleType
 
-from plnerf_jax.errors import UserError, listing, require, suggest
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats import (
     colmap,
@@ -23,9 +22,10 @@ from plnerf_jax.scenes.formats import (
     sdfstudio,
     transforms,
 )
+from plnerf_jax.scenes.formats.filenames import UNREAD_SUFFIXES, entries, images_in, photos_in, refuse_unread
 from plnerf_jax.scenes.formats.fit import fitting
-from plnerf_jax.scenes.formats.paths import UNREAD_SUFFIXES, entries, images_in, photos_in, refuse_unread
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.system.errors import UserError, listing, require, suggest
 
 # A folder often holds COLMAP's model beside a file made from it. The first that fits the photos is read.
 READERS = [

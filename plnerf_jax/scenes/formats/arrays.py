@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import MAX_TEXT_BYTES, refuse_lfs_pointer
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import MAX_TEXT_BYTES, refuse_lfs_pointer
 
 
 def load(path: Path) -> Any:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import UserError, listing, require
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, Lens
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, checked_camera, checked_pose
 from plnerf_jax.scenes.formats import colmap_binary, colmap_files
+from plnerf_jax.scenes.formats.filenames import Finder, entries, missing_note, photo_folders, photos_in
 from plnerf_jax.scenes.formats.fit import fitting
-from plnerf_jax.scenes.formats.paths import Finder, entries, missing_note, photo_folders, photos_in
+from plnerf_jax.system.errors import UserError, listing, require
 
 NAME = "colmap"
 LOOKS_FOR = "a COLMAP model in sparse/ or sparse/0/"

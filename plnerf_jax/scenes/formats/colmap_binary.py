@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from plnerf_jax.errors import require
+from plnerf_jax.system.errors import require
 
 # The number of parameters of each camera model, by its id.
 _PARAMETERS = (3, 4, 4, 5, 8, 8, 12, 5, 4, 5, 12, 16, 4, 5, 3, 4, 6, 2)

@@ -6,10 +6,10 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from plnerf_jax.errors import UserError, import_extra, require
-from plnerf_jax.files import read_text, refuse_lfs_pointer
 from plnerf_jax.scenes.formats import colmap_binary
-from plnerf_jax.scenes.formats.paths import file_called
+from plnerf_jax.scenes.formats.filenames import file_called
+from plnerf_jax.system.errors import UserError, import_extra, require
+from plnerf_jax.system.files import read_text, refuse_lfs_pointer
 
 _MAX_MODEL_BYTES = 8 * 2**30
 _FAILURES = (ValueError, RuntimeError, IndexError, MemoryError)

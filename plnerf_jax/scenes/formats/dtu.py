@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from plnerf_jax.errors import listing, require
 from plnerf_jax.geometry.boxes import as_box
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, numbers
 from plnerf_jax.scenes.formats import arrays, matrices
-from plnerf_jax.scenes.formats.paths import file_called, images_in, missing_note, photo_folders, photos_in
+from plnerf_jax.scenes.formats.filenames import file_called, images_in, missing_note, photo_folders, photos_in
+from plnerf_jax.system.errors import listing, require
 
 NAME = "dtu"
 LOOKS_FOR = "cameras.npz"

@@ -8,10 +8,10 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.geometry.boxes import as_tuples
 from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.formats import arrays
+from plnerf_jax.system.errors import UserError
 
 KEY = "plnerf_jax"
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame
+from plnerf_jax.system.errors import UserError
 
 
 def fitting(capture: Capture) -> float:

@@ -15,12 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import Camera, Lens
 from plnerf_jax.scenes.capture import checked_camera, checked_pose, numbers
 from plnerf_jax.scenes.formats import matrices
 from plnerf_jax.scenes.formats.colmap import LENS_TERMS
 from plnerf_jax.scenes.images import Size
+from plnerf_jax.system.errors import require
 
 POSES = ("transform_matrix_start", "transform_matrix")
 _MATRICES = ("K", "intrinsic_matrix", "intrinsics", "intrinsic", "camera_matrix", "camera_intrinsics")

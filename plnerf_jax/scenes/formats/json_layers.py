@@ -15,11 +15,11 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from PIL import Image
 
-from plnerf_jax.errors import require
 from plnerf_jax.scenes.capture import Frame, Source
 from plnerf_jax.scenes.formats import exported
+from plnerf_jax.scenes.formats.filenames import DEPTH_SUFFIXES, Finder
 from plnerf_jax.scenes.formats.json_cameras import Keys
-from plnerf_jax.scenes.formats.paths import DEPTH_SUFFIXES, Finder
+from plnerf_jax.system.errors import require
 
 _MASKS = ("mask_path", "mask_filename", "mask_file_path", "mask_file")
 _DEPTHS = ("depth_file_path", "depth_path", "depth_filename", "depth_file")

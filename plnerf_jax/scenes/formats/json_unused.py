@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Any
 
-from plnerf_jax.errors import listing
 from plnerf_jax.scenes.formats import json_cameras, json_layers
-from plnerf_jax.scenes.formats.paths import entries
+from plnerf_jax.scenes.formats.filenames import entries
+from plnerf_jax.system.errors import listing
 
 _WHEN_SET = {
     "rolling_shutter": "each photo is taken to have one pose",

@@ -4,7 +4,6 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from plnerf_jax.errors import listing, require
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes.capture import (
     Capture,
@@ -17,7 +16,8 @@ from plnerf_jax.scenes.capture import (
     numbers,
 )
 from plnerf_jax.scenes.formats import arrays, colmap, colmap_files
-from plnerf_jax.scenes.formats.paths import file_called, photo_folders, photos_in
+from plnerf_jax.scenes.formats.filenames import file_called, photo_folders, photos_in
+from plnerf_jax.system.errors import listing, require
 
 NAME = "llff"
 LOOKS_FOR = "poses_bounds.npy"

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from plnerf_jax.errors import UserError
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.formats import colmap
+from plnerf_jax.system.errors import UserError
 
 
 def calibrated(capture: Capture, folder: Path) -> Capture:

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
-from plnerf_jax.errors import require
-from plnerf_jax.files import read_text
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera
 from plnerf_jax.scenes.capture import LostPose, checked_camera, checked_pose, numbers
 from plnerf_jax.scenes.images import Size
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import read_text
 
 
 def rows_of(path: Path) -> list[list[str]]:

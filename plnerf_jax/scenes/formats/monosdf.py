@@ -7,7 +7,7 @@ import numpy as np
 
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats import dtu, matrices
-from plnerf_jax.scenes.formats.paths import entries, file_called, images_in
+from plnerf_jax.scenes.formats.filenames import entries, file_called, images_in
 from plnerf_jax.scenes.images import Size
 
 NAME = "monosdf"

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import require
-from plnerf_jax.files import read_json
 from plnerf_jax.geometry.cameras import FLIP_AXES
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, checked_pose, numbers
 from plnerf_jax.scenes.formats import matrices
-from plnerf_jax.scenes.formats.paths import Finder, file_called, missing_note
+from plnerf_jax.scenes.formats.filenames import Finder, file_called, missing_note
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import read_json
 
 NAME = "multiscale"
 LOOKS_FOR = "metadata.json beside images_train/"

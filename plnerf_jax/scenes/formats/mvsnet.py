@@ -5,8 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from plnerf_jax.errors import listing, require
-from plnerf_jax.files import read_text
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera, inverted
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import (
@@ -19,7 +17,9 @@ from plnerf_jax.scenes.capture import (
     checked_pose,
     numbers,
 )
-from plnerf_jax.scenes.formats.paths import Finder, entries, missing_note
+from plnerf_jax.scenes.formats.filenames import Finder, entries, missing_note
+from plnerf_jax.system.errors import listing, require
+from plnerf_jax.system.files import read_text
 
 NAME = "mvsnet"
 LOOKS_FOR = "Cameras/train/ and Rectified/"

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from plnerf_jax.errors import require
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count
 from plnerf_jax.scenes.formats import matrices
-from plnerf_jax.scenes.formats.paths import companions, photos_in
+from plnerf_jax.scenes.formats.filenames import companions, photos_in
+from plnerf_jax.system.errors import require
 
 NAME = "nerf++"
 LOOKS_FOR = "train/ with rgb/, intrinsics/ and pose/"

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats import dtu
-from plnerf_jax.scenes.formats.paths import file_called
+from plnerf_jax.scenes.formats.filenames import file_called
 
 NAME = "neus"
 LOOKS_FOR = "cameras_sphere.npz"

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.boxes import Box, as_box
 from plnerf_jax.geometry.cameras import FLIP_AXES, inverted
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, checked_pose, numbers
 from plnerf_jax.scenes.formats import matrices
-from plnerf_jax.scenes.formats.paths import companions, file_called, photos_in
+from plnerf_jax.scenes.formats.filenames import companions, file_called, photos_in
+from plnerf_jax.system.errors import require
 
 NAME = "nsvf"
 LOOKS_FOR = "intrinsics.txt beside rgb/ and pose/"

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from plnerf_jax.errors import require
-from plnerf_jax.files import read_json
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, checked_camera, numbers
 from plnerf_jax.scenes.formats import matrices
-from plnerf_jax.scenes.formats.paths import images_in, missing_note
+from plnerf_jax.scenes.formats.filenames import images_in, missing_note
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import read_json
 
 NAME = "replica"
 LOOKS_FOR = "traj.txt beside results/"

@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from plnerf_jax.errors import require
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, numbers
 from plnerf_jax.scenes.formats import matrices
-from plnerf_jax.scenes.formats.paths import companions, in_numeric_order, photos_in
+from plnerf_jax.scenes.formats.filenames import companions, in_numeric_order, photos_in
+from plnerf_jax.system.errors import require
 
 NAME = "scannet"
 LOOKS_FOR = "intrinsic/intrinsic_color.txt"

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from plnerf_jax.errors import require
-from plnerf_jax.files import read_json
 from plnerf_jax.geometry.boxes import Box, as_box
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count, numbers
 from plnerf_jax.scenes.formats import dtu, json_cameras, matrices
-from plnerf_jax.scenes.formats.paths import DEPTH_SUFFIXES, PHOTO_SUFFIXES, Finder, file_called, missing_note
+from plnerf_jax.scenes.formats.filenames import DEPTH_SUFFIXES, PHOTO_SUFFIXES, Finder, file_called, missing_note
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import read_json
 
 NAME = "sdfstudio"
 LOOKS_FOR = "meta_data.json"

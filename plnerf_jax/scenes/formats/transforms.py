@@ -6,12 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from plnerf_jax.errors import UserError, listing, require
-from plnerf_jax.files import read_json, read_text
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view_count
 from plnerf_jax.scenes.formats import exported, json_cameras, json_layers, json_unused
-from plnerf_jax.scenes.formats.paths import (
+from plnerf_jax.scenes.formats.filenames import (
     UNREAD_SUFFIXES,
     Finder,
     entries,
@@ -20,6 +18,8 @@ from plnerf_jax.scenes.formats.paths import (
     reduction,
     refuse_unread,
 )
+from plnerf_jax.system.errors import UserError, listing, require
+from plnerf_jax.system.files import read_json, read_text
 
 NAME = "transforms"
 LOOKS_FOR = "transforms.json or transforms_train.json"

@@ -10,15 +10,15 @@ import re
 import tempfile
 from pathlib import Path
 
-from plnerf_jax import locks
-from plnerf_jax.devices import cache_dir
-from plnerf_jax.errors import import_extra, require, suggest
-from plnerf_jax.files import local_path
 from plnerf_jax.scenes import formats, reductions
 from plnerf_jax.scenes.capture import Capture
-from plnerf_jax.scenes.formats.paths import photo_folders
+from plnerf_jax.scenes.formats.filenames import photo_folders
 from plnerf_jax.scenes.prepared import download
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.system import locks
+from plnerf_jax.system.devices import cache_dir
+from plnerf_jax.system.errors import import_extra, require, suggest
+from plnerf_jax.system.files import local_path
 
 PREFIX = "tfds:"
 

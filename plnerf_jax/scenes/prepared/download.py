@@ -4,8 +4,8 @@ import zipfile
 import zlib
 from pathlib import Path, PurePosixPath
 
-from plnerf_jax.errors import UserError, require
-from plnerf_jax.files import download
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.files import download
 
 _MAX_UNPACKED_BYTES = 64 * 2**30
 

@@ -1,0 +1,1 @@
+"""Speed, memory and endurance. Run them from the project's root, as `python -m experiments.benchmarks.NAME`."""

@@ -1,0 +1,108 @@
+"""A scene as a new run takes it: with its cameras checked against its photos, and bounds from their matches."""
+
+import dataclasses
+
+import numpy as np
+
+from plnerf_jax.checks import pairs
+from plnerf_jax.checks.diagnosis import Findings, diagnose
+from plnerf_jax.checks.features import Features
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.scenes import bounds, builtin, corrections, loading
+from plnerf_jax.scenes.capture import Capture
+from plnerf_jax.scenes.formats.filenames import numeric_key
+from plnerf_jax.scenes.scene import Scene, View
+from plnerf_jax.scenes.settings import POSES, Data
+
+_MARGIN = 0.6  # Plain surfaces have no features, and may lie nearer than any match.
+_MOST_PHOTOS = 2000
+
+
+def checked_scene(data: Data, every_photo: bool = False) -> Scene:
+    """Matches a sample of the training photos, which takes seconds however many there are.
+
+    `every_photo` then matches all of them, up to 2000, for the warnings. The bounds stay those of the sample.
+    """
+    capture = loading.read_capture(data)
+    scene = loading.scene_of(capture, data)
+    if not data.check_cameras or (builtin.is_builtin(scene.name) and not every_photo):
+        return scene
+    known: dict[View, Features | None] = {}
+    chosen = pairs.sample(next(iter(scene.splits.values())))
+    findings = diagnose(pairs.matched(chosen, known), capture, data)
+    if findings.depth_range and data.revision > 1:
+        scene = _bounded_by(findings.depth_range, scene, capture, data)
+    views = list({view.frame.photo.name: view for part in reversed(scene.splits.values()) for view in part}.values())
+    if every_photo and len(views) > len(chosen):
+        views = [views[i] for i in np.unique(np.linspace(0, len(views) - 1, _MOST_PHOTOS).astype(int))]
+        thorough = diagnose(pairs.matched(views, known), capture, data)
+        findings = thorough._replace(depth_range=findings.depth_range) if thorough.pixels is not None else findings
+    notes = list(findings.notes) if findings.pixels is not None else _without_matches(scene, capture, data)
+    notes += _on_near(findings, scene, capture, data) + _on_order(findings, capture, data)
+    return dataclasses.replace(scene, notes=scene.notes + notes, alignment_px=findings.pixels)
+
+
+def _bounded_by(depth_range: tuple[float, float], scene: Scene, capture: Capture, data: Data) -> Scene:
+    """Where the files give no 3D points. A stated box or a cut-out object's outline yields only if it cuts matches."""
+    if capture.depth_range or data.frame != "derived":
+        return scene
+    near, far = _MARGIN * depth_range[0], depth_range[1]
+    if capture.box or scene.space.isolated:
+        past = data.near is None and scene.space.near > 0.9 * depth_range[0] and not scene.space.isolated
+        space = dataclasses.replace(scene.space, near=near) if past else scene.space
+    else:
+        space = loading.space_of(dataclasses.replace(capture, depth_range=(near, far)), scene.splits, data)
+    if data.far is None and not space.isolated and not capture.box:
+        space = dataclasses.replace(space, far=max(space.far, 1.2 * far))
+    return dataclasses.replace(scene, space=space)
+
+
+def _on_near(findings: Findings, scene: Scene, capture: Capture, data: Data) -> list[str]:
+    space = scene.space
+    if findings.depth_range and space.near > 1.1 * findings.depth_range[0]:
+        closest = findings.depth_range[0]
+        return [
+            f"Near is {space.near:.3g}, past matched features at a depth of {closest:.3g}, which would be cut off. "
+            f"Set Data.near = {_MARGIN * closest:.2g}."
+        ]
+    guessed = not (findings.depth_range or capture.depth_range or data.near) and space.kind == "forward"
+    if guessed and not findings.notes:
+        return [
+            f"Near is {space.near:.3g}, a guess from the cameras' spread, since the photos gave no depths. If "
+            "anything lies closer to a camera, set Data.near."
+        ]
+    return []
+
+
+def _on_order(findings: Findings, capture: Capture, data: Data) -> list[str]:
+    names = [frame.name for frame in capture.frames]
+    if capture.format != "llff" or findings.pixels is not None or data.order != "given":
+        return []
+    if names == sorted(names, key=numeric_key):
+        return []
+    return [
+        "The photos are paired with the poses in text order (1, 10, 2), as LLFF does, and too few features match to "
+        "confirm it. If the poses are in numeric order, set Data.order = 'numeric'."
+    ]
+
+
+def _without_matches(scene: Scene, capture: Capture, data: Data) -> list[str]:
+    """Cameras may rightly look any way, unless the photos show a cut-out object, which they must all face."""
+
+    def face_one_point(cameras: list[Camera]) -> bool:
+        point = bounds.focus(cameras)
+        return point is not None and bounds.share_facing(cameras, point, 30) > 0.7
+
+    def cameras(settings: Data) -> list[Camera]:
+        return [corrections.camera(frame.camera, capture, settings) for frame in capture.frames]
+
+    if not scene.space.isolated or len(capture.frames) < 4 or face_one_point(cameras(data)):
+        return []
+    for poses in sorted(POSES, key=lambda poses: poses != data.poses):
+        for axes in ("opengl", "opencv"):
+            if face_one_point(cameras(dataclasses.replace(data, poses=poses, axes=axes))):
+                return [
+                    "The photos show a cut-out object, but the cameras do not face one point. They would with "
+                    f"Data.poses = {poses!r} and Data.axes = {axes!r}, so the poses may be inverted or in other axes."
+                ]
+    return []

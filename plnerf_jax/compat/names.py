@@ -1,0 +1,172 @@
+"""Each released name that has changed, and what it is now. Modules are named without "plnerf_jax."."""
+
+import functools
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+MOVED = {
+    **{name: f"system.{name}" for name in ("cli", "clusters", "devices", "errors", "files", "torch_files")},
+    "config.axes": "sweeps.design",
+    "config.whole": "config.run_config",
+    "evaluation.chamfer": "meshing.chamfer",
+    "evaluation.meshes": "meshing.meshes",
+    "fields.lattice": "geometry.lattice",
+    "fields.opacity_grid": "fields.density_grid",
+    "fields.sparse": "kernels.sparse",
+    "fields.tables": "kernels.tables",
+    "geometry.places": "geometry.samples",
+    "rendering.ambient": "rendering.bindings_scope",
+    "rendering.cones": "compat.cones",
+    "rendering.job": "rendering.context",
+    "rendering.marching": "rendering.early_stopping",
+    "rendering.passes": "rendering.context",
+    "rendering.points": "compat.passes",
+    "rendering.shading": "compat.passes",
+    "rendering.voxels": "compat.passes",
+    "scenes.alignment": "checks",
+    **{f"scenes.alignment.{name}": f"checks.{name}" for name in ("diagnosis", "features", "pairs")},
+    "scenes.alignment.errors": "checks.epipolar",
+    "checks.errors": "checks.epipolar",  # For `from plnerf_jax.scenes.alignment import errors`.
+    "scenes.cameras": "geometry.cameras",
+    "scenes.checking": "checks.checking",
+    "scenes.formats.paths": "scenes.formats.filenames",
+    "scenes.path_files": "evaluation.path_files",
+    "scenes.paths": "geometry.camera_paths",
+    "scenes.posing": "posing.colmap",
+    "scenes.report": "checks.report",
+    "scenes.space": "geometry.space",
+    "training.shards": "kernels.shards",
+    "viewer.desk": "viewer.state",
+    "viewer.flight": "viewer.progressive",
+}
+# Where to look for the names that a module has lost.
+ELSEWHERE = {
+    "compat.cones": ("geometry.cones",),
+    "compat.passes": ("rendering.strategies.voxels",),
+    "evaluation.path_files": ("geometry.camera_paths",),
+    "fields.base": ("compat.passes",),
+    "geometry.camera_paths": ("compat.camera_paths",),
+    "rendering.strategies.proposal": ("compat.passes",),
+    "training.lazy": ("compat.step",),
+    "training.objective": ("compat.step",),
+    "training.step": ("compat.step",),
+}
+# These hold in every module that defines or imports the new name.
+RENAMED = {
+    "Ambient": "BindingsScope",
+    "Desk": "ViewerState",
+    "Flight": "ProgressiveRenderer",
+    "Frozen": "FrozenBindings",
+    "Job": "RenderContext",
+    "Meter": "ExposureModel",
+    "OpacityGrid": "DensityGrid",
+    "Painter": "ImageRenderer",
+    "Places": "Samples",
+    "living": "chunked_indices",
+    "mean_stop": "mean_termination",
+    "place": "point_in_interval",
+    "seen": "interval_values",
+    "settled": "materialised",
+}
+RENAMED_IN = {
+    "config.functions": {"ambients_of": "scopes_of"},
+    "config.registry": {"Model": "ModelSettings"},
+    "rendering.early_stopping": {"Answers": "Outputs", "lit": "visible"},
+    "sweeps.local": {"Seat": "Resources", "seats": "share_resources"},
+    "training.losses": {"expected_miss": "expected_depth_error"},
+    "training.photos": {"across": "without_sliding", "as_photographed": "with_exposure", "steadied": "pull_poses"},
+}
+# Arguments, as (old, new). A function takes the old keyword if it has the new one and lacks the old.
+KEYWORDS = (
+    *(("alive", "mask"), ("ambient", "bindings_scope"), ("answers", "outputs"), ("ask", "query"), ("desk", "state")),
+    *(("job", "context"), ("matter", "opacity"), ("opacity", "density"), ("places", "keypoints")),
+    *(("places", "samples"), ("opacity_rate_factor", "density_rate_factor"), ("start_opacity", "start_density")),
+)
+WITH_OLD_KEYWORDS = {
+    "config.functions": ("frozen_function",),
+    "config.values": ("checked",),
+    "fields.diver": ("segment_mean",),
+    "kernels.sparse": ("sparse_map",),
+    "meshing.meshes": ("extract", "fitted_box"),
+    "rendering.early_stopping": ("march",),
+}
+
+
+class Converted(NamedTuple):
+    """A member whose value changed along with its name."""
+
+    name: str
+    to_new: Callable[[Any], Any]
+    to_old: Callable[[Any], Any]
+
+
+class Members(NamedTuple):
+    """What has changed in a class. Its subclasses may override a method or a class variable by either name."""
+
+    renamed: dict[str, str | Converted] = {}
+    attributes: dict[str, str] = {}  # Of instances, such as a dataclass's fields.
+    with_old_keywords: tuple[str, ...] = ()
+
+
+def _optical_depth(name: str) -> Converted:
+    return Converted(name, lambda old: old == "optical depth", lambda new: "optical depth" if new else "opacity")
+
+
+def _on_inputs(losses: Any) -> Any:
+    """`Strategy.losses` gave functions of the passes and the rule."""
+
+    def call(loss: Any, inputs: Any) -> Any:
+        return loss(inputs.passes, inputs.model.renderer.quadrature)
+
+    return lambda self: {name: functools.partial(call, loss) for name, loss in losses(self).items()}
+
+
+def _on_passes(loss_terms: Any) -> Any:
+    return lambda self: {name: functools.partial(call_on_passes, loss) for name, loss in loss_terms(self).items()}
+
+
+def call_on_passes(loss: Any, passes: Any, rule: Any) -> Any:
+    model = SimpleNamespace(renderer=SimpleNamespace(quadrature=rule))
+    return loss(SimpleNamespace(passes=passes, model=model, training=SimpleNamespace(interlevel_weight=0.01)))
+
+
+_FIELD = {"ask": "apply_method", "informed": "init_from_views", "roughness": "regulariser"}
+_STRATEGY = {"light_queries": "cheap_queries", "moves_rays": "differentiable_in_rays", "opacity": "to_density"}
+_GRID = {"opacity_rate_factor": "density_rate_factor", "start_opacity": "start_density"}
+_CONTEXT: dict[str, Any] = {"alive": "sample_mask", "opacity_at": "density_pass", "strata": "stratified"}
+_PANEL = Members(with_old_keywords=("__init__",))
+MEMBERS = {
+    "checks.features": {"Features": Members(attributes={"places": "keypoints"})},
+    "config.functions": {"Bound": Members(attributes={"ambient": "bindings_scope"})},
+    "fields.base": {
+        "Field": Members(
+            {**_FIELD, "gives": _optical_depth("outputs_optical_depth")},
+            with_old_keywords=("__call__", "baked", "encoded", "geometry"),
+        )
+    },
+    "fields.grid": {"Grid": Members(attributes=_GRID)},
+    "meshing.meshes": {"Probe": Members({"opacity": "density"})},
+    "rendering.context": {"RenderContext": Members(_CONTEXT, with_old_keywords=("shade",))},
+    "rendering.model": {"Model": Members({"survey": "occupancy_grid"})},
+    "rendering.nodes": {"Nodes": Members({"opacities": "densities"})},
+    "rendering.occupancy": {"Occupancy": Members({"met_by": "hit_by"}, with_old_keywords=("of",))},
+    "rendering.settings": {"Renderer": Members(attributes={"ambient": "bindings_scope"})},
+    "rendering.strategies.base": {
+        "Strategy": Members(
+            {
+                **_STRATEGY,
+                "takes": _optical_depth("needs_optical_depth"),
+                "losses": Converted("loss_terms", _on_inputs, _on_passes),
+            },
+            with_old_keywords=("render",),
+        )
+    },
+    "training.settings": {"Training": Members({"opening": "phase_end"})},
+    "training.step": {"Stats": Members(attributes={"matter": "opacity"})},
+    "viewer.app": {"Viewer": Members(attributes={"desk": "state"})},
+    "viewer.inspector": {"RayPanel": _PANEL},
+    "viewer.keyframes": {"PathPanel": _PANEL},
+    "viewer.photos": {"PhotosPanel": _PANEL},
+    "viewer.picture": {"PicturePanel": _PANEL},
+}

@@ -1,0 +1,95 @@
+"""Camera paths for videos, in the input's frame."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy.interpolate import CubicSpline
+from scipy.spatial.transform import Rotation, RotationSpline
+
+from plnerf_jax.geometry.cameras import Camera, Lens, look_at, unit
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.system.errors import require
+
+
+def orbit(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
+    """Around the subject, or back and forth if the photos cover only one side of it."""
+    require(space.kind != "forward", "A forward-facing scene cannot be seen from the side. Use --path=spiral.")
+    target, up = np.array(space.centre), up_of(cameras)
+    offsets = np.array([camera.centre for camera in cameras]) - target
+    radius = np.percentile(np.linalg.norm(offsets, axis=1), 75)
+    elevation = np.arcsin(np.clip(np.median(unit(offsets) @ up), -0.9, 0.9))
+    x, y, _ = look_at(up, np.zeros(3), offsets[0])[:, :3].T
+    angles = np.sort(np.arctan2(offsets @ y, offsets @ x))
+    gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+    turn = np.arange(frames) / frames * 2 * np.pi
+    if gaps.max() > np.pi / 2:
+        turn = angles[gaps.argmax()] + gaps.max() / 2 + np.pi + 0.4 * (2 * np.pi - gaps.max()) * np.sin(turn)
+    level = np.outer(np.cos(turn), x) + np.outer(np.sin(turn), y)
+    return [look_at(target + radius * (np.cos(elevation) * v + np.sin(elevation) * up), target, up) for v in level]
+
+
+def spiral(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
+    """Two turns about the mean camera, within the spread of the photos."""
+    pose = mean_pose(cameras)
+    axes, centre = pose[:, :3], pose[:, 3]
+    radii = np.percentile(np.abs((np.array([camera.centre for camera in cameras]) - centre) @ axes), 70, axis=0)
+    target = centre - 3 * space.near * axes[:, 2] if space.kind == "forward" else np.array(space.centre)
+    turn = np.arange(frames) / frames * 4 * np.pi
+    local = np.stack([np.cos(turn), np.sin(turn), np.sin(turn / 2)], axis=1) * radii
+    return [look_at(centre + axes @ offset, target, axes[:, 1]) for offset in local]
+
+
+def dolly(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
+    """Straight towards the subject, to 0.4 of the distance; in a forward-facing scene, halfway to the near plane."""
+    if space.kind == "forward":
+        pose = mean_pose(cameras)
+        travel = -0.5 * space.near * pose[:, 2]
+    else:
+        pose = orbit(cameras, space, 1)[0]
+        travel = 0.6 * (space.centre - pose[:, 3])
+    return [np.column_stack([pose[:, :3], pose[:, 3] + t * travel]) for t in np.linspace(0, 1, frames)]
+
+
+PATHS = {"orbit": orbit, "spiral": spiral, "dolly": dolly}
+
+
+def typical_camera(cameras: Sequence[Camera]) -> Camera:
+    """The training camera of median focal length, without its lens or an off-centre principal point."""
+    camera = sorted(cameras, key=lambda camera: camera.fx)[len(cameras) // 2]
+    return dataclasses.replace(camera, cx=camera.width / 2, cy=camera.height / 2, lens=Lens())
+
+
+def up_of(cameras: Sequence[Camera]) -> np.ndarray:
+    """People hold a camera level, so up is at right angles to every camera's x axis."""
+    right, up = (np.array([camera.camera_to_world[:, i] for camera in cameras]) for i in (0, 1))
+    spread, directions = np.linalg.eigh(right.T @ right)
+    if spread[0] < 0.1 * spread[1] and spread[1] > 0.02 * spread[2]:
+        return directions[:, 0] * (np.sign(directions[:, 0] @ up.sum(axis=0)) or 1.0)
+    return unit(up.sum(axis=0))
+
+
+def mean_pose(cameras: Sequence[Camera]) -> Float[np.ndarray, "3 4"]:
+    mean = np.mean([camera.camera_to_world for camera in cameras], axis=0)
+    return look_at(mean[:, 3], mean[:, 3] - mean[:, 2], mean[:, 1])
+
+
+def with_angle(pose: np.ndarray, width: int, height: int, vertical: float) -> Camera:
+    focal = float(height / 2 / np.tan(vertical / 2))
+    return Camera(width, height, focal, focal, width / 2, height / 2, pose)
+
+
+def vertical_angle(camera: Camera) -> float:
+    return float(2 * np.arctan(camera.height / 2 / camera.fy))
+
+
+def through(keyframes: Sequence[Camera], frames: int) -> list[Camera]:
+    """A smooth path that spends as long between each two keyframes, at the first one's size."""
+    require(len(keyframes) > 1, "A path needs two keyframes or more. Add another.")
+    times, wanted = np.arange(len(keyframes)), np.linspace(0, len(keyframes) - 1, frames)
+    poses, size = np.array([camera.camera_to_world for camera in keyframes]), (keyframes[0].width, keyframes[0].height)
+    turns = RotationSpline(times, Rotation.from_matrix(poses[:, :, :3]))(wanted).as_matrix()
+    centres = CubicSpline(times, poses[:, :, 3], bc_type="natural")(wanted)
+    angles = np.interp(wanted, times, [vertical_angle(camera) for camera in keyframes])
+    return [with_angle(np.column_stack([t, c]), *size, a) for t, c, a in zip(turns, centres, angles, strict=True)]

@@ -1,0 +1,137 @@
+"""The render context: a batch of rays, and the operations that a strategy builds its passes from."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from plnerf_jax.fields.base import Field, Params, Samples
+from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering import early_stopping, queries, resampling
+from plnerf_jax.rendering.nodes import Nodes, Pass
+from plnerf_jax.rendering.occupancy import Occupancy
+from plnerf_jax.rendering.queries import Queries
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.volume.compositing import composite, weights
+
+
+def uniform(keys: Array, stream: int, count: int) -> Float[Array, "rays count"]:
+    """Numbers in [0, 1) for each ray. Each use of a ray's key has its own `stream`."""
+    return jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, stream), (count,)))(keys)
+
+
+@dataclasses.dataclass(frozen=True)
+class RenderContext:
+    """A flat batch of rays and a field. Its methods apply the rule, the sampler and skipping for a strategy."""
+
+    field: Field
+    renderer: Renderer
+    space: Space
+    rays: Rays
+    keys: Array | None  # One for each ray. Without them, nothing is random.
+    occupancy: Occupancy | None
+    hidden_from: Float[Array, "rays"]  # Each ray is occluded beyond this parameter.
+    opaque_far: bool
+    progress: Array | float = 1.0  # The share of the run that is done.
+    expected_end: Float[Array, "rays"] | None = None  # Where an earlier pass became opaque. It only saves time.
+
+    def uniform(self, stream: int, count: int) -> Float[Array, "rays count"]:
+        """Random numbers in [0, 1), or 0.5 without keys. Each use takes a `stream` of its own, from 0 to 8."""
+        if self.keys is None:
+            return jnp.full((len(self.rays.near), count), 0.5)
+        return uniform(self.keys, stream, count)
+
+    def stratified(self, stream: int, count: int) -> Float[Array, "rays count"]:
+        """Stratified samples of [0, 1]: one in each of `count` equal parts."""
+        return (jnp.arange(count) + self.uniform(stream, count)) / count
+
+    def along(self, fractions: Float[Array, "rays n"]) -> Float[Array, "rays n"]:
+        """The ray parameters `s` at these fractions of the way from near to far."""
+        return self.rays.near[:, None] + fractions * (self.rays.far - self.rays.near)[:, None]
+
+    def resample(self, coarse: Pass, u: Float[Array, "rays k"], centre: bool = False) -> Float[Array, "rays k"]:
+        """The sampler's draws from a pass, with no gradient. `centre` is `Renderer.centre_bins`."""
+        return resampling.resample(self.renderer, coarse, u, centre)
+
+    def at_points(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
+        """A whole pass: one network's density and colour at sorted `s`, composited under the rule."""
+        samples, nodes = Samples(self.space.points(self.rays, s)), self.nodes(s)
+        tau, rgb = self._query(params, samples, self.sample_mask(samples, s), nodes, stream)
+        pixel = composite(nodes.s, tau, rgb, self.renderer.quadrature, jnp.array(self.space.background))
+        return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions)
+
+    def shade(
+        self, params: Params, samples: Samples, mask: Bool[Array, "rays n"] | None, nodes: Nodes, stream: int
+    ) -> Pass:
+        """Like `at_points`, for a strategy that makes its own samples and nodes, such as Gaussians or segments."""
+        tau, rgb = self._query(params, samples, mask, nodes, stream)
+        pixel = composite(nodes.s, tau, rgb, self.renderer.quadrature, jnp.array(self.space.background))
+        return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions)
+
+    def density_pass(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
+        """A pass that queries density alone. It has weights, and its colour is black."""
+        at, nodes = self._queries(Samples(self.space.points(self.rays, s)), stream), self.nodes(s)
+        if (mask := self.sample_mask(at.samples, s)) is None:
+            tau = queries.density(self.field, params, at)
+        else:
+            tau = self.renderer.skipping.query_density(self.field, params, at, mask, nodes, self.expected_end)
+        tau = nodes.densities(tau)
+        w = weights(nodes.s, tau, self.renderer.quadrature)
+        return Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.s)
+
+    def colour_at(
+        self, params: Params, s: Float[Array, "rays n"], wanted: Bool[Array, "rays n"] | None = None
+    ) -> Float[Array, "rays n 3"]:
+        """The field's colour at `s`. With skipping, only the `wanted` samples need be evaluated."""
+        at = self._queries(Samples(self.space.points(self.rays, s)), 0)
+        if wanted is None or self.occupancy is None:
+            return queries.colour(self.field, params, at)
+        return self.renderer.skipping.query_colour(self.field, params, at, wanted)
+
+    def blend(self, colours: Float[Array, "rays n 3"], shares: Float[Array, "rays n"]) -> Float[Array, "rays 3"]:
+        """The pixel that has these shares of these colours, and the background for the rest."""
+        rest = 1 - shares.sum(axis=-1, keepdims=True)
+        return (shares[..., None] * colours).sum(axis=1) + rest * jnp.array(self.space.background)
+
+    def nodes(self, s: Float[Array, "rays n"]) -> Nodes:
+        """The nodes that the rule is applied to: these samples and the ray's two ends."""
+        return Nodes.around(s, self.rays.near, self.rays.far, clear_ends=True, opaque_far=self.opaque_far)
+
+    def noise(self, stream: int, count: int) -> Float[Array, "rays count"]:
+        """The noise that training adds to raw density (`Renderer.noise`)."""
+        if self.keys is None or not self.renderer.noise:
+            return jnp.zeros((len(self.rays.near), count))
+        draw = jax.vmap(lambda key: jax.random.normal(jax.random.fold_in(key, 100 + stream), (count,)))
+        return self.renderer.noise * draw(self.keys)
+
+    def sample_mask(self, samples: Samples, starts: Float[Array, "rays n"]) -> Bool[Array, "rays n"] | None:
+        """A mask of the samples to evaluate, or None if there is no occupancy grid."""
+        if self.occupancy is None:
+            return None
+        occupied = self.occupancy.occupied(samples.points, self.space.field_box, self.space.isolated)
+        # The first occluded sample counts, since a surface may lie wholly between it and the one before.
+        before = jnp.pad(starts[:, :-1], ((0, 0), (1, 0)), constant_values=-jnp.inf)
+        mask = occupied & (before <= self.hidden_from[:, None])
+        return mask.at[:, -1].set(True) if self.opaque_far else mask  # An opaque far end has the last one's colour.
+
+    def after(self, coarse: Pass) -> "RenderContext":
+        """The context for a later pass, which knows roughly where each ray ends and so stops early at less cost."""
+        ends = jnp.where(early_stopping.visible(coarse.s, coarse.tau, self.renderer.quadrature), coarse.s, -jnp.inf)
+        return dataclasses.replace(self, expected_end=jax.lax.stop_gradient(ends.max(axis=1)))
+
+    def _queries(self, samples: Samples, stream: int) -> Queries:
+        return Queries(samples, self.noise(stream, samples.points.shape[1]), self.rays.views[:, None])
+
+    def _query(
+        self, params: Params, samples: Samples, mask: Bool[Array, "rays n"] | None, nodes: Nodes, stream: int
+    ) -> tuple[Float[Array, "rays nodes"], Float[Array, "rays nodes 3"]]:
+        """Density and colour at the nodes."""
+        field, params = self.field.baked(params, samples, mask)
+        at, training = self._queries(samples, stream), self.keys is not None
+        if mask is None:
+            tau, rgb = queries.density_and_colour(field, params, at)
+        else:
+            tau, rgb = self.renderer.skipping.query(field, params, at, mask, nodes, self.expected_end, training)
+        return nodes.densities(tau), nodes.colours(rgb)

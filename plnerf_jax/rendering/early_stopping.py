@@ -1,0 +1,63 @@
+"""Early ray termination: samples are evaluated from near to far, until the transmittance is below 0.001."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels.sparse import sparse_map
+from plnerf_jax.rendering.nodes import Nodes
+from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.volume.compositing import optical_depths
+from plnerf_jax.volume.lastaxis import running_total
+from plnerf_jax.volume.rules import Rule
+
+_OPAQUE = 7.0  # The optical depth at which the transmittance falls below 0.001.
+
+Outputs = tuple[Float[Array, "rays n"], Float[Array, "rays n 3"]]
+
+
+def visible(s: Float[Array, "rays nodes"], tau: Float[Array, "rays nodes"], rule: Rule) -> Bool[Array, "rays nodes"]:
+    """Whether each node is in front of the point where its ray becomes opaque."""
+    return running_total(optical_depths(s, tau, rule)) < _OPAQUE
+
+
+def march(
+    query: Callable[[Params, Any], Outputs],
+    params: Params,
+    inputs: Any,
+    mask: Bool[Array, "rays n"],
+    nodes: Nodes,
+    rule: Rule,
+    expected_end: Float[Array, "rays"] | None,
+) -> tuple[Outputs, Bool[Array, "rays n"]]:
+    """Density and colour at the visible samples, and a mask of those samples.
+
+    Each round queries the next few of each ray's samples, and the first also queries all up to `expected_end`. The
+    loop runs until none is left, so there is no budget to overflow.
+    """
+    count, (first, chunk) = mask.shape[1], (3, 256) if on_cpu() else (16, 4096)
+    frozen, fixed, s = jax.lax.stop_gradient((params, inputs, nodes.s))
+    likely = False if expected_end is None else s[:, 1 : count + 1] <= expected_end[:, None]
+
+    def needed(tau: Array) -> Array:
+        """A sample shapes the interval before it too, so it counts if the node before is visible."""
+        return mask & visible(s, nodes.densities(tau), rule)[:, :count]
+
+    def one_round(carry: Any) -> Any:
+        outputs, queried, waiting, size = carry
+        now = waiting & ((jnp.cumsum(waiting, axis=1) <= size) | likely)
+        outputs = jax.tree.map(jnp.add, outputs, sparse_map(query, frozen, fixed, now, chunk))
+        return outputs, queried | now, needed(outputs[0]) & ~(queried | now), size + size // 3
+
+    nothing = jnp.zeros(mask.shape), jnp.zeros((*mask.shape, 3))
+    outputs, queried, _, _ = jax.lax.while_loop(
+        lambda carry: carry[2].any(), one_round, (nothing, mask & False, mask, first)
+    )
+    # Occluded samples that a round queried anyway are dropped, so that the result does not depend on the rounds.
+    used = queried & needed(outputs[0])
+    known = jnp.where(used, outputs[0], 0), jnp.where(used[..., None], outputs[1], 0)
+    return sparse_map(query, params, inputs, used, 2 * chunk, known), used

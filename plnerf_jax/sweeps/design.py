@@ -1,0 +1,166 @@
+"""The `Sweep` settings, and the configurations that their axes span."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from plnerf_jax.config import state
+from plnerf_jax.config.binding import bind_all, without_macros
+from plnerf_jax.config.build import build
+from plnerf_jax.config.parsing import ON_COMMAND_LINE, Binding, find, parse
+from plnerf_jax.config.run_config import Config
+from plnerf_jax.config.values import checked
+from plnerf_jax.system.errors import require, require_at_least, require_positive, suggest
+
+_TEST_ARGUMENTS = {"data_dir": str, "split": str, "near": int | float}
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    title: str = ""  # By default, the first file's name.
+    configs: tuple[str, ...] = ()  # What every run starts from.
+    axes: dict = dataclasses.field(default_factory=dict)  # Crossed with each other, the scenes and the seeds.
+    scenes: tuple[str, ...] = ()  # Paths, or names under --data_dir.
+    seeds: tuple[int, ...] = ()  # By default, Training.seed alone.
+    compare: tuple[str, ...] | None = None  # A run's baseline has the first value of these axes. None: of all.
+
+    split: str = "test"  # Use "val" when tuning.
+    max_views: int | None = None
+    further_tests: dict = dataclasses.field(default_factory=dict)  # Names, each with data_dir, split or near.
+    reference_mesh: str | None = None  # "builtin" or a file, in which {scene} is the scene's folder.
+    mesh_resolution: int = 512
+    mesh_threshold: float = 25.0
+
+    published: str = ""  # CSV of figures to show beside the sweep's: scene (or "mean"), axes, scores.
+    published_note: str = ""
+    slurm: dict = dataclasses.field(default_factory=dict)  # submitit's parameters, for --slurm.
+
+    for_scene: dict = dataclasses.field(default_factory=dict)  # A scene folder's name, and its own bindings.
+    more_seeds: dict = dataclasses.field(default_factory=dict)  # "LABEL" or "SCENE/LABEL", and its further seeds.
+    also_against: tuple[str, ...] = ()  # Labels that are further baselines, each along its own axis.
+    spread: bool = False  # Whether to measure how much a pixel varies when its samples move.
+
+    def __post_init__(self) -> None:
+        require_at_least(self, 1, "max_views")
+        require_at_least(self, 2, "mesh_resolution")
+        require_positive(self, "mesh_threshold")
+        for name, kind, example in (("for_scene", str, "['Data.downscale = 4']"), ("more_seeds", int, "[3, 4]")):
+            for key, items in getattr(self, name).items():
+                require(
+                    isinstance(key, str) and isinstance(items, list | tuple) and all(type(x) is kind for x in items),
+                    f"Sweep.{name} has {key!r}: {items!r}. Give each name a list, such as {example}.",
+                )
+        for name, test in self.further_tests.items():
+            require(
+                isinstance(name, str)
+                and isinstance(test, dict)
+                and all(isinstance(value, _TEST_ARGUMENTS.get(key, ())) for key, value in test.items()),  # type: ignore[arg-type]
+                f"Sweep.further_tests has {name!r}: {test!r}. Give each name its data_dir, split or near, "
+                "as in {'close': {'data_dir': 'builtin:0.5'}}.",
+            )
+
+
+class _Value(NamedTuple):
+    """One value of one axis."""
+
+    label: str
+    from_files: list[Binding]
+    bindings: list[Binding]
+
+
+class Design:
+    """A sweep's files, read. A run takes these in order, and later ones win:
+
+    `Sweep.configs`, its axes' files, all that is not `Sweep.` in the given files and bindings, its scene's
+    own bindings, its axes' bindings.
+    So `small.gin` shrinks the presets on an axis, and never flattens an axis of settings.
+    """
+
+    def __init__(self, files: Sequence[str | Path], bindings: Sequence[str] = ()) -> None:
+        found = parse(files, bindings)
+        with state.isolated():
+            bind_all([b for b in found if not b.setting])
+            own = [b for b in found if b.section == "Sweep" or b.name == "Data.dir"]
+            own = [b._replace(value=without_macros(b.value, b.where)) for b in own]
+        self.sweep = Sweep(**{b.setting: checked(b, {"Sweep": Sweep}) for b in own if b.section == "Sweep"})
+        require(
+            self.sweep.axes or self.sweep.scenes or self.sweep.seeds,
+            "No config sets Sweep.axes, Sweep.scenes or Sweep.seeds. Try --gin_configs=sampling_ablation.gin.",
+        )
+        self._folders = [find(file).parent for file in files]
+        self._base = self._read(self.sweep.configs)
+        self._common = [b for b in found if b.section != "Sweep"]
+        self._axes = dict(self._axis(key, values) for key, values in self.sweep.axes.items())
+        self.axes = {name: [value.label for value in values] for name, values in self._axes.items()}
+        self.scene = next((b.value for b in reversed(own) if b.name == "Data.dir"), None)
+
+        swept = {b.name for values in self._axes.values() for value in values for b in value.bindings if b.section}
+        require("Training.seed" not in swept, "Sweep.axes sets Training.seed. List the seeds in Sweep.seeds.")
+        require(not self.sweep.scenes or "Data.dir" not in swept, "Sweep.axes sets Data.dir. Remove Sweep.scenes.")
+        typed = {b.name for b in found if b.where.startswith(ON_COMMAND_LINE)}
+        clash = ", ".join(sorted(typed & (swept | ({"Training.seed"} if self.sweep.seeds else set()))))
+        require(
+            not clash, f"The command sets {clash}, which this sweep varies. Remove it, or change the Sweep setting."
+        )
+        for name in self.sweep.compare or ():
+            require(
+                name in self.axes, f"Sweep.compare names {name!r}, which is not an axis. {suggest(name, self.axes)}"
+            )
+        labels = [label for values in self.axes.values() for label in values]
+        for setting in ("more_seeds", "also_against"):
+            for label in getattr(self.sweep, setting):
+                require(
+                    label in labels or label.partition("/")[2] in labels,
+                    f"Sweep.{setting} names {label!r}, which no axis has. {suggest(label, labels)}",
+                )
+
+    def configs(self, scene: str | None, listed: str | None = None) -> Iterator[tuple[tuple[str, ...], Config]]:
+        """For each run on this scene, its label on each axis and its configuration.
+
+        `listed` is the scene's name in `Sweep.scenes`, where its folder has another.
+        """
+        on_scene = [Binding("", "Data", "dir", scene, "Sweep.scenes")] if scene else []
+        name = Path(listed or scene or "").name
+        own = parse([], self.sweep.for_scene.get(Path(scene or "").name) or self.sweep.for_scene.get(name, ()))
+        typed = {b.name for b in self._common if b.where.startswith(ON_COMMAND_LINE)}
+        on_scene += [b for b in own if b.name not in typed]
+        for values in itertools.product(*self._axes.values()):
+            labels = tuple(value.label for value in values)
+            early = [b for value in values for b in value.from_files]
+            late = [b for value in values for b in value.bindings]
+            keys = [key for label in labels for key in (label, f"{name}/{label}")]
+            more = [seed for key in keys for seed in self.sweep.more_seeds.get(key, ())]
+            for seed in (*(self.sweep.seeds or [None]), *more):
+                seeded = [] if seed is None else [Binding("", "Training", "seed", seed, "Sweep.seeds")]
+                yield labels, build([*self._base, *early, *self._common, *on_scene, *late, *seeded])
+
+    def _read(self, files: Sequence[str]) -> list[Binding]:
+        def locate(name: str) -> Path:
+            return next((folder / name for folder in self._folders if (folder / name).is_file()), Path(name))
+
+        return parse([locate(name) for name in files])
+
+    def _axis(self, key: Any, values: Any) -> tuple[str, list[_Value]]:
+        settings = key if isinstance(key, tuple) else (key,)
+        name = ", ".join(map(str, settings))
+        remedy = (
+            f"Sweep.axes has {key!r}: {values!r}. Give a setting and a list of values; a tuple of settings and a list "
+            "of tuples; or any name and {label: config files and bindings}."
+        )
+        require(values and isinstance(values, dict | list | tuple), remedy)
+        found = []
+        for value in values:
+            if isinstance(values, dict):
+                parts = values[value] if isinstance(values[value], list | tuple) else [values[value]]
+                require(all(isinstance(part, str) for part in parts), remedy)
+                files = [part for part in parts if part.endswith(".gin")]
+                found.append(_Value(str(value), self._read(files), parse([], [p for p in parts if p not in files])))
+            else:
+                parts = value if isinstance(key, tuple) else [value]
+                require(isinstance(parts, list | tuple) and len(parts) == len(settings), remedy)
+                label = ", ".join(part if isinstance(part, str) else repr(part).lstrip("@") for part in parts)
+                texts = [f"{setting} = {part!r}" for setting, part in zip(settings, parts, strict=True)]
+                found.append(_Value(label, [], parse([], texts)))
+        return name, found

@@ -1,0 +1,1 @@
+"""Errors, files, locks, devices, clusters and command-line flags. Knows no NeRF."""

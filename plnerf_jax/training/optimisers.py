@@ -1,0 +1,146 @@
+"""The optimiser: Adam or the user's own, and the optax transformations that wrap it."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from flax import serialization
+from jaxtyping import Array, Float
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.training import photos
+from plnerf_jax.training.settings import Training
+
+# From gradients, the optimiser's state and parameters, to new parameters and a new state.
+Update = Callable[[Params, Any, Params], tuple[Params, Any]]
+
+
+def optimiser(training: Training) -> optax.GradientTransformation:
+    """From gradients to the direction that parameters move against. It holds all of the optimiser's state."""
+    clip = optax.clip(training.clip_gradients) if training.clip_gradients else optax.identity()
+    kind = optax.scale_by_radam if training.optimiser == "radam" else optax.scale_by_adam
+    adam = kind(b2=training.adam_beta2, eps=training.adam_epsilon)
+    if callable(training.optimiser):  # The photos' poses and exposures stay with Adam, which their rates are for.
+        return optax.chain(clip, _by_owner(optax.chain(_users(training), optax.scale(-1.0)), adam))
+    decay = [optax.add_decayed_weights(training.weight_decay)] if training.weight_decay else []
+    return optax.chain(clip, adam, *decay)
+
+
+def scheduled(training: Training, factors: Params, step: Array) -> optax.GradientTransformation:
+    """`optimiser`, followed by the pull on refined poses and by each parameter's learning rate at this step.
+
+    The schedule reads the run's step and keeps no state, so it goes on when a field's new stage resets the optimiser.
+    """
+    inner, rate = optimiser(training), training.rate(step)
+    networks_rate = 1.0 if has_own_rate(training) else rate
+
+    def scale(path: Any, direction: Array) -> Array:
+        owner, factor = path[0].key, factors
+        for entry in path:
+            factor = factor[entry.key]
+        return -(rate if owner == photos.KEY else networks_rate) * factor * direction
+
+    def update(grads: Params, moments: Any, params: Params = None) -> tuple[Params, Any]:
+        directions, moments = inner.update(grads, moments, params)
+        directions = photos.pull_poses(directions, params, step / training.steps, training.batch_size)
+        return jax.tree.map_with_path(scale, directions), moments
+
+    return optax.GradientTransformation(inner.init, update)
+
+
+def rate_factors(model: Model, training: Training, params: Params, coverage: Float[Array, "x y z"]) -> Params:
+    """What multiplies each parameter's learning rate: a number, or an array of the parameter's shape."""
+
+    def factor(path: Any, _: Array) -> float | Array:
+        owner, name = path[0].key, path[1].key
+        if owner == photos.KEY:
+            return photos.rate_factor(training, name)
+        return model.modules[owner].rate_factor(name, coverage)
+
+    return jax.tree.map_with_path(factor, params)
+
+
+def only_if(condition: Array, update: Update) -> Update:
+    """An update that changes nothing unless `condition` holds.
+
+    `optax.apply_if_finite` would add counters to the checkpoints, and on a CPU a branch around the whole update is
+    faster than selecting its result.
+    """
+    return lambda *arguments: jax.lax.cond(condition, update, lambda _, moments, params: (params, moments), *arguments)
+
+
+def has_own_rate(training: Training) -> bool:
+    """Whether the user's optimiser sets its own learning rate: it takes none, or one is already bound to it."""
+    make: Any = training.optimiser
+    if not callable(make):
+        return False
+    bound = getattr(make, "keywords", {})  # A gin configurable has these too, as a partial does.
+    return "learning_rate" in bound or "learning_rate" not in inspect.signature(getattr(make, "func", make)).parameters
+
+
+def check(training: Training, params: Params) -> None:
+    """Raises `UserError` unless the user's optimiser can train and be saved. `params` may be shapes."""
+    if not callable(training.optimiser):
+        return
+    setting, example = f"Training.optimiser = @{getattr(training.optimiser, '__name__', 'partial')}", "@optax.sgd"
+    try:
+        made, ones = _users(training), {name: part for name, part in params.items() if name != photos.KEY}
+        require(
+            isinstance(made, optax.GradientTransformation),
+            f"{setting} returned a {type(made).__name__}. Return an optax.GradientTransformation, as {example} does.",
+        )
+        state = jax.eval_shape(lambda x: made.update(x, made.init(x), x)[1], ones)
+    except (TypeError, ValueError) as error:
+        raise UserError(
+            f"{setting} cannot be used ({error}). Bind each argument but learning_rate that has no default, and "
+            "choose an optimiser that needs only gradients and parameters."
+        ) from error
+    require(
+        all(_is_storable(leaf) for leaf in jax.tree.leaves(serialization.to_state_dict(state), _is_not_container)),
+        f"{setting} has a state that a checkpoint cannot hold. Use one made of tuples, dictionaries and numbers.",
+    )
+    ones = jax.tree.map(lambda x: jnp.ones((2,) * x.ndim), ones)
+    try:
+        climbs = sum(x.sum() for x in jax.tree.leaves(jax.jit(lambda x: made.update(x, made.init(x), x)[0])(ones))) > 0
+    except (TypeError, ValueError):  # It depends on the parameters' true shapes.
+        return
+    require(not climbs, f"{setting} moves up the gradient. End its chain with optax.scale_by_learning_rate.")
+
+
+def _users(training: Training) -> optax.GradientTransformation:
+    """At a learning rate of 1, which `scheduled` multiplies by the run's."""
+    make: Any = training.optimiser
+    return make() if has_own_rate(training) else make(learning_rate=1.0)
+
+
+def _by_owner(
+    of_networks: optax.GradientTransformation, of_photos: optax.GradientTransformation
+) -> optax.GradientTransformation:
+    """Like `optax.partition`, but the user's optimiser sees a tree of the networks alone, with no masked leaves."""
+
+    def split(tree: Params) -> tuple[Params, Params]:
+        networks = {name: part for name, part in tree.items() if name != photos.KEY}
+        return networks, {name: part for name, part in tree.items() if name == photos.KEY}
+
+    def init(params: Params) -> Any:
+        return tuple(one.init(part) for one, part in zip((of_networks, of_photos), split(params), strict=True))
+
+    def update(grads: Params, moments: Any, params: Params = None) -> tuple[Params, Any]:
+        parts = zip((of_networks, of_photos), split(grads), moments, split(params), strict=True)
+        (first, first_moments), (second, second_moments) = (one.update(*arguments) for one, *arguments in parts)
+        return first | second, (first_moments, second_moments)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _is_not_container(node: Any) -> bool:
+    return node is not None and not isinstance(node, dict)
+
+
+def _is_storable(leaf: Any) -> bool:
+    return isinstance(leaf, jax.ShapeDtypeStruct) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -1,0 +1,81 @@
+"""Which device updates which numbers. This changes the speed of a step, and not its result.
+
+Adam treats every number alike, so each device updates only its shard of a large parameter. A user's optimiser may
+need whole arrays, so under it every device updates everything. The tables of `Training.lazy_tables` are the one
+exception to an unchanged result: only their rows that a batch touched are summed and updated.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels import shards
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.devices import AXIS
+from plnerf_jax.training import lazy, objective, photos
+from plnerf_jax.training.optimisers import Update
+from plnerf_jax.training.settings import Training
+
+
+def layout_of(training: Training) -> Any:
+    """The functions that split arrays among the devices and join them again."""
+    return shards.Replicated if callable(training.optimiser) else shards
+
+
+class Sharding(NamedTuple):
+    """Its methods run under `pmap`."""
+
+    layout: Any
+    tables: list[tuple[str, str]]  # The network and the name of each table that is updated by rows.
+
+    @classmethod
+    def of(cls, model: Model, training: Training, params: Params) -> Self:
+        # A regulariser touches every row.
+        by_rows = training.lazy_tables and layout_of(training) is shards and not objective.regularisers(model, training)
+        tables = [
+            (owner, name)
+            for owner, module in model.modules.items()
+            for name in module.lazy_parameters
+            if by_rows and name in params[owner] and params[owner][name].size >= shards.LARGE
+        ]
+        return cls(layout_of(training), tables)
+
+    def own(self, tree: Any) -> Any:
+        """This device's shards."""
+        return self.layout.own(tree)
+
+    def sum_over_devices(self, grads: Params, metrics: Any) -> tuple[Params, Any]:
+        """This device's shards of the summed gradient, and the summed metrics. A table's rows are summed later."""
+        summed, metrics = self.layout.summed((self._without_tables(grads), metrics))
+        for owner, name in self.tables:
+            summed[owner][name] = lazy.Gradient(grads[owner][name], lazy.row_squares(grads[owner][name]))
+        return summed, metrics
+
+    def finite(self, loss: Array, grads: Params, networks: Sequence[str]) -> Bool[Array, "networks"]:
+        """Whether the loss and each network's squared gradient are finite. Adam's second moment needs the square."""
+        dense, rows = self._without_tables(grads), [grads[owner][name].squares for owner, name in self.tables]
+        parts = [jax.tree.leaves((dense[name], dense.get(photos.KEY))) for name in networks]
+        squares = jnp.stack([sum(jnp.vdot(g, g) for g in part) for part in parts])
+        return jnp.isfinite(loss + jax.lax.psum(squares, AXIS) + sum(row.sum() for row in rows))
+
+    def apply(self, update: Update, grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
+        """Runs `update` on this device's shards. `params` come and go whole, and `moments` as shards."""
+        rest = self._without_tables(params)
+        others = lazy.with_moments(moments, *map(self._without_tables, moments[1][1:])) if self.tables else moments
+        own, new_moments = update(self._without_tables(grads), others, self.own(rest))
+        new = self.layout.whole(own, rest)
+        for owner, name in self.tables:
+            new[owner][name], new_moments[1].mu[owner][name], new_moments[1].nu[owner][name] = lazy.update_table(
+                update, (owner, name), grads[owner][name], moments, params
+            )
+        return new, new_moments
+
+    def _without_tables(self, tree: Params) -> Params:
+        return {
+            owner: {name: x for name, x in part.items() if (owner, name) not in self.tables}
+            for owner, part in tree.items()
+        }
