@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-slurm test-browser lint test-versions test-oldest test-newest
+.PHONY: docs demo test test-slurm test-browser lint test-versions test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -22,6 +22,11 @@ test-slurm: .venv/.test
 test-browser: .venv/.test
 	$(BIN)/pip install --quiet --constraint requirements.txt "playwright>=1.50"
 	$(BIN)/python -m pytest -v -s tests/browser/test_viewer.py
+
+# Rewrites the reference from the source, and builds the manual into build/site.
+docs: .venv/.test
+	$(BIN)/python -m docs.tools.reference
+	$(BIN)/mkdocs build
 
 lint: .venv/.test
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """The code in the docs, run as it is written."""
 
 import importlib
+import json
 import re
 import shlex
 import shutil
@@ -12,16 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from docs.tools import reference
 from plnerf_jax import config, diagnostics, pose, runs, sweeps, train
 from plnerf_jax.config.registry import SECTIONS, registered
 from plnerf_jax.config.values import settings_of
+from plnerf_jax.rendering import Model
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin
 from plnerf_jax.sweeps import local
 from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
-from tests.helpers import ROOT, TINY
+from tests.helpers import ROOT, TINY, command
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -35,7 +38,7 @@ def test_the_drop_in_renders_fog():
         return jnp.full(len(points), 0.5), jnp.zeros_like(points)
 
     names = {}
-    exec(blocks("extending.md", "python")[0], names)
+    exec(blocks("../README.md", "python")[0], names)
     render = jax.jit(jax.vmap(lambda key: names["render_ray"](fog, jnp.zeros(3), jnp.eye(3)[0], key)))
     np.testing.assert_allclose(render(jax.random.split(jax.random.key(0), 2)), np.exp(-2), atol=1e-5)
 
@@ -49,13 +52,43 @@ def saved_examples(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
 
 
-def test_the_strategy_loss_and_rule_train_and_open(scene_dir, saved_examples):
+def test_the_strategy_losses_optimiser_and_rule_train_and_open(scene_dir, saved_examples):
     train.main(["--gin_configs=mine.gin", f"--gin_configs={TINY}", f"--data_dir={scene_dir}", "--out_dir=run"])
     run = runs.Run.open("run")
     first, *_, last = read_metrics(run.folder)
     assert last["loss/photometric"] < first["loss/photometric"] and 0 < last["loss/haze"] < 0.025 / 4
     assert run.model.strategy.rounds == 1 and run.model.renderer.quadrature.__name__ == "plateaus"
-    assert "haze.weight = 0.025" in (run.folder / "config.gin").read_text()
+    assert "haze.weight = 0.025" in (run.folder / "config.gin").read_text() and last["loss/small_weights"] > 0
+    assert run.config.training.optimiser.keywords == {"most": 0.5}
+    assert config.load("lion.gin").training.optimiser.keywords == {"b1": 0.95}
+
+
+def test_the_training_loop_learns(scene_dir, monkeypatch):
+    load, names = config.load, {}
+    monkeypatch.setattr(config, "load", lambda files, bindings: load([*files, TINY], bindings))
+    monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
+    exec(next(code for code in blocks("extending.md", "python") if "loss_fn" in code), names)
+    assert names["losses"][-1] < 0.7 * names["losses"][0]
+
+
+def test_the_numbers_in_the_methods_example():
+    code, names = blocks("method.md", "python")[0], {}
+    exec(code, names)
+    stated = re.findall(r"^(\w+) = .*# (\[.*\])", code, re.M)
+    assert len(stated) == 3
+    for name, values in stated:
+        np.testing.assert_allclose(names[name], json.loads(values), atol=1e-3)
+
+
+def test_the_reference_is_current():
+    stale = [page for page, text in reference.pages().items() if (ROOT / "docs" / page).read_text("utf-8") != text]
+    assert stale == [], "Run make docs."
+
+
+def test_the_site_builds_with_no_broken_link(tmp_path):
+    command("mkdocs", "build", f"--site-dir={tmp_path}", cwd=ROOT)
+    method = (tmp_path / "method.html").read_text("utf-8")
+    assert "<math" in method and "$" not in method.partition("<article")[2].partition("</article>")[0]
 
 
 def test_the_example_with_gins_own_bindings(request):
@@ -112,6 +145,9 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     tiny = [f"--gin_configs={TINY}", "--steps=20"]
     shrunk = {"train": tiny, "sweep": tiny, "render": ["--frames=2"], "mesh": ["--resolution=16", "--threshold=1"]}
     for module, *flags in commands(page):
+        if "--gin_configs=RUN/config.gin" in flags:  # It keeps its own settings.
+            assert not train.main([flags[0], f"--steps={trained.step}"])
+            continue
         if module.endswith("train") and not re.search("small|fast|capture", str(flags)):
             flags.append("--gin_configs=small.gin")
         if module.endswith("view") or "--view" in flags:
@@ -124,5 +160,9 @@ def test_links_and_settings_exist(page):
     text, sections = page.read_text(), SECTIONS | registered("field") | {"Sweep": Sweep}
     links = re.findall(r"\]\((?!https:)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+    def known(section):
+        return {*settings_of(section), *vars(section), *vars(Model)}
+
     named = re.findall(rf"\b({'|'.join(sections)})\.([a-z_]+)\b", text)
-    assert [(section, name) for section, name in named if name not in settings_of(sections[section])] == []
+    assert [(section, name) for section, name in named if name not in known(sections[section])] == []

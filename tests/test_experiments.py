@@ -5,11 +5,11 @@ import pytest
 from PIL import Image
 
 import plnerf_jax as pl
-from experiments import convergence, figures, grazing, pixel_stability, quadratic, ray_distribution
+from experiments import convergence, figures, grazing, pixel_stability, quadratic, ray_distribution, rules
 from tests.helpers import ROOT, TINY
 
 
-@pytest.mark.parametrize("study", [pixel_stability, convergence, ray_distribution, grazing, quadratic])
+@pytest.mark.parametrize("study", [pixel_stability, convergence, ray_distribution, grazing, quadratic, rules])
 def test_a_study_draws_its_figure(study, tmp_path):
     study.main([f"--out={tmp_path / 'figure.png'}", *["--counts=32"] * (study is convergence)])
     assert np.asarray(Image.open(tmp_path / "figure.png")).std() > 10

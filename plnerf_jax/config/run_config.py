@@ -40,6 +40,7 @@ class Config:
 
     @property
     def strategy(self) -> strategies.Strategy:
+        """`Renderer.strategy`, or else the field's usual one."""
         return strategies.chosen(self.field, self.renderer)
 
     def unused_settings(self) -> dict[str, str]:

@@ -13,11 +13,14 @@ from plnerf_jax.system.errors import UserError
 
 
 class Finding(NamedTuple):
+    """The outcome of one of the doctor's checks."""
+
     name: str
     sound: bool
     text: str
 
     def line(self) -> str:
+        """The outcome as a line of the report."""
         return f"{'ok' if self.sound else 'FAULT':6}{self.name}: " + self.text.replace("\n", "\n      ")
 
 

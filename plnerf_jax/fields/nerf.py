@@ -65,7 +65,7 @@ class MipNeRF(_Network, ConeField):
     """The MLP of Mip-NeRF (Barron et al., 2021), on the integrated positional encoding of Gaussians."""
 
     activation: Activation = softplus
-    octaves: int = 16
+    octaves: int = 16  # The number of frequencies in the integrated positional encoding.
     colour_padding: float = 0.001
 
     def encoded(self, samples: Samples) -> Array:

@@ -74,22 +74,27 @@ class Camera:
 
     @property
     def centre(self) -> Float[np.ndarray, "3"]:
+        """The camera's position."""
         return self.camera_to_world[:, 3]
 
     @property
     def forward(self) -> Float[np.ndarray, "3"]:
+        """The direction that it looks in."""
         return -self.camera_to_world[:, 2]
 
     def moved(self, camera_to_world: Float[np.ndarray, "3 4"]) -> Self:
+        """The same camera at another pose."""
         return dataclasses.replace(self, camera_to_world=camera_to_world)
 
     def resized(self, width: int, height: int) -> Self:
+        """The same view at another image size."""
         x, y = width / self.width, height / self.height
         return dataclasses.replace(
             self, width=width, height=height, fx=self.fx * x, fy=self.fy * y, cx=self.cx * x, cy=self.cy * y
         )
 
     def reduced(self, factor: float) -> Self:
+        """The same view with its image size divided by `factor`."""
         return self.resized(*(max(1, int(side / factor + 0.5)) for side in (self.width, self.height)))
 
     def project(self, points: Float[np.ndarray, "n 3"]) -> tuple[Float[np.ndarray, "n 2"], Float[np.ndarray, "n"]]:
@@ -123,10 +128,12 @@ class Camera:
         return np.asarray(_directions(CameraTable.of([self]), np.zeros_like(x), x, y))
 
     def to_json(self) -> dict[str, Any]:
+        """The camera as a dictionary of plain values."""
         return vars(self) | {"camera_to_world": self.camera_to_world.tolist(), "lens": self.lens._asdict()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The inverse of `to_json`."""
         pose, lens = np.array(stored["camera_to_world"]), Lens(**stored["lens"])
         return dataclasses.replace(cls(**stored), camera_to_world=pose, lens=lens)
 

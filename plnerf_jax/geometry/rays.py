@@ -13,11 +13,11 @@ class Rays(NamedTuple):
     """Rays of any batch shape. `Space.rays` makes those of a camera's pixels."""
 
     origins: Float[Array, "... 3"]
-    directions: Float[Array, "... 3"]  # Of unit length.
+    directions: Float[Array, "... 3"]  # Unit vectors.
     views: Float[Array, "... 3"]  # The direction that colour depends on; differs from the above in NDC.
-    radii: Float[Array, "..."]  # Of the pixel's cone at distance 1, or of its cylinder in NDC.
-    near: Float[Array, "..."]  # The range of s.
-    far: Float[Array, "..."]
+    radii: Float[Array, "..."]  # The radius of the pixel's cone at distance 1, or of its cylinder in NDC.
+    near: Float[Array, "..."]  # The value of s at which the ray starts.
+    far: Float[Array, "..."]  # The value of s at which it ends.
     lead: Float[Array, "..."]  # The distance from the camera to the origin: 0, except in NDC.
 
 

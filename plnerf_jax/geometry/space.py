@@ -66,6 +66,8 @@ class Space:
         return float(np.linalg.norm(self.normalise(point) - self._inner_box()[0]))
 
     def camera_table(self, cameras: Sequence[Camera]) -> CameraTable:
+        """These cameras as arrays in the normal frame, for `rays`."""
+
         def normal_pose(camera: Camera) -> np.ndarray:
             return np.column_stack([np.array(self.axes) @ camera.camera_to_world[:, :3], self.normalise(camera.centre)])
 
@@ -185,10 +187,12 @@ class Space:
         return (low + high) / 2, (high - low) / 2
 
     def describe(self) -> str:
+        """The kind and the bounds, in a line of text."""
         kind = {"forward": "forward-facing (NDC)", "unbounded": "unbounded (contracted)"}.get(self.kind, self.kind)
         low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in self.box)
         return f"{kind}, near {self.near:.4g}, far {self.far:.4g}, box ({low}) to ({high})"
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
+        """The space that a run's `run.json` holds."""
         return cls(**{name: as_tuples(value) for name, value in stored.items()})

@@ -41,13 +41,16 @@ class Model:
         strategies.chosen(self.field, self.renderer)
 
     def at_stage(self, stage: int) -> Self:
+        """The model at another stage of its field's training."""
         return dataclasses.replace(self, field=self.field.clone(stage=stage))
 
     def with_renderer(self, **changes: Any) -> Self:
+        """The model with these `Renderer` settings replaced."""
         return dataclasses.replace(self, renderer=dataclasses.replace(self.renderer, **changes))
 
     @property
     def strategy(self) -> strategies.Strategy:
+        """`Renderer.strategy`, or else the field's usual one."""
         return strategies.chosen(self.field, self.renderer)
 
     @property
@@ -57,18 +60,22 @@ class Model:
 
     @property
     def networks(self) -> tuple[str, ...]:
+        """The keys of the parameters."""
         return tuple(self.modules)
 
     @property
     def num_passes(self) -> int:
+        """The number of passes that `render` returns."""
         return len(self.trial()[2])
 
     @property
     def counts_voxels(self) -> bool:
+        """Whether a pass's `s` counts voxels, in place of measuring distance."""
         return self.strategy.needs_optical_depth
 
     @property
     def opaque_far(self) -> bool:
+        """Whether every ray ends at the far plane."""
         return self.strategy.opaque_far(self.renderer, self.space)
 
     @property
@@ -93,10 +100,12 @@ class Model:
 
     @property
     def training_block_size(self) -> int:
+        """The number of rays whose gradient is taken at once."""
         return self.renderer.block_size or self.block_size * self.strategy.training_blocks
 
     @property
     def occupancy_lattice(self) -> Lattice:
+        """The cells of the occupancy grid."""
         return self.renderer.skipping.lattice(self.field)
 
     def init(self, key: Array) -> Params:

@@ -14,11 +14,11 @@ _WALL = 1e10
 class Pass(NamedTuple):
     """The result of one pass along rays: each pixel, and the weights, distances and densities that made it."""
 
-    rgb: Float[Array, "... 3"]
-    opacity: Float[Array, "..."]
-    weights: Float[Array, "... n-1"]
-    s: Float[Array, "... n"]
-    tau: Float[Array, "... n"]
+    rgb: Float[Array, "... 3"]  # The pixel, over the scene's background.
+    opacity: Float[Array, "..."]  # The sum of the weights.
+    weights: Float[Array, "... n-1"]  # The probability that the ray ends in each interval.
+    s: Float[Array, "... n"]  # The nodes: the samples' distances along the ray, and its two ends.
+    tau: Float[Array, "... n"]  # The density at each node.
     positions: Float[Array, "... n"]  # The nodes as ray parameters: `s` itself, unless that counts voxels.
 
 

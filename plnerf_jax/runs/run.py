@@ -61,6 +61,7 @@ class Run:
 
     @classmethod
     def of(cls, folder: Path, config: Config, record: Record, snapshot: Snapshot) -> Self:
+        """The run that a folder's record and a state of its training describe."""
         model = Model(config.field, config.renderer, record.space).at_stage(snapshot.stage)
         state = snapshot.state
         return cls(
@@ -161,6 +162,7 @@ class Run:
         return self.in_space(roaming=True, roaming_from=(0.999 * min(distances), 1.001 * max(distances)))
 
     def in_space(self, **changes: Any) -> Self:
+        """The same run with these fields of its `Space` replaced."""
         space = dataclasses.replace(self.model.space, **changes)
         return dataclasses.replace(self, model=dataclasses.replace(self.model, space=space))
 

@@ -17,39 +17,42 @@ REVISION = 3
 
 @dataclasses.dataclass(frozen=True)
 class Data:
-    """Which scene to read, and how. `None` takes the value from the scene. Lengths are in its own units."""
+    """Which scene to read, and how. `None` takes the value from the scene, and lengths are in the scene's own units."""
 
-    dir: str | None = None  # A folder, "tfds:NAME" or "builtin[:DISTANCE]". None is the built-in scene.
+    dir: str | None = None  # A folder, 'tfds:NAME' or 'builtin[:DISTANCE]'. None is the built-in scene.
     downscale: float | None = None  # Divides the size of the largest images on disk.
     llff_factor: float = 1.0  # Without `downscale`, divides the size that an LLFF scene's poses describe.
-    scales: tuple[int, ...] = (1,)  # Further reductions, all trained on together and each evaluated.
-    holdout: int = 8  # Where the scene lists no splits, every n-th view is a test view. 0 holds out none.
-    # The axes that the poses turn out to have once read. "opencv" turns every camera half a turn about its x axis.
+    scales: tuple[int, ...] = (1,)  # Further reductions, which are all trained on together and each evaluated.
+    holdout: int = 8  # If the scene lists no splits, every n-th view is a test view. 0 holds out none.
+    # Corrects poses whose camera axes turn out to be 'opencv', 'pytorch3d', 'llff' or 'upside_down' once read.
     axes: Literal["opengl", "opencv", "pytorch3d", "llff", "upside_down"] = "opengl"
-    kind: Kind | None = None
-    near: float | None = None
-    far: float | None = None
-    box: Box | None = None
-    background: Vector | None = None
-    cut_out_object: bool = False  # Use a DTU scene's object masks as transparency.
+    kind: Kind | None = None  # 'bounded', 'forward' (which uses NDC) or 'unbounded' (which is contracted).
+    near: float | None = None  # The distance at which rays start.
+    far: float | None = None  # The distance at which rays end.
+    box: Box | None = None  # The lowest and the highest corner of the box around the subject.
+    background: Vector | None = None  # The red, green and blue behind a bounded scene, from 0 to 1.
+    cut_out_object: bool = False  # Use the scene's object masks, such as DTU's, as transparency.
     depth_unit: float | None = None  # The length of one unit in the depth files.
-    depth_along: DepthAlong | None = None
+    depth_along: DepthAlong | None = None  # Whether depth files measure along the camera's 'axis' or each 'ray'.
+    # Where 'tfds:blender/NAME' and 'tfds:llff/NAME' are downloaded from.
     download_url: str = "https://huggingface.co/datasets/nerfbaselines/nerfbaselines-data/resolve/main"
-    # "authors" places the scene as their loaders do, with near and far along the axis. "spherify" is their option.
+    # 'authors' normalises the scene as the authors' loaders do, with near and far along the camera's axis.
+    # 'spherify' is their option of that name.
     frame: Literal["derived", "authors", "spherify"] = "derived"
     pixel_centres: bool = True  # False sends rays through pixels' corners, as NeRF's code does.
-    box_margin: float = 1.0  # Widens an unbounded scene's uncontracted box, at most out to the cameras.
-    validation: int = 0  # Where the scene has no validation views, every n-th training view becomes one. 0: none.
-    format: str | None = None  # Reads the folder as this, whatever else it holds.
-    model: str | None = None  # The COLMAP model to read, such as "sparse/1".
-    poses: Poses = "camera_to_world"  # "world_to_camera" inverts the matrices, whichever the format calls for.
-    order: Order = "given"  # Pairs the photos with the poses anew.
-    focal_scale: float = 1.0
-    masks: bool = True
+    box_margin: float = 1.0  # Widens an unbounded scene's uncontracted box by this factor, at most out to the cameras.
+    validation: int = 0  # If the scene has no validation views, every n-th training view becomes one. 0 takes none.
+    format: str | None = None  # Read the folder as this layout, such as 'colmap', whatever else it holds.
+    model: str | None = None  # The COLMAP model to read, such as 'sparse/1'.
+    poses: Poses = "camera_to_world"  # 'world_to_camera' inverts the poses after they are read, in any layout.
+    order: Order = "given"  # Pair photos with poses anew: 'numeric', 'text', 'reversed', 'next' or 'previous'.
+    focal_scale: float = 1.0  # Multiplies every focal length.
+    masks: bool = True  # Use the scene's masks of pixels to ignore.
     check_cameras: bool = True  # Match features between the photos before a new run, for warnings and bounds.
-    # The rules that files are read by. A run keeps those that it began with. Under 1 there are no shipped reductions,
-    # no masks but `mask_path`'s and no bounds from matches, and the first COLMAP model is read. Under 2,
-    # `poses_bounds.npy` takes nothing from a COLMAP model beside it, and a downloaded scene has no reductions.
+    # The version of the rules that files are read by. A run keeps the one that it began with. Version 1 reads no
+    # shipped reductions, no masks but those of `mask_path` and no bounds from matches, and takes the first COLMAP
+    # model. In version 2, `poses_bounds.npy` takes nothing from a COLMAP model beside it, and a downloaded scene has
+    # no shipped reductions.
     revision: int = REVISION
 
     def __post_init__(self) -> None:

@@ -19,28 +19,30 @@ _TEST_ARGUMENTS = {"data_dir": str, "split": str, "near": int | float}
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    title: str = ""  # By default, the first file's name.
-    configs: tuple[str, ...] = ()  # What every run starts from.
-    axes: dict = dataclasses.field(default_factory=dict)  # Crossed with each other, the scenes and the seeds.
-    scenes: tuple[str, ...] = ()  # Paths, or names under --data_dir.
-    seeds: tuple[int, ...] = ()  # By default, Training.seed alone.
-    compare: tuple[str, ...] | None = None  # A run's baseline has the first value of these axes. None: of all.
+    """The runs of a sweep, and what its report compares."""
 
-    split: str = "test"  # Use "val" when tuning.
-    max_views: int | None = None
-    further_tests: dict = dataclasses.field(default_factory=dict)  # Names, each with data_dir, split or near.
-    reference_mesh: str | None = None  # "builtin" or a file, in which {scene} is the scene's folder.
-    mesh_resolution: int = 512
-    mesh_threshold: float = 25.0
-
-    published: str = ""  # CSV of figures to show beside the sweep's: scene (or "mean"), axes, scores.
-    published_note: str = ""
-    slurm: dict = dataclasses.field(default_factory=dict)  # submitit's parameters, for --slurm.
-
-    for_scene: dict = dataclasses.field(default_factory=dict)  # A scene folder's name, and its own bindings.
-    more_seeds: dict = dataclasses.field(default_factory=dict)  # "LABEL" or "SCENE/LABEL", and its further seeds.
+    title: str = ""  # The report's title. By default it is the first file's name.
+    configs: tuple[str, ...] = ()  # The gin files that every run starts from.
+    axes: dict = dataclasses.field(default_factory=dict)  # What varies. Axes are crossed with scenes and seeds too.
+    scenes: tuple[str, ...] = ()  # Paths of scenes, or their names under `--data_dir`.
+    seeds: tuple[int, ...] = ()  # The seeds. By default there is only `Training.seed`.
+    # A run is compared with the one that has the first value of each of these axes. None means all axes.
+    compare: tuple[str, ...] | None = None
+    split: str = "test"  # The split that is scored. Use 'val' when tuning.
+    max_views: int | None = None  # Score only this many views, evenly spaced.
+    # Further evaluations by name, each a dictionary with a 'data_dir', a 'split' or a 'near'.
+    further_tests: dict = dataclasses.field(default_factory=dict)
+    # The mesh to report the Chamfer distance to: 'builtin', or a path in which `{scene}` is the scene's folder.
+    reference_mesh: str | None = None
+    mesh_resolution: int = 512  # The cells along the longest side of each run's mesh.
+    mesh_threshold: float = 25.0  # The density at which that mesh is extracted.
+    published: str = ""  # Figures to show beside the sweep's, as CSV text: the scene or "mean", the axes, the scores.
+    published_note: str = ""  # A remark to print with those figures.
+    slurm: dict = dataclasses.field(default_factory=dict)  # submitit's parameters, for `--slurm`.
+    for_scene: dict = dataclasses.field(default_factory=dict)  # Further bindings, by the name of a scene's folder.
+    more_seeds: dict = dataclasses.field(default_factory=dict)  # Further seeds, by 'LABEL' or 'SCENE/LABEL'.
     also_against: tuple[str, ...] = ()  # Labels that are further baselines, each along its own axis.
-    spread: bool = False  # Whether to measure how much a pixel varies when its samples move.
+    spread: bool = False  # Also measure how much a pixel varies when its samples are jittered.
 
     def __post_init__(self) -> None:
         require_at_least(self, 1, "max_views")

@@ -31,22 +31,23 @@ _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subjec
 class Inputs(NamedTuple):
     """What a loss is given: some rays of a batch, their passes and photos, the parameters and the settings."""
 
-    passes: list[Pass]  # The last is the image.
+    passes: list[Pass]  # The coarse passes, and last the image.
     rays: Rays
-    params: Params  # By network. The final one is "fine".
+    params: Params  # The parameters of each network. The final one is "fine".
     progress: Float[Array, ""]  # From 0 at the first step towards 1 at the last.
-    rgba: UInt8[Array, "rays 4"]
-    distances: Float[Array, "rays hypotheses"] | None  # True depth, if a built-in loss has it read. 0: unknown.
+    rgba: UInt8[Array, "rays 4"]  # The photos' pixels, from 0 to 255.
+    distances: Float[Array, "rays hypotheses"] | None  # True depth, if a built-in loss uses it. 0 is unknown.
     depth_share: Float[Array, ""]  # The share of the whole batch that has true depth.
-    keys: Array  # One for each ray.
+    keys: Array  # A random key for each ray.
     model: Model
     training: Training
-    pixel_count: Array | float = 1.0  # Of all training photos.
+    pixel_count: Array | float = 1.0  # The number of pixels in all training photos.
 
     @classmethod
     def of(
         cls, passes: list[Pass], rays: Rays, params: Params, batch: RayBatch, model: Model, training: Training
     ) -> Self:
+        """The inputs for a batch and its passes."""
         progress, depth_share, pixel_count, _ = batch.shared
         photo: Any = batch.pixels.rgba, batch.pixels.distances
         return cls._make(

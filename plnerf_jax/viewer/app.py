@@ -26,9 +26,10 @@ _log = logging.getLogger(__name__)
 
 
 class Viewer:
-    """It listens from the start, and has something to show after `show`. Closing it frees the port."""
+    """The viewer's server. It listens from the start, and has something to show after `show`."""
 
     def __init__(self, host: str = servers.HOST, port: int = servers.PORT) -> None:
+        """Starts the server. Port 0 takes any that is free."""
         require(jax.process_count() == 1, "The viewer runs on one host. Start it apart: python -m plnerf_jax.view.")
         self.server = servers.start(host, port)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server.get_port()}"
@@ -39,7 +40,7 @@ class Viewer:
         _log.info("The viewer is at %s", self.url)
 
     def show(self, run: Run) -> None:
-        """A later call brings the same model at a later step."""
+        """Shows a run. A later call may bring the same model at a later step."""
         self._trained = run
         state = self.state or self._build(run)
         state.run = self._picture.applied(run)
@@ -68,11 +69,13 @@ class Viewer:
                 (self.state.wake if self.state else self._closed).wait(0.2)
 
     def in_background(self) -> Self:
+        """Serves from a thread of its own, and returns at once."""
         self._threads.append(threading.Thread(target=self.serve, daemon=True))
         self._threads[-1].start()
         return self
 
     def close(self) -> None:
+        """Stops the server."""
         self._closed.set()
         for thread in self._threads:
             thread.join()

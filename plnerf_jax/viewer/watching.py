@@ -20,6 +20,7 @@ class Watcher:
     """Give it to `runs.train` as `between_steps`."""
 
     def __init__(self, viewer: Viewer) -> None:
+        """Give it to `runs.train` as `between_steps`."""
         self._viewer, self._due, self._shown, self._reported = viewer, 0.0, -1, 0.0
         self._spent = 0.0  # Rendering the model that is on show.
         self._controls: tuple[Any, ...] = ()

@@ -1,0 +1,24 @@
+site_name: plnerf_jax
+site_dir: build/site
+strict: true
+use_directory_urls: false
+exclude_docs: tools/
+not_in_nav: source/
+hooks: [docs/tools/hooks.py]
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+nav:
+  - index.md
+  - Learn: [method.md, tour.md, extending.md]
+  - Use: [configuration.md, data.md, captures.md, runs.md, outputs.md, viewer.md, experiments.md, authors.md]
+  - Measurements: [results.md, performance.md]
+  - Reference: [settings.md, api.md]
