@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         run = runs.train(settings, folder)
     if devices.is_leader():
         command = f"python -m plnerf_jax.{'view' if flags.view else 'eval'} --run={shlex.quote(str(run.folder))}"
-        print(f"Trained {run.step} steps in {run.seconds:.0f} s. Next: {command}")
+        print(f"Trained {run.step} steps in {run.seconds:.0f} s in all. Next: {command}")
 
 
 def _default_folder(files: Sequence[str], data_dir: str | None) -> Path:

@@ -67,7 +67,7 @@ def _api() -> Iterator[str]:
                 node = _definition(thing)
                 yield from ("```python", _signature(node), "```", "", f"{_doc(thing)} ({_source(thing)})", "")
             else:
-                yield from ("A type. See [a rule](extending.md#a-rule).", "")
+                yield from ("The type of a [quadrature rule](extending.md#a-rule), such as `linear`.", "")
 
 
 def _class(cls: type) -> Iterator[str]:

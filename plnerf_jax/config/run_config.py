@@ -29,9 +29,10 @@ class Config:
     training: Training = Training()
     data: Data = Data()
     evaluation: Evaluation = Evaluation()
-    # Where the values came from, as pairs of a setting and its text, so that replacing a value outdates its entry.
-    chosen: frozenset[tuple[str, str]] = dataclasses.field(default=frozenset(), compare=False, repr=False)  # The user.
-    # Those that need no warning if they have no effect: a preset's, a conditional line's, or one already warned of.
+    # The settings that the user gave, and no preset. Each is a pair of a name and a value's text, so that replacing
+    # the value outdates the entry.
+    chosen: frozenset[tuple[str, str]] = dataclasses.field(default=frozenset(), compare=False, repr=False)
+    # The settings that draw no warning if they have no effect: a preset's, a conditional line's, or one warned of.
     excused: frozenset[tuple[str, str]] = dataclasses.field(default=frozenset(), compare=False, repr=False)
 
     def __post_init__(self) -> None:

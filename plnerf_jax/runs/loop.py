@@ -23,7 +23,7 @@ from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import local_path
-from plnerf_jax.training import checkpoints, objective
+from plnerf_jax.training import Training, checkpoints, objective, optimisers
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer, check_batch
 from plnerf_jax.training.watchdog import Watchdog
@@ -111,6 +111,8 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
             (devices.from_all_hosts(step) == step).all(),
             f"The hosts see different checkpoints in {folder}. Put --out_dir on a disk that they all share.",
         )
+        if start:
+            _note_new_length(training, run_folder.stored_config(folder).training.steps)
         if devices.is_leader():
             run_folder.write(folder, config, record)
             checkpoints.set_aside_after(folder / "checkpoints", step)
@@ -126,6 +128,19 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
             reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
             stack.callback(reporter.close)
         yield trainer, reporter, lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False))
+
+
+def _note_new_length(training: Training, before: int) -> None:
+    if training.steps == before:
+        return
+    if optimisers.has_own_rate(training) and not optimisers.takes(training, "steps"):
+        _log.warning(
+            "The run was %d steps long and is now %d, but Training.optimiser's own learning rate is not told. If it "
+            "decays to zero, the further steps train nothing. To follow the run, give its function an argument steps.",
+            *(before, training.steps),
+        )
+    else:
+        _log.info("The run was %d steps long and is now %d. Its schedules stretch to that.", before, training.steps)
 
 
 def _load(config: Config, new: bool) -> Scene:

@@ -247,8 +247,8 @@ def _value(name: str, loss: Loss, inputs: Inputs) -> Array:
     else:
         require(
             shape == inputs.rays.near.shape,
-            f"The loss {name} gave {gave} for {len(inputs.rays.near)} rays. Return one value for each ray: average "
-            "over any other axis. A loss on the parameters alone takes the decorator training.regulariser.",
+            f"The loss {name} gave {gave} for a trial of {len(inputs.rays.near)} rays. Return one value for each "
+            "ray: average over any other axis. A loss on the parameters alone takes @training.regulariser.",
         )
     return value
 

@@ -76,11 +76,15 @@ def only_if(condition: Array, update: Update) -> Update:
 
 def has_own_rate(training: Training) -> bool:
     """Whether the user's optimiser sets its own learning rate: it takes none, or one is already bound to it."""
-    make: Any = training.optimiser
-    if not callable(make):
-        return False
-    bound = getattr(make, "keywords", {})  # A gin configurable has these too, as a partial does.
-    return "learning_rate" in bound or "learning_rate" not in inspect.signature(getattr(make, "func", make)).parameters
+    return callable(training.optimiser) and not takes(training, "learning_rate")
+
+
+def takes(training: Training, name: str) -> bool:
+    """Whether the function that makes the user's optimiser has an argument of this name, with nothing bound to it."""
+    make: Any = training.optimiser  # A gin configurable has `func` and `keywords`, as a partial does.
+    return name in inspect.signature(getattr(make, "func", make)).parameters and name not in getattr(
+        make, "keywords", {}
+    )
 
 
 def check(training: Training, params: Params) -> None:
@@ -97,8 +101,8 @@ def check(training: Training, params: Params) -> None:
         state = jax.eval_shape(lambda x: made.update(x, made.init(x), x)[1], ones)
     except (TypeError, ValueError) as error:
         raise UserError(
-            f"{setting} cannot be used ({error}). Bind each argument but learning_rate that has no default, and "
-            "choose an optimiser that needs only gradients and parameters."
+            f"{setting} cannot be used ({error}). Bind each argument but learning_rate and steps that has no "
+            "default, and choose an optimiser that needs only gradients and parameters."
         ) from error
     require(
         all(_is_storable(leaf) for leaf in jax.tree.leaves(serialization.to_state_dict(state), _is_not_container)),
@@ -113,9 +117,10 @@ def check(training: Training, params: Params) -> None:
 
 
 def _users(training: Training) -> optax.GradientTransformation:
-    """At a learning rate of 1, which `scheduled` multiplies by the run's."""
+    """At a learning rate of 1, which `scheduled` multiplies by the run's. A schedule of its own gets the run's length."""
     make: Any = training.optimiser
-    return make() if has_own_rate(training) else make(learning_rate=1.0)
+    offered = {"learning_rate": 1.0, "steps": training.steps}
+    return make(**{name: value for name, value in offered.items() if takes(training, name)})
 
 
 def _by_owner(

@@ -1,6 +1,7 @@
 """A user's optimiser, regulariser and training loop, each against the plain computation."""
 
 import dataclasses
+import functools
 
 import gin
 import jax
@@ -12,6 +13,7 @@ import pytest
 
 from plnerf_jax import runs, training
 from plnerf_jax.kernels import shards
+from plnerf_jax.runs import loop
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import optimisers
@@ -27,6 +29,11 @@ IMPORT = f"import {__name__}"
 def clipped(learning_rate, most=1.0):
     """It needs whole arrays, and its state does not start at zero."""
     return optax.chain(optax.clip_by_global_norm(most), optax.adagrad(learning_rate, 1e-4))
+
+
+@gin.configurable
+def by_length(steps):
+    return optax.sgd(1 / steps)
 
 
 @gin.configurable
@@ -86,11 +93,19 @@ def test_an_optax_optimiser_trains_a_grid_through_its_stages_with_poses_and_resu
     assert sum(on_rays) == pytest.approx(last["loss"], rel=1e-5)
 
 
+def test_extending_a_run_warns_only_of_a_schedule_that_cannot_follow(caplog):
+    for optimiser in ("adam", optax.sgd, by_length, functools.partial(optax.sgd, learning_rate=0.1)):
+        assert "WARNING" not in caplog.text
+        loop._note_new_length(training.Training(optimiser=optimiser), 20)
+    assert "was 20 steps long" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("bindings", "rate"),
     [
         (["Training.optimiser = @optax.sgd"], 0.5),
         (["Training.optimiser = @optax.sgd()", "optax.sgd.learning_rate = 0.25"], 0.25),
+        ([IMPORT, "Training.optimiser = @by_length", "Training.steps = 8"], 0.125),
     ],
 )
 def test_the_rate_is_the_runs_unless_the_optimiser_has_its_own(bindings, rate, scene_dir, caplog):
