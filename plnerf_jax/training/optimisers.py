@@ -117,7 +117,7 @@ def check(training: Training, params: Params) -> None:
 
 
 def _users(training: Training) -> optax.GradientTransformation:
-    """At a learning rate of 1, which `scheduled` multiplies by the run's. A schedule of its own gets the run's length."""
+    """At a learning rate of 1, which `scheduled` multiplies by the run's, and with the run's length."""
     make: Any = training.optimiser
     offered = {"learning_rate": 1.0, "steps": training.steps}
     return make(**{name: value for name, value in offered.items() if takes(training, name)})

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from numpy.polynomial.legendre import leggauss
 
 from plnerf_jax.volume.lastaxis import ratio
 
 _OPAQUE = 10.0  # The optical depth past which `mean_termination` looks no further: a transmittance of 5e-5.
-# The nodes and weights of six-point Gauss-Legendre quadrature on [0, 1].
-_GAUSS = [(0.5 + float(root) / 2, float(weight) / 2) for root, weight in zip(*leggauss(6), strict=True)]
+_GAUSS_POINTS = 6
 
 
 def depth_to(left: Array, right: Array, x: Array | float) -> Array:
@@ -43,5 +42,7 @@ def mean_termination(left: Array, right: Array) -> Array:
     reach = jax.lax.stop_gradient(
         jnp.where(depth > _OPAQUE, invert(left, right, _OPAQUE / jnp.maximum(depth, _OPAQUE)), 1)
     )
-    ended = sum(w * -jnp.expm1(-depth_to(left, right, reach * x)) for x, w in _GAUSS)
+    roots, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)  # On [-1, 1].
+    gauss = zip((0.5 + roots / 2).tolist(), (weights / 2).tolist(), strict=True)
+    ended = sum(w * -jnp.expm1(-depth_to(left, right, reach * x)) for x, w in gauss)
     return reach * (1 - ratio(jnp.asarray(ended), -jnp.expm1(-depth_to(left, right, reach)), 0.5))

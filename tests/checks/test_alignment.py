@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import logging
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -152,7 +153,9 @@ def test_a_sample_has_a_fixed_size_however_many_photos_there_are(tmp_path):
 def test_training_warns_and_leaves_the_cameras_as_they_are(tmp_path, caplog, monkeypatch):
     (tmp_path / "scene").mkdir()
     data = written(tmp_path / "scene", "inwards", flip := alignment.MISTAKES["axes flipped"])
-    monkeypatch.setattr(runs.loop, "_go", lambda *_: None)
+    monkeypatch.setattr(
+        runs.loop, "Reporter", lambda *_: mock.MagicMock(**{"__bool__.return_value": False})
+    )  # No steps.
     with caplog.at_level(logging.WARNING):
         run = runs.train(dataclasses.replace(config.load(TINY), data=data), tmp_path / "run")
     assert "Data.axes = 'opencv'" in caplog.text

@@ -38,7 +38,7 @@ def by_length(steps):
 
 @gin.configurable
 @training.regulariser
-def small_weights(inputs, weight=1.0):
+def rgb_norm(inputs, weight=1.0):
     return weight * (inputs.params["fine"]["rgb"]["kernel"] ** 2).sum()
 
 
@@ -50,8 +50,8 @@ def not_one_number(inputs):
 
 def test_the_trainer_takes_the_steps_of_a_plain_loop_over_loss_fn(scene_dir, monkeypatch):
     monkeypatch.setattr(shards, "LARGE", 50)  # Adam's update would now be shared among the devices.
-    bindings = [IMPORT, "Training.optimiser = @clipped", "clipped.most = 0.05", "Training.losses = [@small_weights]"]
-    bindings += ["small_weights.weight = 0.01", "Training.constant_steps = 0", "Renderer.block_size = 24"]
+    bindings = [IMPORT, "Training.optimiser = @clipped", "clipped.most = 0.05", "Training.losses = [@rgb_norm]"]
+    bindings += ["rgb_norm.weight = 0.01", "Training.constant_steps = 0", "Renderer.block_size = 24"]
     model, settings, pixels = parts(tiny_config(scene_dir, *bindings))
     trainer, overview = Trainer(model, settings, pixels), pixels.overview(model.space, settings.seed)
     params = start = trainer.snapshot().state.params
