@@ -8,6 +8,7 @@ hooks: [docs/tools/hooks.py]
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
 validation:
   anchors: warn
   omitted_files: warn
