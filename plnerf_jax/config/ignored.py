@@ -79,6 +79,8 @@ def _by_training(config: Config) -> Iterator[Rule]:
     for name, reason in field.ignored_settings().items():
         yield True, f"{type(field).__name__}.{name}", reason
     yield not renderer.skip, "Training.dense_steps Training.occupancy_every", "Renderer.skip is False"
+    first_update = renderer.skipping.next_update(0, training.phase_end(training.dense_steps), training.occupancy_every)
+    yield first_update >= training.steps, "Training.occupancy_every", "the run ends before the first update"
     yield not training.depth_weight, "Training.depth_centred Training.depth_over_all_rays", "Training.depth_weight is 0"
     yield not training.fit_exposure, "Training.exposure_rate", "Training.fit_exposure is False"
     yield not training.refine_poses, "Training.pose_rate", "Training.refine_poses is False"

@@ -50,6 +50,10 @@ EXEMPT = {
     "Data.check_cameras": "adds only warnings, and bounds for photos with features; see test_alignment.py",
     "Evaluation.protocol": "acts only on the authors' test sets; see test_protocol.py",
 }
+EXEMPT_IN = {
+    ("Model.field", "hash"): "the new value is that setup's own",
+    ("Training.constant_steps", "diver"): "its first stage hands on only a mask, which a tiny run leaves full",
+}
 VALUES = {
     "Model.field": "@HashGrid",
     "Renderer.quadrature": "@midpoint",
@@ -99,7 +103,7 @@ def cases():
     for name in SETTINGS.keys() - EXEMPT:
         own = OWN_SETUP.get(name.partition(".")[0])
         drawn = list(SETUPS) if os.environ.get("PLNERF_EVERY_SETUP") else [random.Random(name).choice(list(SETUPS))]
-        yield from ((name, setup) for setup in ([own] if own else drawn))
+        yield from ((name, setup) for setup in ([own] if own else drawn) if (name, setup) not in EXEMPT_IN)
 
 
 def changed(name, before):
@@ -159,7 +163,8 @@ class Effects:
         state, rays = initial_state.eval_shape(model, self.config.training), model.trial()[1]
 
         def render(params, rays, occupancy, key):
-            return model.render(params, rays, jax.random.split(key, len(rays.near)), occupancy, key_progress(key))[-1]
+            passes = model.render(params, rays, jax.random.split(key, len(rays.near)), occupancy, key_progress(key))
+            return passes[-1], occupancy and model.occupancy_grid(params)
 
         return jax.jit(render).lower(state.params, rays, state.occupancy, jax.random.key(0)).as_text()
 

@@ -67,6 +67,9 @@ class Voxels(Strategy):
         "Training.coarse_weight": "it has one network, and no coarse image",
     }
 
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        return self.unused_settings | {"Renderer.jitter_tests": "it draws no samples"}
+
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return sum(_lattice(field).cells) - 2
 
