@@ -40,6 +40,8 @@ SETUPS = {
 }
 OWN_SETUP = {"NeRF": "nerf", "MipNeRF": "mipnerf", "DIVeR": "diver", "Grid": "grid", "HashGrid": "hash"}
 OWN_SETUP |= {"cones": "mipnerf", "proposal": "hash", "authors": "authors", "gauss_laguerre": "nerf", "Data": "nerf"}
+# These show only in a whole run, which is quickest in the setup whose programs the other tests have compiled.
+QUICKEST = dict.fromkeys(["Evaluation.ssim", "Evaluation.lpips", "Renderer.jitter_tests"], "nerf")
 EXEMPT = {
     "Training.log_every": "says only when to write; tests/runs checks what is written",
     "Training.checkpoint_every": "the same",
@@ -102,7 +104,8 @@ def haze(inputs):
 def cases():
     for name in SETTINGS.keys() - EXEMPT:
         own = OWN_SETUP.get(name.partition(".")[0])
-        drawn = list(SETUPS) if os.environ.get("PLNERF_EVERY_SETUP") else [random.Random(name).choice(list(SETUPS))]
+        one = QUICKEST.get(name) or random.Random(name).choice(list(SETUPS))
+        drawn = list(SETUPS) if os.environ.get("PLNERF_EVERY_SETUP") else [one]
         yield from ((name, setup) for setup in ([own] if own else drawn) if (name, setup) not in EXEMPT_IN)
 
 
