@@ -1,6 +1,7 @@
 """The code in the docs, run as it is written."""
 
 import importlib
+import inspect
 import json
 import re
 import shlex
@@ -162,7 +163,12 @@ def test_links_and_settings_exist(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
     def known(section):
-        return {*settings_of(section), *vars(section), *vars(Model)}
+        """Its settings and methods. In Python, `Model` is the renderer's class."""
+        members = vars(Model if section is sections["Model"] else section)
+        return {
+            *settings_of(section),
+            *(name for name, member in members.items() if inspect.isroutine(member) or type(member) is property),
+        }
 
     named = re.findall(rf"\b({'|'.join(sections)})\.([a-z_]+)\b", text)
     assert [(section, name) for section, name in named if name not in known(sections[section])] == []

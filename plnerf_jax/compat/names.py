@@ -46,7 +46,7 @@ ELSEWHERE = {
     "compat.passes": ("rendering.strategies.voxels",),
     "evaluation.path_files": ("geometry.camera_paths",),
     "fields.base": ("compat.passes",),
-    "geometry.camera_paths": ("compat.camera_paths",),
+    "geometry.camera_paths": ("evaluation.path_files",),
     "rendering.strategies.proposal": ("compat.passes",),
     "training.lazy": ("compat.step",),
     "training.objective": ("compat.step",),

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import jax
 
 from plnerf_jax.config.registry import section_name
-from plnerf_jax.config.run_config import Config
+from plnerf_jax.config.run_config import USED_BY_DEPTH_LOSS, Config
 from plnerf_jax.kernels import shards
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes import prepared
@@ -46,7 +46,7 @@ def in_training(config: Config) -> dict[str, str]:
     }
     ignored = _named([*_by_renderer(config), *_by_training(config), *_by_data(config)])
     if training.depth_weight:  # Its samples are drawn even where the strategy draws none.
-        ignored = {name: why for name, why in ignored.items() if name not in ("Renderer.sampler", "Renderer.num_fine")}
+        ignored = {name: why for name, why in ignored.items() if name not in USED_BY_DEPTH_LOSS}
     return cut | ignored
 
 
@@ -58,7 +58,7 @@ def in_rendering(config: Config) -> dict[str, str]:
 
 def _by_renderer(config: Config) -> Iterator[Rule]:
     renderer, strategy, field = config.renderer, config.strategy, config.field
-    for name, reason in getattr(strategy, "ignored_settings", lambda *_: {})(field, renderer).items():
+    for name, reason in strategy.ignored_settings(field, renderer).items():
         yield True, name, f"the strategy is @{strategy.name}, and {reason}"
     unskipped = _WHEN_SKIPPING.replace("Renderer.empty_below", "") if _masks_itself(config) else _WHEN_SKIPPING
     yield not renderer.skip, unskipped, "Renderer.skip is False. Set it, or give --skip to render a trained run"
@@ -146,9 +146,9 @@ def _masks_itself(config: Config) -> bool:
 
 
 def _has_only_small_tables(config: Config, scene: Scene) -> bool:
-    field = Model(config.field, config.renderer, scene.space).at_stage(len(config.field.stage_starts())).field
-    params = jax.eval_shape(Model(field, config.renderer, scene.space).init, jax.random.key(0))["fine"]
-    sizes = [params[name].size for name in field.lazy_parameters if name in params]
+    model = Model(config.field, config.renderer, scene.space).at_stage(len(config.field.stage_starts()))
+    params = jax.eval_shape(model.init, jax.random.key(0))["fine"]
+    sizes = [params[name].size for name in model.field.lazy_parameters if name in params]
     return bool(sizes) and max(sizes) < shards.LARGE
 
 

@@ -17,7 +17,7 @@ from plnerf_jax.scenes.settings import Data
 from plnerf_jax.training.settings import Training
 
 # A strategy that draws no samples still does for the depth loss.
-_USED_BY_DEPTH_LOSS = ("Renderer.sampler", "Renderer.num_fine")
+USED_BY_DEPTH_LOSS = ("Renderer.sampler", "Renderer.num_fine")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,21 +51,17 @@ class Config:
         """
         usual = strategies.usual(self.field).unused_settings
         unused = {name: reason for name, reason in self.strategy.unused_settings.items() if name in usual}
-        used = _USED_BY_DEPTH_LOSS if self.training.depth_weight else ()
+        used = USED_BY_DEPTH_LOSS if self.training.depth_weight else ()
         return {name: reason for name, reason in (self.field.unused_settings | unused).items() if name not in used}
 
     def settings(self) -> dict[str, str]:
         """Every setting that applies and every binding of the user's functions, with its value as gin writes it."""
         found = {name: functions.text_of(value) for name, value in self._values().items()}
-        return found | {
-            name: value for bindings_scope in self._bindings_scopes() for name, value in bindings_scope.bindings
-        }
+        return found | {name: value for scope in self._bindings_scopes() for name, value in scope.bindings}
 
     def to_gin(self) -> str:
         """The text of a `config.gin` that gives this configuration back."""
-        modules = functions.modules_of(self._values()).union(
-            *(bindings_scope.imports for bindings_scope in self._bindings_scopes())
-        )
+        modules = functions.modules_of(self._values()).union(*(scope.imports for scope in self._bindings_scopes()))
         lines = [f"import {name}" for name in sorted(modules)]
         previous = None
         for name, value in self.settings().items():

@@ -57,17 +57,21 @@ class RenderContext:
 
     def at_points(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
         """A whole pass: one network's density and colour at sorted `s`, composited under the rule."""
-        samples, nodes = Samples(self.space.points(self.rays, s)), self.nodes(s)
-        tau, rgb = self._query(params, samples, self.sample_mask(samples, s), nodes, stream)
-        pixel = composite(nodes.s, tau, rgb, self.renderer.quadrature, jnp.array(self.space.background))
-        return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions)
+        samples = Samples(self.space.points(self.rays, s))
+        return self.shade(params, samples, self.sample_mask(samples, s), self.nodes(s), stream)
 
     def shade(
         self, params: Params, samples: Samples, mask: Bool[Array, "rays n"] | None, nodes: Nodes, stream: int
     ) -> Pass:
-        """Like `at_points`, for a strategy that makes its own samples and nodes, such as Gaussians or segments."""
-        tau, rgb = self._query(params, samples, mask, nodes, stream)
-        pixel = composite(nodes.s, tau, rgb, self.renderer.quadrature, jnp.array(self.space.background))
+        """A whole pass over any samples, such as Gaussians: it queries the field, and composites on `nodes`."""
+        field, params = self.field.baked(params, samples, mask)
+        at, training = self._queries(samples, stream), self.keys is not None
+        if mask is None:
+            tau, rgb = queries.density_and_colour(field, params, at)
+        else:
+            tau, rgb = self.renderer.skipping.query(field, params, at, mask, nodes, self.expected_end, training)
+        tau = nodes.densities(tau)
+        pixel = composite(nodes.s, tau, nodes.colours(rgb), self.renderer.quadrature, jnp.array(self.space.background))
         return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions)
 
     def density_pass(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
@@ -123,15 +127,3 @@ class RenderContext:
 
     def _queries(self, samples: Samples, stream: int) -> Queries:
         return Queries(samples, self.noise(stream, samples.points.shape[1]), self.rays.views[:, None])
-
-    def _query(
-        self, params: Params, samples: Samples, mask: Bool[Array, "rays n"] | None, nodes: Nodes, stream: int
-    ) -> tuple[Float[Array, "rays nodes"], Float[Array, "rays nodes 3"]]:
-        """Density and colour at the nodes."""
-        field, params = self.field.baked(params, samples, mask)
-        at, training = self._queries(samples, stream), self.keys is not None
-        if mask is None:
-            tau, rgb = queries.density_and_colour(field, params, at)
-        else:
-            tau, rgb = self.renderer.skipping.query(field, params, at, mask, nodes, self.expected_end, training)
-        return nodes.densities(tau), nodes.colours(rgb)

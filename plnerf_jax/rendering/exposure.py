@@ -42,8 +42,8 @@ class ExposureModel:
     def _trial(self, cameras: Sequence[Camera], turn: float, power: int) -> tuple[float, float, int, float]:
         if not self._count:
             return 0.0, turn, power, 0.0
-        samples = self._positions(cameras, turn)
-        distances, nearest = KDTree(samples).query(samples, range(2, self._count + 2))
+        positions = self._positions(cameras, turn)
+        distances, nearest = KDTree(positions).query(positions, range(2, self._count + 2))
         guesses = self._mean(distances, nearest, power)
         shrink = float(np.clip((guesses * self._gains).sum() / max((guesses**2).sum(), 1e-12), 0, 1))
         return float(((shrink * guesses - self._gains) ** 2).sum()), turn, power, shrink

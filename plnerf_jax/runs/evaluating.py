@@ -79,7 +79,8 @@ def evaluate(
     if run.config.training.refine_poses:
         result["poses"] = "refined" if split == "train" else "as given, and never fitted to these photos"
     if run.rebound:
-        result["bindings"] = [line for line in run.rebound if line not in run.ignored_bindings()]
+        ignored = run.ignored_bindings()
+        result["bindings"] = [line for line in run.rebound if line not in ignored]
     result["variants"] = scorer.variants()
     if len(data.scales) > 1:
         result["scales"] = {str(scale): _means([row for row in rows if row["scale"] == scale]) for scale in data.scales}

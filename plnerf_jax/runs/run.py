@@ -84,8 +84,7 @@ class Run:
         if not bindings:
             return self.skipping() if skip else self
         skip = skip or self.model.renderer.skip
-        skipping = [f"Renderer.skip = {skip}"]
-        changed = load_stored(self.config.to_gin(), *skipping, *self.rebound, *bindings)
+        changed = load_stored(self.config.to_gin(), f"Renderer.skip = {skip}", *self.rebound, *bindings)
         before, after = self.config.settings() | {"Renderer.skip": str(skip)}, changed.settings()
         fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{before['Model.field'][1:]}.", "Renderer.skip")
         refused = [name for name in before if name.startswith(fixed) and after.get(name, before[name]) != before[name]]
@@ -141,8 +140,9 @@ class Run:
         space = self.model.space
         if space.isolated and self.config.data.far is None and near is None:
             farthest = max(space.distance_to_box(camera.centre) for camera in cameras)
-            if farthest > 1.15 * self.roaming().model.space.roaming_from[1]:
-                return self.roaming()
+            roaming = self.roaming()
+            if farthest > 1.15 * roaming.model.space.roaming_from[1]:
+                return roaming
         if near is None:
             movable = space.isolated and self.config.data.near is None
             near = min(space.near, bounds.near_for(space, cameras)) if movable else space.near

@@ -93,7 +93,7 @@ def check(training: Training, params: Params) -> None:
         return
     setting, example = f"Training.optimiser = @{getattr(training.optimiser, '__name__', 'partial')}", "@optax.sgd"
     try:
-        made, ones = _users(training), {name: part for name, part in params.items() if name != photos.KEY}
+        made, ones = _users(training), _split(params)[0]
         require(
             isinstance(made, optax.GradientTransformation),
             f"{setting} returned a {type(made).__name__}. Return an optax.GradientTransformation, as {example} does.",
@@ -128,19 +128,21 @@ def _by_owner(
 ) -> optax.GradientTransformation:
     """Like `optax.partition`, but the user's optimiser sees a tree of the networks alone, with no masked leaves."""
 
-    def split(tree: Params) -> tuple[Params, Params]:
-        networks = {name: part for name, part in tree.items() if name != photos.KEY}
-        return networks, {name: part for name, part in tree.items() if name == photos.KEY}
-
     def init(params: Params) -> Any:
-        return tuple(one.init(part) for one, part in zip((of_networks, of_photos), split(params), strict=True))
+        return tuple(one.init(part) for one, part in zip((of_networks, of_photos), _split(params), strict=True))
 
     def update(grads: Params, moments: Any, params: Params = None) -> tuple[Params, Any]:
-        parts = zip((of_networks, of_photos), split(grads), moments, split(params), strict=True)
+        parts = zip((of_networks, of_photos), _split(grads), moments, _split(params), strict=True)
         (first, first_moments), (second, second_moments) = (one.update(*arguments) for one, *arguments in parts)
         return first | second, (first_moments, second_moments)
 
     return optax.GradientTransformation(init, update)
+
+
+def _split(tree: Params) -> tuple[Params, Params]:
+    """The networks' entries, and the photos'."""
+    networks = {name: part for name, part in tree.items() if name != photos.KEY}
+    return networks, {name: part for name, part in tree.items() if name == photos.KEY}
 
 
 def _is_not_container(node: Any) -> bool:

@@ -229,10 +229,8 @@ class Trainer:
 
 def _first_state(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
     state, views = initial_state(model, training, pixels.photos), pixels.view_counts(model.space, overview)
-    init_from_views = {
-        name: module.init_from_views(state.params[name], views) for name, module in model.modules.items()
-    }
-    return state._replace(params=state.params | init_from_views, optimiser=None)
+    networks = {name: module.init_from_views(state.params[name], views) for name, module in model.modules.items()}
+    return state._replace(params=state.params | networks, optimiser=None)
 
 
 def _as_compiled(training: Training) -> Training:

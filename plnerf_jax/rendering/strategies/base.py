@@ -110,7 +110,7 @@ def coarse_and_fine(field: Field, renderer: Renderer) -> dict[str, Field]:
 def check_complete(strategy: Any) -> None:
     kind = strategy if isinstance(strategy, type) or hasattr(strategy, "__name__") else type(strategy)
     name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, context, params)"
-    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith(("_", "ignored_settings"))]
+    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith("_")]
     lacking = [a for a in needed if not hasattr(strategy, a) or getattr(kind, a, None) is Strategy.render]
     lacking = ["render"] if "render" in lacking else lacking
     require(not lacking, f"The strategy {name} lacks {', '.join(lacking)}. {remedy}; the base class has the rest.")
