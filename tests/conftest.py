@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -25,6 +26,7 @@ if QUICK_CODE:
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
 devices.prepare()
+gc.set_threshold(100_000, 20, 100)  # Tracing makes so many objects that the default collects for 6% of the time.
 storage.RETRY_SECONDS = (0, 0, 0)
 for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
