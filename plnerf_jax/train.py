@@ -15,6 +15,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_gin_flags()
     parser.add_argument("--out_dir", metavar="RUN", help="the run's folder; by default runs/SCENE-CONFIGS")
     parser.add_argument("--steps", type=int, help="the run's length; schedules stretch to it")
+    parser.add_argument("--minutes", type=float, help="choose the run's length, and a grid's size, to take this long")
     parser.add_argument("--view", action="store_true", help="show the run in the browser while it trains")
     parser.add_viewer_flags()
     parser.add_host_flags()

@@ -21,6 +21,11 @@ def tiny_config(scene, *bindings, preset="blender_linear.gin"):
     return config.load([preset, "small.gin", TINY], [f"Data.dir = {str(scene)!r}", *bindings])
 
 
+def sparse_config(scene, *bindings):
+    """What `--minutes` trains."""
+    return tiny_config(scene, "Model.field = @FeatureGrid", *bindings, preset="fast.gin")
+
+
 def train_flags(scene, out_dir, *more, preset="blender_linear.gin"):
     files = [f"--gin_configs={name}" for name in (preset, "small.gin", TINY)]
     return [*files, f"--data_dir={scene}", f"--out_dir={out_dir}", *more]

@@ -29,7 +29,7 @@ def batch_gradients(
     loss = functools.partial(loss_fn, model=model, training=training, occupancy=state.occupancy, regularise=False)
     rays = ray_batch(batch, step, overview, model, training, AXIS)
     grads, metrics = sum_over_blocks(jax.grad(loss, has_aux=True), state.params, rays, model.training_block_size)
-    return jax.lax.psum((grads, tuple(metrics)), AXIS)
+    return jax.lax.psum((grads, metrics[:3]), AXIS)
 
 
 def gradients(
@@ -42,9 +42,9 @@ def gradients(
 def update(
     model: Model, training: Training, state: State, overview: Overview, factors: Params, batch: Batch, step: Array
 ) -> tuple[State, Stats]:
-    layout = layout_of(training)
+    layout = layout_of(model, training)
     start = state._replace(optimiser=layout.own(state.optimiser))
-    after, stats = train_step(start, batch, step, overview, own_factors(training, factors, state), model, training)
+    after, stats = train_step(start, batch, step, overview, own_factors(layout, factors, state), model, training)
     return after._replace(optimiser=layout.whole(after.optimiser, state.optimiser)), stats
 
 

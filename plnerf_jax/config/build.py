@@ -35,7 +35,8 @@ def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] 
     """The configuration that these files and then these bindings give. Later ones win.
 
     It neither reads nor changes gin's global bindings. A setting in the scope of a field, a rule or a family of
-    presets, as in `MipNeRF/Renderer.num_fine = 32`, applies only to that.
+    presets, as in `MipNeRF/Renderer.num_fine = 32`, applies only to that. One in the scope `minutes/` applies only
+    if `Training.minutes` is set.
     """
     files = [files] if isinstance(files, str | Path) else files
     return ignored.warn(build(parse(files, [bindings] if isinstance(bindings, str) else bindings), warn=True))
@@ -81,9 +82,10 @@ class _Reader:
         values = [item for binding, _ in found for item in functions.items(binding.value)]
         self._referred = {"/".join(v.scopes) for v in values if isinstance(v, ConfigurableReference) and v.scopes}
         fields = {owner.__name__ for _, owner in self._settings if issubclass(owner, Field)} | set(registered("field"))
-        # Each scope that is a condition, and whether it holds. The field is chosen first, and then the rule.
-        self._holds = dict.fromkeys([*registered("rule"), *_FAMILIES, *fields], False)
+        # Each scope that is a condition, and whether it holds. The budget is read first, then the field and the rule.
+        self._holds = dict.fromkeys([*registered("rule"), *_FAMILIES, *fields, "minutes"], False)
         self._holds[gin.get_bindings("PRESET_FAMILY/gin.macro").get("value", "")] = True
+        self._holds["minutes"] = getattr(self._last(Training, "minutes"), "value", None) is not None
         self._field = self._last(ModelSettings, "field")
         self._field_class = self._check(self._field, ModelSettings) if self._field else NeRF
         self._holds |= {parent.__name__: True for parent in self._field_class.__mro__ if issubclass(parent, Field)}
@@ -104,11 +106,14 @@ class _Reader:
 
     def config(self, warn: bool) -> Config:
         name = self._field_class.__name__
+        self._refuse_two_lengths()
+        timed = self._field and "minutes" in self._field.scope.split("/")
+        remedy = "With --minutes the preset takes that field. Remove the line, or bind Model.field too." if timed else ""
         for binding, owner in self._settings:
             require(
                 not issubclass(owner, Field) or issubclass(self._field_class, owner) or not self._applies(binding),
                 f"In {binding.where}: {owner.__name__}.{binding.setting} means nothing here, because Model.field is "
-                f"@{name}. Remove it.",
+                f"@{name}. {remedy or 'Remove it.'}",
             )
         dtype = jnp.dtype(self._values(ModelSettings).get("dtype", ModelSettings.dtype)).type
         products = {"dtype": dtype, "matmul_precision": self._values(ModelSettings).get("precision")}
@@ -131,6 +136,18 @@ class _Reader:
                 said = f"{owner.name}.{binding.setting}", config.strategy.name
                 _log.warning("%s has no effect, because the strategy is @%s.", *said)
         return self._with_origins(config)
+
+    def _refuse_two_lengths(self) -> None:
+        """A budget wins over a preset's steps, and as a flag over any file's."""
+        steps, minutes = self._last(Training, "steps"), self._last(Training, "minutes")
+        if not steps or not minutes or minutes.value is None or _is_packaged(steps):
+            return
+        as_flags = [binding.where.startswith(ON_COMMAND_LINE) for binding in (steps, minutes)]
+        require(
+            as_flags == [False, True] or earlier.is_stored(b.name for b, _ in self._settings if b.where == minutes.where),
+            f"Training.steps (--steps) and Training.minutes (--minutes) both set the run's length, in {steps.where} "
+            f"and in {minutes.where}. Give only one.",
+        )
 
     def _with_origins(self, config: Config) -> Config:
         def section(owner: type) -> str:

@@ -13,6 +13,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes import prepared
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.training import objective, optimisers
+from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.volume.rules import CENTRED
 
 # Whether the settings have no effect, their names, and why.
@@ -52,7 +53,7 @@ def in_training(config: Config) -> dict[str, str]:
 
 def in_rendering(config: Config) -> dict[str, str]:
     """The same for the rendering of a trained run."""
-    names = "Renderer.noise proposal.rate_factor proposal.annealed_by"
+    names = "Renderer.noise proposal.rate_factor proposal.annealed_by deferred.rate_factor deferred.annealed_by"
     return _named([*_by_renderer(config), (True, names, "only training uses it")])
 
 
@@ -90,8 +91,15 @@ def _by_training(config: Config) -> Iterator[Rule]:
     yield config.strategy.warming_up(renderer) == renderer, "Training.constant_steps", "the rule is constant anyway"
     yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
     yield not field.lazy_parameters, "Training.lazy_tables", f"{type(field).__name__} has no table to update by rows"
-    regularised = training.smoothness_weight or any(map(objective.period, training.losses))
+    model = Model(field, renderer)
+    regularised = objective.has_regulariser(model, training)
     yield regularised, "Training.lazy_tables", "a regulariser, such as Training.smoothness_weight, touches every row"
+    yield training.error_sampling, "Training.background_rate", "Training.error_sampling decides which pixels are drawn"
+    yield (
+        training.gradient_samples and not SparseTables.of(model, training).levels,
+        "Training.gradient_samples",
+        "it needs @deferred and the built-in optimiser, and no regulariser",
+    )
     yield "interlevel" not in config.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"
     # The photos' exposures and poses keep Adam and its schedule, whatever trains the networks.
     no_adam = not (training.fit_exposure or training.refine_poses)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 from plnerf_jax.config import state
 from plnerf_jax.evaluation.settings import Evaluation
-from plnerf_jax.fields import DIVeR, Field, Grid, HashGrid, MipNeRF, NeRF, base
+from plnerf_jax.fields import DIVeR, FeatureGrid, Field, Grid, HashGrid, MipNeRF, NeRF, base
 from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.scenes.settings import Data
@@ -33,7 +33,7 @@ _registered: dict[Kind, dict[str, Any]] = {kind: {} for kind in REFERENCES.value
 class ModelSettings:
     """Which field is trained, and the precision of its matrix products."""
 
-    field: type[Field] = NeRF  # @NeRF, @MipNeRF, @DIVeR, @Grid, @HashGrid, or your own.
+    field: type[Field] = NeRF  # @NeRF, @MipNeRF, @DIVeR, @Grid, @HashGrid, @FeatureGrid, or your own.
     # The type of the inputs to the networks' matrix products. Parameters and the maths along a ray stay float32.
     dtype: Literal["float32", "bfloat16"] = "float32"
     # How far those products may round float32 inputs. None takes the device's default, which keeps 10 bits of
@@ -65,7 +65,7 @@ def registered(kind: Kind) -> dict[str, Any]:
 
 
 _BUILT_IN: dict[Kind, Any] = {
-    "field": (NeRF, MipNeRF, DIVeR, Grid, HashGrid),
+    "field": (NeRF, MipNeRF, DIVeR, Grid, HashGrid, FeatureGrid),
     "strategy": strategies.BUILT_IN.values(),
     "rule": (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_left),
     "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped),

@@ -1,7 +1,7 @@
 """A run's whole configuration, and its text."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 
@@ -56,12 +56,12 @@ class Config:
 
     def settings(self) -> dict[str, str]:
         """Every setting that applies and every binding of the user's functions, with its value as gin writes it."""
-        found = {name: functions.text_of(value) for name, value in self._values().items()}
+        found = {name: functions.text_of(value) for name, value in self.values().items()}
         return found | {name: value for scope in self._bindings_scopes() for name, value in scope.bindings}
 
     def to_gin(self) -> str:
         """The text of a `config.gin` that gives this configuration back."""
-        modules = functions.modules_of(self._values()).union(*(scope.imports for scope in self._bindings_scopes()))
+        modules = functions.modules_of(self.values()).union(*(scope.imports for scope in self._bindings_scopes()))
         lines = [f"import {name}" for name in sorted(modules)]
         previous = None
         for name, value in self.settings().items():
@@ -70,7 +70,31 @@ class Config:
             previous = section
         return "\n".join(lines).lstrip() + "\n"
 
-    def _values(self) -> dict[str, Any]:
+    def is_open(self, name: str) -> bool:
+        """Whether this setting applies, and has a preset's or the default value that the user did not give."""
+        if name not in self.values():
+            return False
+        pair, (section, _, setting) = (name, self.settings()[name]), name.rpartition(".")
+        default = getattr(type(self._parts()[section]), setting)
+        return pair not in self.chosen and (pair in self.excused or self.values()[name] == default)
+
+    def with_values(self, values: dict[str, Any]) -> Self:
+        """This configuration with settings of its field, strategy, `Renderer` or `Training` replaced, by gin name."""
+        parts = self._parts()
+        for name, value in values.items():
+            section, _, setting = name.rpartition(".")
+            parts[section] = dataclasses.replace(parts[section], **{setting: value})
+        field, strategy, renderer, training = parts.values()
+        if strategy != self.strategy:
+            renderer = dataclasses.replace(renderer, strategy=strategy)
+        return dataclasses.replace(self, field=field, renderer=renderer, training=training)
+
+    def _parts(self) -> dict[str, Any]:
+        own = {functions.name_of(type(part)): part for part in (self.field, self.strategy)}
+        return own | {"Renderer": self.renderer, "Training": self.training}
+
+    def values(self) -> dict[str, Any]:
+        """The value of every setting that applies, by its gin name."""
         model = ModelSettings(type(self.field), jnp.dtype(self.field.dtype).name, self.field.matmul_precision)  # type: ignore[arg-type]
         parts = [self.field, self.strategy]
         named = [(functions.name_of(type(part)), part) for part in parts if is_section(type(part))]
@@ -87,4 +111,4 @@ class Config:
         return {name: value for name, value in found.items() if name not in unused}
 
     def _bindings_scopes(self) -> list[BindingsScope]:
-        return [*functions.scopes_of(self._values()), self.renderer.bindings_scope]
+        return [*functions.scopes_of(self.values()), self.renderer.bindings_scope]

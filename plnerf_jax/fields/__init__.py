@@ -2,6 +2,7 @@
 
 from plnerf_jax.fields.base import ConeField, Field, PointField, Samples, SplitField, VoxelField
 from plnerf_jax.fields.diver import DIVeR
+from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.fields.grid import Grid
 from plnerf_jax.fields.hash_grid import HashGrid
 from plnerf_jax.fields.nerf import MipNeRF, NeRF
@@ -9,6 +10,7 @@ from plnerf_jax.fields.nerf import MipNeRF, NeRF
 __all__ = [
     "ConeField",
     "DIVeR",
+    "FeatureGrid",
     "Field",
     "Grid",
     "HashGrid",

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.lattice import Lattice
+from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.geometry.samples import Samples
 
 Params = Any
@@ -97,6 +98,19 @@ class Field(nn.Module):
     def lattice(self) -> Lattice | None:
         """The cells that density is stored on, if any."""
         return None
+
+    @nn.nowrap
+    def table_levels(self) -> Levels | None:
+        """The levels of its parameter "table", if it reads that with `read_table` and so it can be updated sparsely."""
+        return None
+
+    @nn.nowrap
+    def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
+        """The settings that `Training.minutes` gives it, for a run of this many `rays`.
+
+        `resolution` is the number of cells along the box's mean side that those rays and the photos can resolve.
+        """
+        return {}
 
     @nn.nowrap
     def defers_colour(self) -> bool:

@@ -13,11 +13,10 @@ from plnerf_jax.fields.base import Activation, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex, resample
-from plnerf_jax.geometry.simplex import tetrahedron
+from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels.tables import blend, materialised
 from plnerf_jax.system.errors import require, require_at_least, require_positive
 
-_PRIMES = (1, 2654435761, 805459861)
 _VIEW_CELLS = 20
 
 
@@ -47,7 +46,7 @@ class HashGrid(PointField):
     unused_settings: ClassVar[dict[str, str]] = {}
 
     def setup(self) -> None:
-        self.table = self.param("table", nn.initializers.normal(1e-3), (self._sizes().sum(), self.features))
+        self.table = self.param("table", nn.initializers.normal(1e-3), (self._levels().sizes.sum(), self.features))
         # Neither of these is trained.
         count = math.prod(self._view_lattice().vertices)
         self.views = self.param("views", nn.initializers.constant(self.enough_views), (count,))
@@ -69,20 +68,8 @@ class HashGrid(PointField):
         return nn.sigmoid(self.rgb(nn.relu(self.view(features, encode(views, self.view_octaves)))))
 
     def _features(self, points: Float[Array, "... 3"], in_use: Float[Array, "... levels"]) -> Array:
-        cells, sizes = self._cells(), self._sizes()
-        unit = [jnp.clip(c, 0, 1 - 1e-6)[..., None] for c in Lattice(self.box, (1, 1, 1)).coordinates(points)]
-        coordinates = [c * cells[:, axis].astype(np.float32) for axis, c in enumerate(materialised(unit))]
-        high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
-
-        dense = sizes < 2**self.table_bits
-        strides = np.column_stack([np.ones_like(sizes), np.cumprod(cells[:, :2] + 1, axis=1)])
-        steps = np.where(dense[:, None], strides, _PRIMES).astype(np.uint32).T
-        x, y, z = (
-            (c.astype(jnp.int32) + h).astype(jnp.uint32) * step
-            for c, h, step in zip(coordinates, high, steps, strict=True)
-        )
-        rows = jnp.where(dense, x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
-        index, shares = materialised((rows + (np.cumsum(sizes) - sizes).astype(np.int32), shares * in_use))
+        index, shares = self._levels().corners(points, axis=-1)
+        index, shares = materialised((index, shares * in_use))
         return materialised(blend(self.table, index, shares)).reshape(*points.shape[:-1], -1)
 
     @nn.nowrap
@@ -119,14 +106,8 @@ class HashGrid(PointField):
         require(self.levels << self.table_bits < 2**31, "HashGrid.table_bits is too large to index. Lower it.")
 
     @nn.nowrap
-    def _cells(self) -> np.ndarray:
-        return np.array(
-            [Lattice.over(self.box, n).cells for n in np.geomspace(self.coarsest, self.resolution, self.levels)]
-        )
-
-    @nn.nowrap
-    def _sizes(self) -> np.ndarray:
-        return np.minimum((self._cells() + 1).prod(axis=1), 2**self.table_bits)
+    def _levels(self) -> Levels:
+        return Levels.over(self.box, self.coarsest, self.resolution, self.levels, self.table_bits)
 
     @nn.nowrap
     def _view_lattice(self) -> Lattice:

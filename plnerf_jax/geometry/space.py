@@ -155,6 +155,21 @@ class Space:
         along = self.stretch(s)[..., None]
         return self.contract(rays.origins[..., None, :] + along * rays.directions[..., None, :])
 
+    def footprints(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n"]:
+        """About the radius of each pixel's cone at `s`, in the field's frame."""
+        if self.kind == "forward":
+            return jnp.broadcast_to(rays.radii[..., None], s.shape)
+        along = self.stretch(s)
+        if self.kind == "bounded":
+            return rays.radii[..., None] * along
+        middle, half = self._inner_box()
+        x, y, z = (
+            jnp.abs(rays.origins[..., i, None] + along * rays.directions[..., i, None] - middle[i]) / half[i]
+            for i in range(3)
+        )
+        norm = jnp.maximum(jnp.maximum(x, y), jnp.maximum(z, 1.0))
+        return rays.radii[..., None] * along * (2 - 1 / norm) / norm
+
     def distances(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """The distance from the camera to `s`, in the input's units."""
         if self.kind != "forward":

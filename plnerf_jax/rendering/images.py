@@ -63,8 +63,9 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
         row, column = jnp.divmod(jnp.minimum(pixel, count - 1), width)
         rays = space.rays(table, jnp.zeros_like(pixel), column, row)
         wanted, occupancy = pixel < count, state[1]
-        if occupancy is not None and not model.opaque_far:
-            wanted &= occupancy.hit_by(rays, space)
+        if not model.opaque_far:
+            inside = model.strategy.bounded(rays, space)
+            wanted &= (inside.near < inside.far) & (occupancy is None or occupancy.hit_by(rays, space))
         far = space.distances(rays, rays.far[:, None])
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
         return jnp.where(wanted[:, None], sparse_map(block, state, (rays, pixel), wanted, model.block_size), empty)

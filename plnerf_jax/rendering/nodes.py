@@ -58,6 +58,14 @@ class Nodes:
             [rgb[:, :1], rgb, *[last] * self.opaque_far, 0 * last if self.black_far else last], axis=1
         )
 
+    def to_samples(self, shares: Float[Array, "rays nodes"]) -> Float[Array, "rays n"]:
+        """The transpose of `colours`: each sample's share of the pixel, with those of the nodes that repeat it."""
+        n = shares.shape[1] - 2 - self.opaque_far
+        after = shares[:, n + 1 : n + 2] if self.opaque_far else 0.0
+        after += 0.0 if self.black_far else shares[:, -1:]
+        index = jnp.arange(n)
+        return shares[:, 1 : n + 1] + jnp.where(index == 0, shares[:, :1], 0.0) + jnp.where(index == n - 1, after, 0.0)
+
     def most_weight(self, w: Float[Array, "rays nodes-1"]) -> Float[Array, "rays n"]:
         """The weight of the intervals that each sample touches."""
         if self.opaque_far:

@@ -38,10 +38,12 @@ class Renderer:
     jitter_tests: bool = False  # Jitter the samples of rendered images too, as the authors' code does.
     bindings_scope: BindingsScope = dataclasses.field(default=BindingsScope(), repr=False)  # Not a setting.
     march: bool = False  # With `skip`, stop each ray early, once its transmittance is below 0.001.
+    # The most rays across a rendered pixel that is larger than the training photos', as in a small or a far view.
+    supersample: int = 1
 
     def __post_init__(self) -> None:
         require_at_least(self, 2, "num_coarse", "occupancy_resolution")
-        require_at_least(self, 1, "block_size")
+        require_at_least(self, 1, "block_size", "supersample")
         require_at_least(self, 0, "num_fine", "noise", "resample_padding")
         require(0 < self.empty_below < 1, f"Renderer.empty_below is {self.empty_below}. Set it between 0 and 1.")
         require(self.skip or not self.tighten, "Renderer.tighten needs Renderer.skip = True. Set both or neither.")

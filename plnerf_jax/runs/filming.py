@@ -139,6 +139,6 @@ def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -
             f"{folder} holds other files, so it was left alone. Choose another --out.",
         )
     glimpses = [camera.reduced(max(1, camera.width / 48)) for camera in cameras[:: max(1, len(cameras) // 6)]]
-    limits = pictures.depth_range([run.render(camera) for run in runs for camera in glimpses])
+    limits = pictures.depth_range([run.render(camera, supersample=False) for run in runs for camera in glimpses])
     write_json(marker, {"film": digest.hexdigest(), "depth_range": limits})
     return limits

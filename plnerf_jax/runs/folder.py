@@ -43,6 +43,8 @@ class Record:
     space: Space
     cameras: Sequence[Camera]  # The training views'.
     colours: Sequence[Sequence[float]] | None = None  # Their means, for the built-in scene.
+    minutes: float | None = None  # The `Training.minutes` that the run was fitted to.
+    fitted: Sequence[str] = ()  # The settings that were chosen for it.
 
     def write(self, folder: Path) -> None:
         versions = {name: importlib.metadata.version(name) for name in ("flax", "optax", "orbax-checkpoint")}
@@ -53,6 +55,8 @@ class Record:
             "space": dataclasses.asdict(self.space),
             "cameras": [camera.to_json() for camera in self.cameras],
         }
+        if self.minutes:
+            stored["budget"] = {"minutes": self.minutes, "fitted": list(self.fitted)}
         write_json(folder / "run.json", stored | ({"colours": self.colours} if self.colours else {}))
 
     @classmethod
@@ -66,7 +70,8 @@ class Record:
                 f"{folder} has run format {stored['format']}, newer than this version's {FORMAT}. Upgrade plnerf_jax.",
             )
             cameras = [Camera.from_json(camera) for camera in stored["cameras"]]
-            return cls(stored["fingerprint"], Space.from_json(stored["space"]), cameras, stored.get("colours"))
+            space = Space.from_json(stored["space"])
+            return cls(stored["fingerprint"], space, cameras, stored.get("colours"), **stored.get("budget", {}))
         except (KeyError, TypeError, AttributeError) as error:
             raise UserError(f"{path} is damaged, or not this program's ({error!r}). Name another folder.") from error
 
@@ -104,6 +109,24 @@ def as_it_began(folder: Path, config: Config) -> Config:
     for name in (name for name in EARLIER if began.settings().get(name) != config.settings().get(name)):
         _log.warning("%s began with %s = %s, and goes on so.", folder, name, began.settings()[name])
     return began
+
+
+def as_fitted(folder: Path, config: Config) -> Config:
+    """`config` with what this run chose for its `Training.minutes`, if it has begun, so that the same command resumes."""
+    minutes, path = config.training.minutes, folder / "config.gin"
+    if minutes is None or not path.exists():
+        return config
+    record, stored = Record.read(folder), stored_config(folder)
+    began = f"for {record.minutes:g} minutes" if record.minutes else "without --minutes"
+    require(
+        record.minutes == minutes,
+        f"{folder} holds a run that was planned {began}. For {minutes:g} minutes, use another --out_dir. To resume "
+        f"or lengthen it, give --gin_configs={path}, with --steps if need be.",
+    )
+    values = stored.values()
+    open_names = [name for name in record.fitted if name in values and config.is_open(name)]
+    lengths = {"Training.steps": stored.training.steps, "Training.minutes": None}
+    return config.with_values({name: values[name] for name in open_names} | lengths)
 
 
 def as_in(stored: str, config: Config, names: Iterable[str] = EARLIER) -> Config:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import jax
 from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.config import Config, ignored
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import budget
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.interrupts import noting_signals
@@ -25,6 +27,7 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import local_path
 from plnerf_jax.training import Training, checkpoints, objective, optimisers
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.training.trainer import Trainer, check_batch
 from plnerf_jax.training.watchdog import Watchdog
 
@@ -83,23 +86,20 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
 
     Yields a trainer at the newest checkpoint, a reporter unless the run is finished, and a function for the run so far.
     """
+    started = time.perf_counter()
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
     config = run_folder.as_it_began(folder, config)
-    training = config.training
-    devices.prepare(training.batch_size)
-    check_batch(training)
+    devices.prepare(config.training.batch_size)
+    check_batch(config.training)
     run_folder.check_usable(folder)
+    config = run_folder.as_fitted(folder, config)
     run_folder.check_same_settings(folder, config)
 
     with explaining_memory(config, training=True), contextlib.ExitStack() as stack:
         scene = _load(config, new=not (folder / "config.gin").exists())
         config = ignored.warn(config, scene)
-        pixels = Pixels(scene.views("train"), config.data.scales, training.depth_weight > 0, training.points_weight > 0)
-        objective.check(Model(config.field, config.renderer, scene.space), training, pixels)
-        run_folder.check_storable(config)
-        views = scene.views("train")
-        colours = builtin.mean_colours(views) if builtin.is_builtin(scene.name) else None
-        record = Record(pixels.fingerprint(), scene.space, [view.camera for view in views], colours)
+        config, pixels, record = _prepared(config, scene, started)
+        training, views = config.training, scene.views("train")
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))
         run_folder.check_same_settings(folder, config)  # Another trainer may have come and gone meanwhile.
@@ -128,6 +128,22 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
             reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
             stack.callback(reporter.close)
         yield trainer, reporter, lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False))
+
+
+def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pixels, Record]:
+    """Loads the photos, checks that the configuration can train on them, and fits it to its budget if it has one."""
+    views, minutes, asked = scene.views("train"), config.training.minutes, config
+    config = budget.with_reduction(config, views) if minutes else config
+    pixels, model = budget.training_pixels(config, views), Model(config.field, config.renderer, scene.space)
+    objective.check(model, config.training, pixels)
+    SparseTables.of(model, config.training).check(pixels)
+    run_folder.check_storable(config)
+    colours = builtin.mean_colours(views) if builtin.is_builtin(scene.name) else None
+    record = Record(pixels.fingerprint(), scene.space, [view.camera for view in views], colours)
+    if minutes:
+        config = budget.fitted(config, scene, pixels, started)
+        record = dataclasses.replace(record, minutes=minutes, fitted=budget.chosen_names(asked, config))
+    return config, pixels, record
 
 
 def _note_new_length(training: Training, before: int) -> None:

@@ -76,7 +76,7 @@ class Reporter:
 
     def preview(self, run: Run) -> pictures.Pixels | None:
         try:
-            picture = run.render(self._view.camera)
+            picture = run.render(self._view.camera, supersample=False)
             photo = images.over(self._view.rgba(), run.model.space.background)
             strip = np.hstack(
                 [pictures.to_bytes(photo), pictures.to_bytes(picture.rgb), pictures.depth_picture(picture)]

@@ -16,6 +16,7 @@ from plnerf_jax.config import Config, ignored
 from plnerf_jax.config.build import load_stored, load_to_render
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.rendering import supersampling
 from plnerf_jax.rendering.exposure import ExposureModel, exposed
 from plnerf_jax.rendering.images import ImageRenderer, Picture
 from plnerf_jax.rendering.model import Model
@@ -166,9 +167,18 @@ class Run:
         space = dataclasses.replace(self.model.space, **changes)
         return dataclasses.replace(self, model=dataclasses.replace(self.model, space=space))
 
-    def render(self, camera: Camera) -> Picture:
-        """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure."""
-        picture = self._image_renderer(self.refined(camera))
+    def render(self, camera: Camera, supersample: bool = True) -> Picture:
+        """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure.
+
+        Without `supersample`, each pixel has one ray whatever `Renderer.supersample` says, as suits a quick look.
+        """
+        most = self.model.renderer.supersample if supersample else 1
+        n = supersampling.rays_across(camera, self.cameras, self.model.space, most) if most > 1 else 1
+        if n > 1:
+            finer = self.refined(camera).resized(n * camera.width, n * camera.height)
+            picture = supersampling.reduced(self._image_renderer(finer), n)
+        else:
+            picture = self._image_renderer(self.refined(camera))
         if self._exposure is None:
             return picture
         gain, background = np.exp(self._exposure(camera)), np.array(self.model.space.background)

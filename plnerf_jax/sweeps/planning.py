@@ -70,6 +70,11 @@ def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ())
         for scene, listed in _scenes(design.sweep.scenes, design.scene)
         for labels, c in design.configs(scene, listed)
     ]
+    require(
+        all(config.training.minutes is None for _, config in found),
+        "A sweep cannot use Training.minutes, since its runs share machines and would differ by chance. Train one run "
+        "with --minutes, and give the sweep that run's config.gin.",
+    )
     short = {config.data.dir: Path(config.data.dir or builtin.NAME).name for _, config in found}
     uses = Counter(short.values())
     trials: dict[str, Trial] = {}

@@ -88,7 +88,8 @@ def _with_home(word: str) -> str:
 
 def bindings(flags: argparse.Namespace) -> list[str]:
     """`--gin_bindings`, then the bindings that other flags stand for."""
-    settings = {"data_dir": "Data.dir", "downscale": "Data.downscale", "steps": "Training.steps"}
+    settings = {"data_dir": "Data.dir", "downscale": "Data.downscale"}
+    settings |= {"steps": "Training.steps", "minutes": "Training.minutes"}
     given = {setting: getattr(flags, flag, None) for flag, setting in settings.items()}
     return flags.gin_bindings + [f"{setting} = {value!r}" for setting, value in given.items() if value is not None]
 

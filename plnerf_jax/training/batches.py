@@ -13,6 +13,7 @@ from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.system.errors import require
 from plnerf_jax.training.coverage import coverage, share_of_views
+from plnerf_jax.training.error_map import ErrorMap
 from plnerf_jax.training.settings import Training
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
     column: Int[np.ndarray, "... rays"]
     row: Int[np.ndarray, "... rays"]
     rgba: UInt8[np.ndarray, "... rays 4"]
-    weight: Float[np.ndarray, "... rays"]  # The pixel's area, or 0 where it is masked.
+    weight: Float[np.ndarray, "... rays"]  # The pixel's area over its chance of being drawn, or 0 if it is masked.
     distances: Float[np.ndarray, "... rays hypotheses"] | None  # 0 where unknown.
 
 
@@ -37,6 +38,13 @@ class Overview(NamedTuple):
     cameras: CameraTable
     pixel_count: np.float32
     coverage: Float[Array, "x y z"]
+
+
+def bytes_for(views: Sequence[View], with_depth: bool, with_points: bool) -> int:
+    """The memory that `Pixels` takes for these views, with one depth hypothesis."""
+    distances = with_depth or (with_points and any(view.frame.points is not None for view in views))
+    each = 4 + any(view.frame.mask for view in views) + 4 * distances
+    return each * sum(view.size[0] * view.size[1] for view in views)
 
 
 class Pixels:
@@ -109,28 +117,42 @@ class Pixels:
             digest.update((self._distances > 0).data)
         return digest.hexdigest()
 
-    def draw(self, step: int, training: Training, share: slice = slice(None)) -> Batch:
-        """This step's batch of pixels, or a `share` of it. It depends on the seed and the step alone."""
+    def error_map(self, training: Training, saved: np.ndarray | None = None) -> ErrorMap | None:
+        """A map of these photos for `Training.error_sampling`, if that is set."""
+        return ErrorMap(self._sizes, training.error_sampling, saved) if training.error_sampling else None
+
+    def draw(self, step: int, training: Training, share: slice = slice(None), errors: ErrorMap | None = None) -> Batch:
+        """This step's batch of pixels, or a `share` of it. It depends on the seed, the step and `errors` alone."""
         random = np.random.default_rng([training.seed, step])
         extent = training.crop_fraction if step < training.phase_end(training.crop_steps) else 1.0
-        only = random.integers(len(self.views)) if training.one_view else None
-        among = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
-        chosen = self._choose(random, training.batch_size, extent, among)
-        pending = np.arange(training.batch_size)
-        for _ in range(_REDRAWS if training.background_rate < 1 and self._cut_out else 0):
-            unlucky = random.random(len(pending)) >= training.background_rate
-            pending = pending[unlucky & self._clear_of_object(random, *chosen.take(pending, axis=1))]
-            chosen[:, pending] = self._choose(random, len(pending), extent, among)
+        only = int(random.integers(len(self.views))) if training.one_view else None
+        if errors and extent == 1:
+            chosen, weight = errors.draw(random, training.batch_size, only)
+        else:
+            chosen, weight = self._evenly(random, training, extent, only), np.ones(training.batch_size, np.float32)
         view, column, row = chosen[:, share].astype(np.int32)
-        index = self._index(view, column, row)
+        index, weight = self._index(view, column, row), weight[share] * self._areas[view]
         return Batch(
             view,
             column,
             row,
             self._rgba.take(index, axis=0),
-            self._areas[view] if self._mask is None else self._areas[view] * self._mask[index],
+            weight if self._mask is None else weight * self._mask[index],
             None if self._distances is None else self._distances[index],
         )
+
+    def _evenly(
+        self, random: np.random.Generator, training: Training, extent: float, only: int | None
+    ) -> Int[np.ndarray, "3 count"]:
+        """Pixels drawn evenly, except that `Training.background_rate` thins the background."""
+        among = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
+        chosen = self._choose(random, training.batch_size, extent, among)
+        pending = np.arange(training.batch_size)
+        for _ in range(_REDRAWS if training.background_rate < 1 and self._cut_out and not training.error_sampling else 0):
+            unlucky = random.random(len(pending)) >= training.background_rate
+            pending = pending[unlucky & self._clear_of_object(random, *chosen.take(pending, axis=1))]
+            chosen[:, pending] = self._choose(random, len(pending), extent, among)
+        return chosen
 
     def _choose(
         self, random: np.random.Generator, count: int, extent: float, among: np.ndarray

@@ -33,6 +33,8 @@ def save(folder: Path, snapshot: Snapshot) -> None:
         "stage": np.array(snapshot.stage),
         "seconds": np.array(snapshot.seconds),
     }
+    if snapshot.errors is not None:
+        arrays["errors"] = snapshot.errors
     failure = None
     if devices.is_leader():
         try:
@@ -69,7 +71,8 @@ def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
                 _log.warning("The checkpoint %s is damaged (%s). Trying the one before.", path, error)
             continue
         stage = int(arrays["stage"])
-        return Snapshot(_fill(template(stage), arrays, path), int(arrays["step"]), stage, float(arrays["seconds"]))
+        state = _fill(template(stage), arrays, path)
+        return Snapshot(state, int(arrays["step"]), stage, float(arrays["seconds"]), arrays.get("errors"))
     if tried:
         raise UserError(f"Every checkpoint in {folder} is damaged. Restore a copy, or train into another --out_dir.")
     return None

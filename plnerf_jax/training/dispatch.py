@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +25,10 @@ def compiled_steps(model: Model, training: Training, sharded: bool = False) -> C
     `batches` always has `steps_per_dispatch` entries, so one program serves any count, and how steps are
     grouped does not change their results. With `sharded`, the optimiser's state comes and goes as shards.
     """
-    layout = layout_of(training)
+    layout = layout_of(model, training)
 
     def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
-        factors = own_factors(
-            training, optimisers.rate_factors(model, training, state.params, overview.coverage), state
-        )
+        factors = own_factors(layout, optimisers.rate_factors(model, training, state.params, overview.coverage), state)
         # Under `jit`, so that finding the shapes of its stats does not trace it a second time.
         step = jax.jit(functools.partial(train_step, model=model, training=training), inline=True)
 
@@ -49,7 +48,7 @@ def compiled_steps(model: Model, training: Training, sharded: bool = False) -> C
     return jax.pmap(steps, axis_name=AXIS, donate_argnums=0)
 
 
-def own_factors(training: Training, factors: Params, state: State) -> Params:
+def own_factors(layout: Any, factors: Params, state: State) -> Params:
     """This device's shards of those learning-rate factors that are arrays."""
-    own = layout_of(training).own
+    own = layout.own
     return jax.tree.map(lambda x, p: own(jnp.broadcast_to(x, p.shape)) if jnp.ndim(x) else x, factors, state.params)

@@ -166,6 +166,11 @@ def regularisers(model: Model, training: Training) -> dict[str, Loss]:
     return {name: loss for name, loss in all_losses(model, training).items() if period(loss)}
 
 
+def has_regulariser(model: Model, training: Training) -> bool:
+    """The same as a truth value. It traces nothing, so it does not start JAX."""
+    return bool(training.smoothness_weight) or any(map(period, (*training.losses, *model.strategy.loss_terms().values())))
+
+
 def evaluate(inputs: Inputs) -> dict[str, Float[Array, "rays"]]:
     """Each loss on rays, for each ray."""
     return {name: _value(name, loss, inputs) for name, loss in terms(inputs.model, inputs.training).items()}
@@ -224,17 +229,21 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
                 "and give each further argument a default or a binding."
             ) from None
 
-    def attempt(params: Params, rays: Rays, passes: list[Pass]) -> object:
-        count, one = len(rays.near), jnp.ones(())
-        rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.draw(0, training).distances if pixels else None
-        distances = None if known is None else jnp.ones((count, known.shape[-1]))
-        params = params | photos.initial(training, pixels.photos if pixels else 1)
-        keys = jax.random.split(jax.random.key(0), count)
-        inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training)
-        return evaluate(inputs), regulariser_values(params, one, one, model, training)
-
-    jax.eval_shape(attempt, *model.trial())
+    jax.eval_shape(functools.partial(trial_values, model, training, pixels), *model.trial())
     optimisers.check(training, model.trial()[0])
+
+
+def trial_values(
+    model: Model, training: Training, pixels: Pixels | None, params: Params, rays: Rays, passes: list[Pass]
+) -> object:
+    """Every loss on the results of `Model.trial`, for tracing."""
+    count, one = len(rays.near), jnp.ones(())
+    rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.draw(0, training).distances if pixels else None
+    distances = None if known is None else jnp.ones((count, known.shape[-1]))
+    params = params | photos.initial(training, pixels.photos if pixels else 1)
+    keys = jax.random.split(jax.random.key(0), count)
+    inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training)
+    return evaluate(inputs), regulariser_values(params, one, one, model, training)
 
 
 def _value(name: str, loss: Loss, inputs: Inputs) -> Array:

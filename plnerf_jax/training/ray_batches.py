@@ -15,6 +15,7 @@ from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Shared(NamedTuple):
@@ -64,6 +65,13 @@ def ray_batch(
 
 def sum_over_blocks(function: Callable[[Params, RayBatch], T], params: Params, batch: RayBatch, size: int) -> T:
     """The sum of `function(params, block)` over blocks of `size` rays, which are small enough to stay in cache."""
+    return over_blocks(lambda *arguments: (function(*arguments), None), params, batch, size)[0]
+
+
+def over_blocks(
+    function: Callable[[Params, RayBatch], tuple[T, U]], params: Params, batch: RayBatch, size: int
+) -> tuple[T, U]:
+    """The same for a function that returns a pair: what is to be summed, and arrays with an entry for each ray."""
     count = len(batch.weight)
     size = min(count, size)
     per_ray: Any = batch[:-1]
@@ -76,9 +84,11 @@ def sum_over_blocks(function: Callable[[Params, RayBatch], T], params: Params, b
     def with_shared(block: Any) -> RayBatch:
         return RayBatch._make((*block, batch.shared))
 
-    def add(total: T, block: Any) -> tuple[T, None]:
-        return jax.tree.map(jnp.add, total, traced(params, with_shared(block))), None
+    def add(total: T, block: Any) -> tuple[T, U]:
+        part, each = traced(params, with_shared(block))
+        return jax.tree.map(jnp.add, total, part), each
 
     traced = jax.jit(function, inline=True)  # So that finding its shapes does not trace it a second time.
-    shapes = jax.eval_shape(traced, params, with_shared(jax.tree.map(lambda x: x[0], blocks)))
-    return jax.lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), blocks)[0]
+    shapes = jax.eval_shape(traced, params, with_shared(jax.tree.map(lambda x: x[0], blocks)))[0]
+    total, each = jax.lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), blocks)
+    return total, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], each)

@@ -60,6 +60,15 @@ class Training:
     lazy_tables: bool = False  # Update only those rows of DIVeR's grid that a batch touches, as sparse Adam does.
     clearance_weight: float = 0.0  # The weight of a penalty on floaters near the cameras, in an unbounded scene.
     interlevel_weight: float = 0.01  # The weight of Mip-NeRF 360's interlevel loss, which trains `@proposal`'s grid.
+    # Under `@deferred`, update the tables from only this many samples of each ray, drawn by their gradient. The step's
+    # cost then does not follow the tables' size. 0 takes the whole gradient, and updates the tables with Adam.
+    gradient_samples: int = 0
+    # The share of rays that are drawn by the recent error of their part of the photo. Weights keep the loss unbiased.
+    error_sampling: float = 0.0
+    photo_reduction: int = 1  # Train on the photos reduced by this factor. They are still scored at their own size.
+    # Choose `steps`, and a `FeatureGrid`'s size, so that the run takes this long on this machine. `config.gin` holds
+    # what was chosen in its place.
+    minutes: float | None = None
 
     def __post_init__(self) -> None:
         require(
@@ -76,13 +85,15 @@ class Training:
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
         require_at_least(self, 0, "weight_decay", "decay_from", "points_weight", "clearance_weight")
-        require_at_least(self, 0, "interlevel_weight")
+        require_at_least(self, 0, "interlevel_weight", "gradient_samples")
+        require_at_least(self, 1, "photo_reduction")
+        require(0 <= self.error_sampling < 1, f"Training.error_sampling is {self.error_sampling}. Set it in [0, 1).")
         require(
             callable(self.optimiser) or self.optimiser in ("adam", "radam"),
             "Training.optimiser must be 'adam', 'radam', or a function that returns an optax optimiser, such as "
             "optax.lion itself. A config.gin cannot hold one that is already made.",
         )
-        require_positive(self, "exposure_rate", "pose_rate")
+        require_positive(self, "exposure_rate", "pose_rate", "minutes")
         for name in ("adam_beta2", "decay_from"):
             require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")
         require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")

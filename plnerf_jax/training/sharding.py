@@ -1,7 +1,7 @@
 """Which device updates which numbers. This changes the speed of a step, and not its result.
 
 Adam treats every number alike, so each device updates only its shard of a large parameter. A user's optimiser may
-need whole arrays, so under it every device updates everything. The tables of `Training.lazy_tables` are the one
+need whole arrays, so under it every device updates everything, as it does beside sparse tables, where all else is small. The tables of `Training.lazy_tables` are the one
 exception to an unchanged result: only their rows that a batch touched are summed and updated.
 """
 
@@ -19,11 +19,12 @@ from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import lazy, objective, photos
 from plnerf_jax.training.optimisers import Update
 from plnerf_jax.training.settings import Training
+from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
 
 
-def layout_of(training: Training) -> Any:
+def layout_of(model: Model, training: Training) -> Any:
     """The functions that split arrays among the devices and join them again."""
-    return shards.Replicated if callable(training.optimiser) else shards
+    return shards.Replicated if callable(training.optimiser) or SparseTables.of(model, training).levels else shards
 
 
 class Sharding(NamedTuple):
@@ -34,15 +35,16 @@ class Sharding(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, training: Training, params: Params) -> Self:
+        layout = layout_of(model, training)
         # A regulariser touches every row.
-        by_rows = training.lazy_tables and layout_of(training) is shards and not objective.regularisers(model, training)
+        by_rows = training.lazy_tables and layout is shards and not objective.regularisers(model, training)
         tables = [
             (owner, name)
             for owner, module in model.modules.items()
             for name in module.lazy_parameters
             if by_rows and name in params[owner] and params[owner][name].size >= shards.LARGE
         ]
-        return cls(layout_of(training), tables)
+        return cls(layout, tables)
 
     def own(self, tree: Any) -> Any:
         """This device's shards."""
@@ -55,12 +57,15 @@ class Sharding(NamedTuple):
             summed[owner][name] = lazy.Gradient(grads[owner][name], lazy.row_squares(grads[owner][name]))
         return summed, metrics
 
-    def finite(self, loss: Array, grads: Params, networks: Sequence[str]) -> Bool[Array, "networks"]:
+    def finite(
+        self, loss: Array, grads: Params, networks: Sequence[str], sampled: dict[str, SampledGradient]
+    ) -> Bool[Array, "networks"]:
         """Whether the loss and each network's squared gradient are finite. Adam's second moment needs the square."""
         dense, rows = self._without_tables(grads), [grads[owner][name].squares for owner, name in self.tables]
-        parts = [jax.tree.leaves((dense[name], dense.get(photos.KEY))) for name in networks]
-        squares = jnp.stack([sum(jnp.vdot(g, g) for g in part) for part in parts])
-        return jnp.isfinite(loss + jax.lax.psum(squares, AXIS) + sum(row.sum() for row in rows))
+        parts = [(dense[name], dense.get(photos.KEY)) for name in networks]
+        squares = jax.lax.psum(jnp.stack([_square(part) for part in parts]), AXIS)
+        squares += jnp.stack([_square(sampled.get(name)) for name in networks])
+        return jnp.isfinite(loss + squares + sum(row.sum() for row in rows))
 
     def apply(self, update: Update, grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
         """Runs `update` on this device's shards. `params` come and go whole, and `moments` as shards."""
@@ -79,3 +84,7 @@ class Sharding(NamedTuple):
             owner: {name: x for name, x in part.items() if (owner, name) not in self.tables}
             for owner, part in tree.items()
         }
+
+
+def _square(tree: Any) -> Array:
+    return sum((jnp.vdot(x, x) for x in jax.tree.leaves(tree)), jnp.zeros(()))

@@ -14,9 +14,10 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import objective, optimisers, photos
 from plnerf_jax.training.batches import Batch, Overview
-from plnerf_jax.training.ray_batches import RayBatch, ray_batch, sum_over_blocks
+from plnerf_jax.training.ray_batches import RayBatch, over_blocks, ray_batch
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import Sharding
+from plnerf_jax.training.sparse_tables import SparseTables
 
 
 class State(NamedTuple):
@@ -31,6 +32,7 @@ class Metrics(NamedTuple):
     terms: dict[str, Float[Array, ""]]
     mse: Float[Array, ""]
     opacity: Float[Array, "passes"]  # Without that of an opaque far end.
+    errors: Float[Array, "rays"] | None = None  # Each ray's squared error, for `Training.error_sampling`.
 
 
 class Stats(NamedTuple):
@@ -41,6 +43,7 @@ class Stats(NamedTuple):
     opacity: Float[Array, "... passes"]
     finite: Bool[Array, "... networks"]
     terms: dict[str, Float[Array, "..."]] = {}
+    errors: Float[Array, "... rays"] | None = None
 
 
 def loss_fn(
@@ -64,9 +67,10 @@ def loss_fn(
     if regularise:
         terms |= objective.regulariser_values(params, batch.shared.progress, batch.shared.pixel_count, model, training)
 
-    mse = batch.mean(((passes[-1].rgb - inputs.target) ** 2).mean(axis=-1))
+    errors = ((passes[-1].rgb - inputs.target) ** 2).mean(axis=-1)
     opacity = [(one.weights[:, :-1] if model.opaque_far else one.weights).sum(axis=-1) for one in passes]
-    return sum(terms.values(), jnp.zeros(())), Metrics(terms, mse, batch.mean(jnp.stack(opacity)))
+    each = jnp.where(batch.weight > 0, errors, 0.0) if training.error_sampling else None
+    return sum(terms.values(), jnp.zeros(())), Metrics(terms, batch.mean(errors), batch.mean(jnp.stack(opacity)), each)
 
 
 def train_step(
@@ -78,11 +82,18 @@ def train_step(
     """
     batch = ray_batch(pixels, step, overview, model, training, AXIS)
     loss = functools.partial(loss_fn, model=model, training=training, occupancy=state.occupancy, regularise=False)
-    grads, metrics = sum_over_blocks(jax.grad(loss, has_aux=True), state.params, batch, model.training_block_size)
+    tables = SparseTables.of(model, training)
+
+    def gradient(params: Params, block: RayBatch) -> Any:
+        grads, sampled, metrics = tables.gradient(loss, params, block)
+        return (grads, metrics._replace(errors=None)), (sampled, metrics.errors)
+
+    (grads, metrics), of_each_ray = over_blocks(gradient, state.params, batch, model.training_block_size)
 
     # Rays are weighted by their share of the whole batch, so a sum over devices is the batch's mean.
     sharding = Sharding.of(model, training, state.params)
     grads, metrics = sharding.sum_over_devices(grads, metrics)
+    sampled, errors = jax.lax.all_gather(of_each_ray, AXIS, tiled=True)
     grads = objective.add_regularisers(grads, state.params, step, overview.pixel_count, model, training, sharding.own)
 
     def update(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
@@ -90,6 +101,8 @@ def train_step(
         return optax.apply_updates(params, updates), moments
 
     total = jnp.asarray(sum(metrics.terms.values()))
-    finite = sharding.finite(total, grads, model.networks)
-    params, moments = sharding.apply(optimisers.only_if(finite.all(), update), grads, state.optimiser, state.params)
-    return State(params, moments, state.occupancy), Stats(total, metrics.mse, metrics.opacity, finite, metrics.terms)
+    finite = sharding.finite(total, grads, model.networks, sampled)
+    update_others = functools.partial(sharding.apply, optimisers.only_if(finite.all(), update), grads)
+    params, moments = tables.apply(update_others, sampled, state.optimiser, state.params, factors, step, finite.all())
+    stats = Stats(total, metrics.mse, metrics.opacity, finite, metrics.terms, errors)
+    return State(params, moments, state.occupancy), stats

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from plnerf_jax.kernels import shards
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
@@ -19,9 +20,10 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.training import objective, photos
 from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.dispatch import compiled_steps
-from plnerf_jax.training.optimisers import optimiser
+from plnerf_jax.training.error_map import ErrorMap
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
+from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
@@ -35,6 +37,7 @@ class Snapshot(NamedTuple):
     step: int = 0
     stage: int = 0
     seconds: float = 0.0
+    errors: np.ndarray | None = None  # The arrays of the `ErrorMap`, which batches then follow from too.
 
 
 def check_batch(training: Training) -> None:
@@ -56,7 +59,7 @@ def initial_state(model: Model, training: Training, views: int = 1) -> State:
         occupancy = Occupancy.full(model.at_stage(0).occupancy_lattice)
     elif model.renderer.skipping.enabled:
         occupancy = Occupancy.full(model.occupancy_lattice)
-    return State(params, optimiser(training).init(params), occupancy)
+    return State(params, SparseTables.of(model, training).optimiser_state(params), occupancy)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 3))
@@ -95,9 +98,11 @@ class Trainer:
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         check_batch(training)
         overview = pixels.overview(model.space, training.seed)
-        state, self.step, stage, self.seconds = start or Snapshot(_first_state(model, training, pixels, overview))
+        start = start or Snapshot(_first_state(model, training, pixels, overview))
+        state, self.step, stage, self.seconds, errors = start
         self.model, self.training = model.at_stage(stage), training
-        self._pixels = pixels
+        self._pixels, self._errors = pixels, pixels.error_map(training, errors)
+        self._layout = layout_of(self.model, training)
         self._state: State
         self._place(state)
         self._overview = devices.replicate(overview)
@@ -111,8 +116,9 @@ class Trainer:
         """The optimiser's state is spread over the devices, so for that all hosts call this together."""
         state = devices.unreplicate(self._state._replace(optimiser=None))
         if with_optimiser:
-            state = state._replace(optimiser=layout_of(self.training).collected(self._state.optimiser, self._moments))
-        return Snapshot(state, self.step, self.model.field.stage, self.seconds)
+            state = state._replace(optimiser=self._layout.collected(self._state.optimiser, self._moments))
+        errors = self._errors.arrays.copy() if self._errors and with_optimiser else None
+        return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors)
 
     def advance(self, limit: int) -> Stats:
         """Takes about two seconds' steps, at least one and not past step `limit`. Returns each one's stats."""
@@ -121,7 +127,8 @@ class Trainer:
         due = time.perf_counter()
         training, local = self.training, jax.local_device_count()
         constant_until = training.phase_end(training.constant_steps)
-        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
+        redrawn_from = self._next_error_update()
+        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1), redrawn_from]
         count = min(self._pace, *(event - self.step for event in events if event > self.step))
         model = self.model
         if self.step < constant_until:
@@ -137,9 +144,11 @@ class Trainer:
             )
             self.step += size
             sent.append((stats, size))
-        for step in range(end, min(end + min(self._pace, training.steps_per_dispatch), training.steps)):
+        for step in range(end, min(end + min(self._pace, training.steps_per_dispatch), redrawn_from)):
             self._batch(step)
         parts = [jax.tree.map(operator.itemgetter(slice(size)), devices.unreplicate(stats)) for stats, size in sent]
+        stats = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        self._note_errors(stats, due=end == redrawn_from)
 
         finished = time.perf_counter()
         pace = np.clip(
@@ -149,7 +158,7 @@ class Trainer:
         )
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        return stats
 
     def regularisers(self) -> dict[str, float]:
         """Each regulariser's present value, which no step computes. With many hosts, all call this together."""
@@ -163,13 +172,13 @@ class Trainer:
     def _place(self, state: State) -> None:
         """Without an optimiser's state, it starts a new one."""
         self._shapes = jax.eval_shape(lambda same: same, state._replace(optimiser=None))
-        self._moments = jax.eval_shape(optimiser(self.training).init, state.params)
+        first_moments = SparseTables.of(self.model, self.training).optimiser_state
+        self._moments = jax.eval_shape(first_moments, state.params)
         params, occupancy = devices.replicate((state.params, state.occupancy))
         moments = state.optimiser
-        if moments is None:  # Adam's starts as zeros, for which their shapes stand.
-            own = callable(self.training.optimiser)
-            moments = jax.jit(optimiser(self.training).init)(state.params) if own else self._moments
-        self._state = State(params, layout_of(self.training).placed(moments), occupancy)
+        if moments is None:  # Only Adam's is sharded. It starts as zeros, for which their shapes stand.
+            moments = self._moments if self._layout is shards else jax.jit(first_moments)(state.params)
+        self._state = State(params, self._layout.placed(moments), occupancy)
 
     def _compile_next_stage(self) -> None:
         """Into the cache, on a thread. It is traced here, since tracing may touch gin's state."""
@@ -179,11 +188,11 @@ class Trainer:
             return
         model, local = self.model.at_stage(stage), jax.local_device_count()
         state = _next_stage.eval_shape(self.model, self.training, self._shapes)
-        moments = jax.eval_shape(optimiser(self.training).init, state.params)
+        moments = jax.eval_shape(SparseTables.of(model, self.training).optimiser_state, state.params)
         sharding = jax.tree.leaves(self._state)[0].sharding
         state = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((local, *x.shape), x.dtype, sharding=sharding),
-            state._replace(optimiser=layout_of(self.training).shapes(moments)),
+            state._replace(optimiser=self._layout.shapes(moments)),
         )
         arguments = state, self._overview, self._batches(1), np.full(local, 0), np.full(local, 0)
         lowered = compiled_steps(model, _as_compiled(self.training), True).lower(*arguments)  # type: ignore[attr-defined]
@@ -208,17 +217,31 @@ class Trainer:
         first = self.training.phase_end(self.training.dense_steps)
         return self.model.renderer.skipping.next_update(step, first, self.training.occupancy_every)
 
+    def _next_error_update(self) -> int:
+        """The step before which the error map next changes, or the run's last."""
+        every = ErrorMap.steps_between_updates(self.training.batch_size, self.training.steps)
+        return min((self.step // every + 1) * every, self.training.steps) if self._errors else self.training.steps
+
+    def _note_errors(self, stats: Stats, due: bool) -> None:
+        """Tells the error map of the steps just taken, and forgets their batches."""
+        for step, errors in enumerate(() if stats.errors is None else stats.errors, self.step - len(stats.loss)):
+            assert self._errors
+            self._errors.record(*self._drawn[step][:3], errors)
+        self._drawn = {step: batch for step, batch in self._drawn.items() if step >= self.step}
+        if self._errors and due:
+            self._errors.update()
+
     def _batch(self, step: int) -> Batch:
+        """This host's share. With an error map, it keeps the whole batch, to know where each error lies."""
+        share = self.training.batch_size // jax.process_count()
+        own = slice(jax.process_index() * share, (jax.process_index() + 1) * share)
         if step not in self._drawn:
-            share = self.training.batch_size // jax.process_count()
-            first = jax.process_index() * share
-            self._drawn[step] = self._pixels.draw(step, self.training, slice(first, first + share))
-        return self._drawn[step]
+            self._drawn[step] = self._pixels.draw(step, self.training, slice(None) if self._errors else own, self._errors)
+        return jax.tree.map(operator.itemgetter(own), self._drawn[step]) if self._errors else self._drawn[step]
 
     def _batches(self, count: int) -> Batch:
         """The next batches as [local devices, steps_per_dispatch, rays, ...]."""
         batches = [self._batch(step) for step in range(self.step, self.step + count)]
-        self._drawn = {step: batch for step, batch in self._drawn.items() if step >= self.step + count}
 
         def arrange(*arrays: np.ndarray) -> np.ndarray:
             shared = [array.reshape(jax.local_device_count(), -1, *array.shape[1:]) for array in arrays]

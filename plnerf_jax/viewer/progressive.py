@@ -45,7 +45,8 @@ class ProgressiveRenderer:
                     yield None
                 rows = min(sized.height - top, 1 + int(1.2 * self._pixels() / sized.width))
                 started = time.monotonic()
-                bands.append(run.render(dataclasses.replace(sized, height=rows, cy=sized.cy - top)))
+                band = dataclasses.replace(sized, height=rows, cy=sized.cy - top)
+                bands.append(run.render(band, supersample=False))
                 if rows * sized.width > self._pixels() / 2:
                     measured = rows * sized.width / (time.monotonic() - started)
                     self._rate *= np.clip(measured / self._rate, 0.4, 4) ** 0.5  # Compiling must not count in full.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 if TYPE_CHECKING:
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 # Denominators below this count as zero, which keeps their reciprocals, and so gradients, within float32.
 NEGLIGIBLE = 1e-25
+_SHORT, _GROUP, _HUGE = 100, 11, 1e35
 
 
 def as_rays(s: Array, tau: Array, queries: Array) -> tuple[Array, Array, Array]:
@@ -27,6 +29,11 @@ def as_rays(s: Array, tau: Array, queries: Array) -> tuple[Array, Array, Array]:
 
 def running_total(amounts: Float[Array, "... n"]) -> Float[Array, "... n+1"]:
     """0, a0, a0 + a1, ..., the sum of all."""
+    n = amounts.shape[-1]
+    if n <= _SHORT and amounts.dtype == jnp.float32:
+        # On a CPU this product is several times faster than `cumsum`. The cap keeps 0 × ∞ out of it.
+        capped = jnp.where(amounts > _HUGE, _HUGE, amounts)
+        return jnp.matmul(capped, np.triu(np.ones((n, n + 1), np.float32), 1), precision="highest")
     return jnp.cumsum(jnp.concatenate([jnp.zeros_like(amounts[..., :1]), amounts], axis=-1), axis=-1)
 
 
@@ -43,8 +50,20 @@ def take(values: Array, index: Int[Array, "... k"]) -> Array:
 
 def rank(table: Float[Array, "... n"], queries: Float[Array, "... k"], side: str) -> Int[Array, "... k"]:
     """`searchsorted` for a batch of sorted tables."""
-    search = functools.partial(jnp.searchsorted, side=side, method="scan_unrolled")
-    return jnp.vectorize(search, signature="(n),(k)->(k)")(*jax.lax.stop_gradient((table, queries)))
+    table, queries = jax.lax.stop_gradient((jnp.asarray(table), jnp.asarray(queries)))
+    if table.shape[-1] > _SHORT:
+        search = functools.partial(jnp.searchsorted, side=side, method="scan_unrolled")
+        return jnp.vectorize(search, signature="(n),(k)->(k)")(table, queries)
+
+    # Counting is vectorised and a binary search is not, so on a CPU this is several times faster for a short table.
+    def count(total: Array, entries: Array) -> tuple[Array, None]:
+        below = jnp.less if side == "left" else jnp.less_equal
+        return total + sum(below(entries[..., i, None], queries).astype(jnp.int32) for i in range(_GROUP)), None
+
+    padded = jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, -table.shape[-1] % _GROUP)], constant_values=jnp.nan)
+    groups = jnp.moveaxis(padded.reshape(*table.shape[:-1], padded.shape[-1] // _GROUP, _GROUP), -2, 0)
+    start = jnp.zeros(jnp.broadcast_shapes((*table.shape[:-1], 1), queries.shape), jnp.int32)
+    return jax.lax.scan(count, start, groups)[0]
 
 
 def ratio(top: Array, bottom: Array, otherwise: Array | float) -> Array:

@@ -5,6 +5,7 @@ from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.authors import Authors
 from plnerf_jax.rendering.strategies.base import Strategy, check_complete
 from plnerf_jax.rendering.strategies.cones import Cones
+from plnerf_jax.rendering.strategies.deferred import Deferred
 from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
 from plnerf_jax.rendering.strategies.proposal import Proposal
@@ -16,6 +17,7 @@ __all__ = [
     "BUILT_IN",
     "Authors",
     "Cones",
+    "Deferred",
     "GaussLaguerre",
     "Hierarchical",
     "Proposal",
@@ -27,7 +29,7 @@ __all__ = [
 ]
 
 BUILT_IN: dict[str, type[Strategy]] = {
-    kind.name: kind for kind in (Hierarchical, Cones, Split, Proposal, Voxels, GaussLaguerre, Authors)
+    kind.name: kind for kind in (Hierarchical, Cones, Split, Proposal, Deferred, Voxels, GaussLaguerre, Authors)
 }
 
 

@@ -16,6 +16,7 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.volume.rules import constant
 
 MARCHES_NO_TABLE = {"Renderer.march": "it reads a table as fast as it could skip it"}
+_OPTIONAL = ("single_queries", "sized_for")  # Only the settings that they serve call them.
 
 
 class Strategy:
@@ -61,6 +62,17 @@ class Strategy:
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         """How often a network is queried along a ray, at most."""
         return renderer.num_coarse + renderer.num_fine
+
+    def single_queries(self, renderer: Renderer) -> dict[str, int]:
+        """The networks that `render` queries in exactly one call, each with its number of samples on a ray.
+
+        Only their tables can be updated sparsely (`Training.gradient_samples`).
+        """
+        return {}
+
+    def sized_for(self, rays: float) -> dict[str, Any]:
+        """The settings, by their gin names, that `Training.minutes` chooses for a run of this many rays."""
+        return {}
 
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         """Whether most queries are skipped or look up a grid, so that large blocks of rays stay in cache."""
@@ -110,7 +122,7 @@ def coarse_and_fine(field: Field, renderer: Renderer) -> dict[str, Field]:
 def check_complete(strategy: Any) -> None:
     kind = strategy if isinstance(strategy, type) or hasattr(strategy, "__name__") else type(strategy)
     name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, context, params)"
-    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith("_")]
+    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith(("_", *_OPTIONAL))]
     lacking = [a for a in needed if not hasattr(strategy, a) or getattr(kind, a, None) is Strategy.render]
     lacking = ["render"] if "render" in lacking else lacking
     require(not lacking, f"The strategy {name} lacks {', '.join(lacking)}. {remedy}; the base class has the rest.")

@@ -1,0 +1,137 @@
+"""The field for full-sized photos: a hash grid from which density is read directly, with no network for each sample."""
+
+import math
+from typing import Any, ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from plnerf_jax.fields.base import Activation, Field, Params, PointField, Samples, exp
+from plnerf_jax.fields.encoding import encode
+from plnerf_jax.fields.layers import Linear, Trunk
+from plnerf_jax.geometry.levels import Levels
+from plnerf_jax.kernels.probes import probed
+from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.system.errors import require, require_at_least, require_positive
+
+
+class FeatureGrid(PointField):
+    """A multiresolution hash grid whose density is a linear function of its features. `--minutes` uses it.
+
+    It is made for `@deferred`, which runs the colour network once for each ray.
+    """
+
+    activation: Activation = exp
+    levels: int = 4  # The number of resolutions.
+    features: int = 4  # The number of features in each level.
+    coarsest: int = 32  # The coarsest level has about this number of cells, cubed.
+    resolution: int = 400  # The same for the finest level. The box holds all of an unbounded scene.
+    table_bits: int = 19  # A level with more vertices than 2 to this power is hashed.
+    depth: int = 2  # The number of hidden layers in the colour network.
+    width: int = 64  # The number of units in each.
+    view_octaves: int = 1  # The number of frequencies in the encoding of the view direction.
+    table_rate_factor: float = 4.0  # Multiplies the learning rate of the table.
+    opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels is faded in.
+    footprint: float = 0.0
+
+    usual_strategy: ClassVar[str] = "deferred"
+    looks_up: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        shape = self.table_levels().sizes.sum(), self.features
+        self.table = self.param("table", nn.initializers.normal(1e-3), shape)
+        self.opened = self.param("opened", nn.initializers.ones, ())  # Not trained.
+        self.density = Linear(self.levels * self.features, 1, self.dtype)
+        self.hidden = Linear(self.levels * self.features + 3 + 6 * self.view_octaves, self.width, self.dtype)
+        self.trunk = Trunk(self.depth - 1, self.width, self.dtype)
+        self.rgb = Linear(self.width, 3, self.dtype)
+
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        opened, level = jax.lax.stop_gradient(self.opened), np.arange(self.levels)
+        in_use = jnp.clip(0.5 * self.levels * (1 + opened) - level, 0, 1)
+        if samples.variances is not None and self.footprint:
+            cells = np.float32([one.spacing for one in self.table_levels().lattices])
+            in_use *= jax.lax.rsqrt(1 + self.footprint * 10 * samples.variances[..., :1] / cells**2)
+        values = jnp.moveaxis(read_table(self, self.table, samples.points), 0, -2) * in_use[..., None]
+        features = values.reshape(*samples.points.shape[:-1], -1)
+        return self.density(features)[..., 0], features
+
+    def colour(self, features: Array, views: Array) -> Array:
+        return nn.sigmoid(self.rgb(self.trunk(nn.relu(self.hidden(features, encode(views, self.view_octaves))))))
+
+    @nn.nowrap
+    def table_levels(self) -> Levels:
+        return Levels.over(self.box, self.coarsest, self.resolution, self.levels, self.table_bits)
+
+    @nn.nowrap
+    def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
+        coarsest = min(self.coarsest, max(2, round(resolution / 4)))
+        resolution = max(coarsest + 1, round(resolution, 2 - len(str(round(resolution)))))
+        return {
+            "coarsest": coarsest,
+            "resolution": int(resolution),
+            "levels": 1 + max(2, round(math.log(resolution / coarsest, 1.9))),
+            "table_bits": int(np.clip(round(math.log2(rays * resolution) / 2 + 2.3), 17, 22)),
+            "width": 128 if rays > 1e7 else 64,
+        }
+
+    @nn.nowrap
+    def at_progress(self, params: Params, progress: Array) -> Params:
+        return params | {"opened": jnp.minimum(progress / self.opened_by, 1.0)}
+
+    @nn.nowrap
+    def rate_factor(self, name: str, coverage: Array) -> float:
+        return {"table": self.table_rate_factor, "opened": 0.0}.get(name, 1.0)
+
+    @nn.nowrap
+    def ignored_settings(self) -> dict[str, str]:
+        return {"resolution": "the only level has FeatureGrid.coarsest cells"} if self.levels == 1 else {}
+
+    @nn.nowrap
+    def check(self) -> None:
+        require_at_least(self, 1, "levels", "features", "table_bits", "depth", "width")
+        require_at_least(self, 2, "coarsest", "resolution")
+        require_at_least(self, 0, "view_octaves")
+        require_positive(self, "table_rate_factor", "opened_by")
+        require(self.levels << self.table_bits < 2**31, "FeatureGrid.table_bits is too large to index. Lower it.")
+
+
+class DensityTable(Field):
+    """Density on a dense grid, without colour, in a table that can be updated sparsely. `@deferred` samples from it."""
+
+    activation: Activation = exp
+    resolution: int = 96
+    rate: float = 10.0  # Multiplies the learning rate.
+
+    looks_up: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        self.table = self.param("table", nn.initializers.constant(-1.0), (self.table_levels().sizes.sum(), 1))
+
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        return read_table(self, self.table, samples.points)[0, ..., 0], samples.points
+
+    def colour(self, features: Array, views: Array) -> Array:
+        return jnp.zeros_like(features)
+
+    @nn.nowrap
+    def table_levels(self) -> Levels:
+        return Levels.over(self.box, self.resolution, self.resolution, 1, 31)
+
+    @nn.nowrap
+    def rate_factor(self, name: str, coverage: Array) -> float:
+        return self.rate
+
+
+def read_table(
+    field: Field, table: Float[Array, "rows features"], points: Float[Array, "... 3"]
+) -> Float[Array, "levels ... features"]:
+    """Each level's features at these points. Training may put a probe among the parameters, to take their gradient."""
+    levels = field.table_levels()
+    assert levels is not None
+    values = materialised(blend(table, *materialised(levels.corners(points, axis=0))))
+    probe = field.get_variable("params", "probe")
+    return values if probe is None else probed(values, points, probe)

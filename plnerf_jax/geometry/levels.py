@@ -1,0 +1,57 @@
+"""Grids of several resolutions whose vertices share one table (Müller et al., Instant-NGP, 2022)."""
+
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from plnerf_jax.geometry.boxes import Box
+from plnerf_jax.geometry.lattice import Lattice
+from plnerf_jax.geometry.simplex import tetrahedron
+from plnerf_jax.kernels.tables import materialised
+
+_PRIMES = (1, 2654435761, 805459861)
+
+
+@dataclasses.dataclass(frozen=True)
+class Levels:
+    """Lattices over one box. One with more than 2 ** `table_bits` vertices is hashed into that many rows."""
+
+    lattices: tuple[Lattice, ...]
+    table_bits: int
+
+    @classmethod
+    def over(cls, box: Box, coarsest: float, finest: float, count: int, table_bits: int) -> Self:
+        return cls(tuple(Lattice.over(box, n) for n in np.geomspace(coarsest, finest, count)), table_bits)
+
+    @property
+    def sizes(self) -> Int[np.ndarray, "levels"]:
+        """The number of each level's rows."""
+        return np.minimum(np.prod([one.vertices for one in self.lattices], axis=1), 2**self.table_bits)
+
+    def corners(self, points: Float[Array, "... 3"], axis: int) -> tuple[Int[Array, "4 ..."], Float[Array, "4 ..."]]:
+        """The rows and shares of the tetrahedron around each point, in every level.
+
+        After the corners' axis, the results have the points' batch shape, with the levels first (`axis` 0) or last (-1).
+        """
+
+        def by_level(values: np.ndarray) -> np.ndarray:
+            return values if axis else values.reshape(-1, *[1] * (points.ndim - 1))
+
+        cells, sizes = np.array([one.cells for one in self.lattices]), self.sizes
+        unit = Lattice(self.lattices[0].box, (1, 1, 1)).coordinates(points)
+        unit = materialised([jnp.expand_dims(jnp.clip(c, 0, 1 - 1e-6), axis) for c in unit])
+        coordinates = [c * by_level(n) for c, n in zip(unit, cells.T.astype(np.float32), strict=True)]
+        high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
+
+        dense = sizes < 2**self.table_bits
+        strides = np.column_stack([np.ones_like(sizes), np.cumprod(cells[:, :2] + 1, axis=1)])
+        steps = np.where(dense[:, None], strides, _PRIMES).astype(np.uint32).T
+        x, y, z = (
+            (c.astype(jnp.int32) + h).astype(jnp.uint32) * by_level(step)
+            for c, h, step in zip(coordinates, high, steps, strict=True)
+        )
+        rows = jnp.where(by_level(dense), x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
+        return rows + by_level((np.cumsum(sizes) - sizes).astype(np.int32)), shares

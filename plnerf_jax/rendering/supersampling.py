@@ -1,0 +1,34 @@
+"""Anti-aliasing for pixels that cover more of the scene than the training photos' did (`Renderer.supersample`).
+
+A field learns what the training pixels saw, so the exact value of a larger pixel is the mean of several such pixels.
+Smoothing the field cannot give that at a silhouette, where the pixel sees two surfaces.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering.images import Picture
+
+
+def rays_across(camera: Camera, trained: Sequence[Camera], space: Space, most: int) -> int:
+    """How many of the training photos' pixels fit across one of this camera's, rounded, and from 1 to `most`."""
+
+    def footprint(one: Camera) -> float:
+        # Only an object has one distance from the camera.
+        distance = space.distance_to_box(one.centre) if space.isolated else 1.0
+        return distance / np.sqrt(one.fx * one.fy)
+
+    return int(np.clip(np.rint(footprint(camera) / np.median([footprint(one) for one in trained])), 1, most))
+
+
+def reduced(picture: Picture, factor: int) -> Picture:
+    """The mean of each square of `factor` pixels. Distance takes the median, so that it stays on a surface."""
+
+    def squares(image: np.ndarray) -> np.ndarray:
+        return image.reshape(len(image) // factor, factor, image.shape[1] // factor, factor, *image.shape[2:])
+
+    distance = np.quantile(squares(picture.distance), 0.5, axis=(1, 3), method="lower")
+    return Picture(squares(picture.rgb).mean(axis=(1, 3)), distance, squares(picture.opacity).mean(axis=(1, 3)))

@@ -1,0 +1,182 @@
+"""Fitting a run into `Training.minutes`: its sizes follow from the photos, and its length from a few timed steps."""
+
+import dataclasses
+import logging
+import math
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from plnerf_jax.config import Config
+from plnerf_jax.config.functions import name_of
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.scenes.scene import Scene, View
+from plnerf_jax.system import devices, memory
+from plnerf_jax.system.errors import require
+from plnerf_jax.training.batches import Pixels, bytes_for
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
+
+# The rays that a CPU core and an accelerator train on in a second, as a first guess.
+_CORE_RATE, _ACCELERATOR_RATE = 40_000, 2_000_000
+_PHOTOS_SHARE = 0.4  # Of the memory.
+_MOST_PIXELS_PER_RAY = 8  # With more than this, the run would leave most pixels unseen, so it averages them first.
+_TIMED_SHARE, _MOST_TIMED_SECONDS = 0.015, 15.0
+_SPARE = 0.02  # The share of the time that is left for logs, checkpoints and previews.
+_FEWEST_STEPS = 10
+_log = logging.getLogger(__name__)
+
+
+class Pace(NamedTuple):
+    step: float  # The mean seconds of a step.
+    compiling: float  # The seconds that the run will spend before its steps reach that pace.
+
+
+def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Config:
+    """`config` with what was chosen in place of `Training.minutes`.
+
+    `started` is the `time.perf_counter` at which the budget began. With many hosts, all call this together.
+    """
+    minutes = config.training.minutes
+    assert minutes is not None
+
+    def seconds_left() -> float:
+        return _agreed(started + 60 * minutes - time.perf_counter())
+
+    def check_time(needed: float) -> None:
+        enough = math.ceil(2 * (60 * minutes - seconds_left() + needed) / 60)
+        require(
+            seconds_left() > needed,
+            f"Training.minutes is {minutes:g}, which is too short to load this scene, compile and take "
+            f"{_FEWEST_STEPS} steps on this machine. Give --minutes={enough} or more, or a smaller preset.",
+        )
+
+    rays = _guessed_rays(config)
+    for attempt in range(2):  # The sizes depend on the pace, and the pace a little on the sizes.
+        sized = _changed(config, _sizes(config, scene, pixels.views, rays))
+        check_time(0)
+        pace = _timed(sized, scene, pixels, min(_TIMED_SHARE * 60 * minutes, _MOST_TIMED_SECONDS))
+        guess, rays = rays, seconds_left() / pace.step * sized.training.batch_size
+        if attempt or 0.4 < rays / guess < 2.5 or seconds_left() < 20 * pace.compiling:
+            break
+        if _changed(config, _sizes(config, scene, pixels.views, rays)) == sized:
+            break
+    check_time(pace.compiling + _FEWEST_STEPS * pace.step / (1 - _SPARE))
+    steps = int((1 - _SPARE) * (seconds_left() - pace.compiling) / pace.step)
+    steps = max(_FEWEST_STEPS, round(steps, min(0, 3 - len(str(steps)))))
+    chosen = sized.with_values({"Training.steps": steps, "Training.minutes": None})
+    _announce(config, chosen, pace)
+    return chosen
+
+
+def chosen_names(before: Config, after: Config) -> list[str]:
+    """The settings that `fitted` chose."""
+    old, new = before.settings(), after.settings()
+    return [name for name in new if name == "Training.steps" or (new[name] != old[name] and name != "Training.minutes")]
+
+
+def training_pixels(config: Config, views: Sequence[View]) -> Pixels:
+    """Loads the photos, if they fit in memory."""
+    training, needed, total = config.training, _bytes(config, views, config.training.photo_reduction), memory.total_bytes()
+    enough = next(k for k in range(1, 1000) if _bytes(config, views, k) < _PHOTOS_SHARE * total)
+    require(
+        needed < total,
+        f"The {len(views)} training photos need {needed / 1e9:.1f} GB of memory, and this machine has "
+        f"{total / 1e9:.1f} GB. Set Training.photo_reduction = {enough}, as --minutes would, or give --downscale.",
+    )
+    if training.photo_reduction > 1:
+        views = [view.reduced(training.photo_reduction) for view in views]
+    return Pixels(views, config.data.scales, training.depth_weight > 0, training.points_weight > 0)
+
+
+def _bytes(config: Config, views: Sequence[View], reduction: int) -> int:
+    training = config.training
+    reduced = [view.reduced(reduction * scale) for scale in config.data.scales for view in views]
+    return bytes_for(reduced, training.depth_weight > 0, training.points_weight > 0)
+
+
+def _guessed_rays(config: Config) -> float:
+    rate = jax.device_count() * (_CORE_RATE if devices.on_cpu() else _ACCELERATOR_RATE)
+    return 60 * (config.training.minutes or 0) * rate
+
+
+def with_reduction(config: Config, views: Sequence[View]) -> Config:
+    """With the least `Training.photo_reduction` at which the photos fit in memory, and a fast field can see them."""
+    rays = _guessed_rays(config)
+    room, count = _PHOTOS_SHARE * _agreed(memory.total_bytes()), sum(math.prod(view.size) for view in views)
+    least = math.ceil((count / rays / _MOST_PIXELS_PER_RAY) ** 0.5) if config.field.table_levels() else 1
+    factor = next(k for k in range(least, least + 1000) if _bytes(config, views, k) < room)
+    if factor == 1 or not config.is_open("Training.photo_reduction"):
+        return config
+    _log.warning(
+        "The photos have more pixels than this %s can take, so it trains on them at %d×%d. They are still scored at "
+        "their full size.",
+        *("memory" if factor > least else "time", *views[0].reduced(factor).size),
+    )
+    return config.with_values({"Training.photo_reduction": factor})
+
+
+def _sizes(config: Config, scene: Scene, views: Sequence[View], rays: float) -> dict[str, Any]:
+    """The field's and the strategy's own choices, for a run of this many rays."""
+    model, space = Model(config.field, config.renderer, scene.space), scene.space
+    table = space.camera_table([view.camera for view in views])
+    column, row = np.array([view.size for view in views]).T / 2
+    central = space.rays(table, np.arange(len(views)), column, row)
+    # The width of a pixel at the subject, in the field's frame. A cone's radius is 0.58 of it.
+    at = space.parameters(central, np.array([[space.distance_to_box(v.camera.centre) / space.scale] for v in views]))
+    pixel = float(np.median(space.footprints(central, at))) * 3**0.5
+    across = float(np.diff(space.field_box, axis=0).prod()) ** (1 / 3) / pixel
+    # A cell can be a little smaller than a pixel if every pixel is drawn a few times, and must be larger if few are.
+    epochs = rays / sum(math.prod(view.size) for view in views)
+    sizes = model.field.sized_for(across * min(1.25, 1.08 * epochs**0.2), rays)
+    own = {f"{name_of(type(config.field))}.{name}": value for name, value in sizes.items()}
+    return own | (model.strategy.sized_for(rays) if sizes else {})
+
+
+def _changed(config: Config, values: dict[str, Any]) -> Config:
+    """With these settings, except those that the user gave."""
+    return config.with_values({name: value for name, value in values.items() if config.is_open(name)})
+
+
+def _timed(config: Config, scene: Scene, pixels: Pixels, seconds: float) -> Pace:
+    """Trains each stage of a new model for its share of `seconds`, and throws it away."""
+    model = Model(config.field, config.renderer, scene.space)
+    training = dataclasses.replace(config.training, steps=10**9, minutes=None, constant_steps=0)
+    shares, step, compiling = np.diff([0, *model.field.stage_starts(), 1]), 0.0, 0.0
+    for stage, share in enumerate(shares):
+        began = time.perf_counter()
+        trainer = _trainer(model, training, pixels, stage)
+        trainer.advance(trainer.step + 1)
+        compiled, first = time.perf_counter(), trainer.step
+        trainer.most_seconds = seconds * share / 2
+        while _agreed(seconds * share - (time.perf_counter() - compiled)) > 0 or trainer.step == first:
+            trainer.advance(training.steps)
+        step += share * (time.perf_counter() - compiled) / (trainer.step - first)
+        compiling += compiled - began
+    return Pace(-_agreed(-step), -_agreed(-compiling))
+
+
+def _trainer(model: Model, training: Training, pixels: Pixels, stage: int) -> Trainer:
+    if not stage:
+        return Trainer(model, training, pixels)
+    state = initial_state(model.at_stage(stage), training, pixels.photos)._replace(optimiser=None)
+    first = math.ceil(model.field.stage_starts()[stage - 1] * training.steps)
+    return Trainer(model, training, pixels, Snapshot(state, first, stage))
+
+
+def _agreed(value: float) -> float:
+    """The least of the hosts' values, so that all choose alike."""
+    return float(devices.from_all_hosts(np.float32(value)).min())
+
+
+def _announce(before: Config, after: Config, pace: Pace) -> None:
+    new, names = after.settings(), chosen_names(before, after)
+    _log.info(
+        "A step takes %.3g ms here. For %g minutes, this run has %s.",
+        *(1000 * pace.step, before.training.minutes, ", ".join(f"{name} = {new[name]}" for name in names)),
+    )
+    if after.renderer.skip or after.strategy.masked(after.field.clone(stage=len(after.field.stage_starts()))):
+        _log.info("Steps get faster as empty space is found, so this run may end early.")

@@ -1,0 +1,157 @@
+"""Updating a table at a cost that follows the batch, and not the table (`Training.gradient_samples`).
+
+Nearly all of a ray's gradient lies in a few samples at a surface. So a few are drawn in proportion to their gradient,
+and scaled to keep its expectation. Devices exchange only these, and each adds them straight to the rows that they
+touch. The optimiser is RMSProp with one second moment for each row, so there is no dense gradient and no momentum.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.geometry.levels import Levels
+from plnerf_jax.kernels.probes import Probe
+from plnerf_jax.kernels.tables import materialised, rows
+from plnerf_jax.rendering.context import uniform
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.errors import require
+from plnerf_jax.training import objective, optimisers
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.ray_batches import RayBatch
+from plnerf_jax.training.settings import Training
+from plnerf_jax.volume.lastaxis import rank, ratio, running_total, take
+
+# The second moments decay by this factor once in this many steps, since that touches them all.
+_DECAY, _DECAY_EVERY = 0.9, 64
+_UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class SampledGradient(NamedTuple):
+    """A table's gradient, as that of the features which were read from it at some points."""
+
+    points: Float[Array, "rays count 3"]
+    gradients: Float[Array, "rays count levels features"]
+
+
+class SparseTables(NamedTuple):
+    """The tables that are updated in this way. If there are none, its methods leave the usual step as it is."""
+
+    model: Model
+    training: Training
+    levels: dict[str, Levels]  # By the name of the network.
+
+    @classmethod
+    def of(cls, model: Model, training: Training) -> Self:
+        # A regulariser touches every row, and a user's optimiser is meant for every parameter.
+        if not training.gradient_samples or callable(training.optimiser) or objective.has_regulariser(model, training):
+            return cls(model, training, {})
+        found = {name: model.modules[name].table_levels() for name in model.strategy.single_queries(model.renderer)}
+        return cls(model, training, {name: levels for name, levels in found.items() if levels})
+
+    def others(self, params: Params) -> Params:
+        """The parameters without these tables."""
+        return params | {owner: {k: x for k, x in params[owner].items() if k != "table"} for owner in self.levels}
+
+    def optimiser_state(self, params: Params) -> Any:
+        """The optimiser's first state for the other parameters, beside the tables' second moments if there are any."""
+        usual = optimisers.optimiser(self.training).init(self.others(params))
+        moments = {owner: jnp.zeros(len(params[owner]["table"])) for owner in self.levels}
+        return {"others": usual, "tables": moments} if self.levels else usual
+
+    def gradient(
+        self, loss: Callable[[Params, RayBatch], tuple[Array, Any]], params: Params, batch: RayBatch
+    ) -> tuple[Params, dict[str, SampledGradient], Any]:
+        """The gradient of the other parameters, that of each table, and what `loss` returns beside its value."""
+        tables = {owner: params[owner]["table"] for owner in self.levels}
+
+        def with_probes(others: Params, probes: dict[str, Probe]) -> tuple[Array, Any]:
+            return loss(_with(_with(others, "table", tables), "probe", probes), batch)
+
+        probes = {owner: self._probe(owner, len(batch.weight), table.shape[1]) for owner, table in tables.items()}
+        (grads, probes), extra = jax.grad(with_probes, (0, 1), has_aux=True)(self.others(params), probes)
+        count = self.training.gradient_samples
+        return grads, {owner: thinned(one, uniform(batch.keys, 52, 1), count) for owner, one in probes.items()}, extra
+
+    def apply(
+        self,
+        update_others: Callable[[Any, Params], tuple[Params, Any]],
+        sampled: dict[str, SampledGradient],
+        moments: Any,
+        params: Params,
+        factors: Params,
+        step: Array,
+        finite: Array,
+    ) -> tuple[Params, Any]:
+        """New parameters and a new optimiser state. `sampled` is the whole batch's. Unless `finite`, no table changes."""
+        if not self.levels:
+            return update_others(moments, params)
+        others, usual = update_others(moments["others"], self.others(params))
+        tables, seconds, decays = {}, {}, finite & (step % _DECAY_EVERY == 0)
+        for owner, levels in self.levels.items():
+            gradient = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), sampled[owner])
+            second = jax.lax.cond(decays, lambda x: _DECAY * x, lambda x: x, moments["tables"][owner])
+            rate = self.training.rate(step) * factors[owner]["table"]
+            tables[owner], seconds[owner] = updated(params[owner]["table"], second, levels, gradient, rate)
+        return _with(others, "table", tables), {"others": usual, "tables": seconds}
+
+    def check(self, pixels: Pixels | None = None) -> None:
+        """Raises `UserError` if a user's loss reads a table, since that part of its gradient would be lost."""
+        if not self.levels or not self.training.losses:
+            return
+        params, rays, passes = self.model.trial()
+
+        def losses(tables: dict[str, Array], others: Params, *rest: Any) -> object:
+            return objective.trial_values(self.model, self.training, pixels, _with(others, "table", tables), *rest)
+
+        tables = {owner: params[owner]["table"] for owner in self.levels}
+        program = jax.make_jaxpr(losses)(tables, self.others(params), rays, passes).jaxpr
+        read = {id(variable) for equation in program.eqns for variable in equation.invars}
+        require(
+            not read & set(map(id, program.invars[: len(tables)])),
+            "One of Training.losses reads a table through inputs.params, but Training.gradient_samples takes a "
+            "table's gradient only from the passes. Set Training.gradient_samples = 0.",
+        )
+
+    def _probe(self, owner: str, rays: int, features: int) -> Probe:
+        shape = rays, self.model.strategy.single_queries(self.model.renderer)[owner]
+        return jnp.zeros((*shape, 3)), jnp.zeros((len(self.levels[owner].lattices), *shape, features))
+
+
+def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> SampledGradient:
+    """Stratified draws of each ray's samples, in proportion to their gradient. `offset` is uniform in [0, 1)."""
+    points, gradients = probe[0], materialised(probe[1])
+    levels, rays, samples, features = gradients.shape
+    squares = sum(gradients[level, ..., i] ** 2 for level in range(levels) for i in range(features))
+    norms = materialised(jnp.sqrt(squares))
+    before = materialised(running_total(norms))
+    total = before[:, -1:]
+    k = materialised(jnp.clip(rank(before, (jnp.arange(count) + offset) / count * total, "right") - 1, 0, samples - 1))
+    scale = total / count * ratio(jnp.ones(()), take(norms, k), 0.0)  # NaN if any of the ray's gradients is.
+    chosen = k + samples * jnp.arange(rays)[:, None]
+    drawn = rows(gradients.reshape(-1, features), chosen[..., None] + rays * samples * jnp.arange(levels))
+    return SampledGradient(rows(points.reshape(-1, 3), chosen), scale[..., None, None] * drawn)
+
+
+def updated(
+    table: Float[Array, "rows features"],
+    second: Float[Array, "rows"],
+    levels: Levels,
+    sampled: SampledGradient,
+    rate: Array,
+) -> tuple[Array, Array]:
+    """The table and its second moments after a step of RMSProp. Each sample adds its own square to the moments."""
+    features = table.shape[1]
+    gradients = materialised(sampled.gradients.reshape(-1, len(levels.lattices), features).swapaxes(0, 1))
+    index, shares = materialised(levels.corners(sampled.points.reshape(-1, 3), axis=0))
+    squares = materialised(sum(gradients[..., i] ** 2 for i in range(features)) / features)
+    second = second.at[index].add((1 - _DECAY) / _DECAY_EVERY * shares**2 * squares, **_UNCHECKED)
+    steps = materialised(-rate * shares * jax.lax.rsqrt(rows(second, index) + 1e-32))
+    return table.at[index].add(steps[..., None] * gradients, **_UNCHECKED), second
+
+
+def _with(params: Params, name: str, entries: dict[str, Any]) -> Params:
+    return params | {owner: params[owner] | {name: entry} for owner, entry in entries.items()}

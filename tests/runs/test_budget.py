@@ -1,0 +1,136 @@
+import dataclasses
+import logging
+import types
+
+import numpy as np
+import pytest
+
+from plnerf_jax import config, runs, sweeps
+from plnerf_jax.runs import budget, loop
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.system import memory
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.trainer import Trainer
+from tests.helpers import TINY, sparse_config, tiny_config
+from tests.runs.test_resume import assert_identical, train_until
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """Time passes only in training: 5 s for a trainer's first step, and `per_step` for each at that stage."""
+    now = types.SimpleNamespace(seconds=0.0, per_step=[0.01])
+
+    def advance(trainer, limit):
+        now.seconds += now.per_step[trainer.stage] + 5 * (trainer.step == 0)
+        trainer.step += 1
+
+    def trainer(model, training, pixels, stage):
+        made = types.SimpleNamespace(step=0, stage=stage)
+        made.advance = lambda limit: advance(made, limit)
+        return made
+
+    for module in (budget, loop):
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: now.seconds))
+    monkeypatch.setattr(budget, "_trainer", trainer)
+    return now
+
+
+def fitted(preset, scene_dir, *bindings):
+    asked = config.load(preset, [f"Data.dir = {str(scene_dir)!r}", *bindings])
+    return asked, loop._prepared(asked, load_scene(asked.data), 0.0)[0]
+
+
+@pytest.mark.parametrize(
+    ("preset", "per_step", "mean"), [("blender_linear.gin", [2.0], 2.0), ("diver_linear.gin", [1.0, 1.0, 1.0], 1.0)]
+)
+def test_a_papers_preset_gets_only_its_steps(preset, per_step, mean, scene_dir, clock):
+    clock.per_step = per_step
+    asked, chosen = fitted(preset, scene_dir, "Training.minutes = 20")
+    assert budget.chosen_names(asked, chosen) == ["Training.steps"] and chosen.training.minutes is None
+    assert 0.95 * 1200 < clock.seconds + 5 * len(per_step) + mean * chosen.training.steps <= 1200
+
+
+@pytest.mark.parametrize("preset", ["fast.gin", "capture.gin"])
+def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, clock, caplog):
+    caplog.set_level(logging.INFO, "plnerf_jax")
+    _, chosen = fitted(preset, scene_dir, "Training.minutes = 2", "Renderer.num_fine = 32")
+    assert type(chosen.field).__name__ == "FeatureGrid" and chosen.renderer.num_fine == 32
+    assert 16 < chosen.field.resolution < 48, "The photos are 24 pixels wide."
+    assert f"FeatureGrid.resolution = {chosen.field.resolution}" in caplog.text
+    assert config.build.load_stored(chosen.to_gin()).settings() == chosen.settings()
+    assert type(config.load(preset).field).__name__ in ("Grid", "HashGrid")
+
+
+def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
+    clock.per_step = [2.0]
+    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.88"])
+    for step in (5, 15):
+        train_until(asked, tmp_path / "pieces", step)
+        clock.per_step = [0.5]  # Nothing is timed again.
+    run = runs.train(asked, tmp_path / "pieces")
+    assert run.step == 20 and "Training.minutes = None" in (run.folder / "config.gin").read_text()
+    runs.train(config.load(run.folder / "config.gin"), tmp_path / "whole")
+    assert_identical(tmp_path / "whole", run.folder)
+    with pytest.raises(UserError, match="planned for 0.88 minutes. For 3 minutes, use another --out_dir"):
+        runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
+
+
+def test_the_trial_trains_every_stage(scene_dir, monkeypatch):
+    settings, stages = tiny_config(scene_dir, preset="fast.gin"), []
+    monkeypatch.setattr(Trainer, "_compile_next_stage", lambda self: stages.append(self.model.field.stage))
+    scene = load_scene(settings.data)
+    pace = budget._timed(settings, scene, Pixels(scene.views("train")), 0.0)
+    assert stages == [0, 0, 1, 1] and 0 < pace.step < pace.compiling
+
+
+def test_mistakes_get_a_message_before_anything_is_written(scene_dir, tmp_path, clock, monkeypatch):
+    (tmp_path / "mine.gin").write_text("include 'fast.gin'\nTraining.steps = 7\n")
+    assert config.load(tmp_path / "mine.gin", "Training.minutes = 1").training.minutes == 1
+    for bindings, said in [
+        (["Training.minutes = 1", "Training.steps = 5"], r"\(--steps\) and Training.minutes .* Give only one"),
+        (["Training.minutes = 0"], "Set it above 0"),
+        (["Training.minutes = 1", "Grid.resolution = 64"], "With --minutes the preset takes that field"),
+    ]:
+        with pytest.raises(UserError, match=said):
+            config.load("fast.gin", bindings)
+    with pytest.raises(UserError, match="A sweep cannot use Training.minutes"):
+        sweeps.plan([], ["Training.minutes = 1"])
+    short = config.load("fast.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.1"])
+    with pytest.raises(UserError, match="too short to load this scene, compile .* Give --minutes=1 or more"):
+        runs.train(short, tmp_path / "run")
+    monkeypatch.setattr(memory, "total_bytes", lambda: 20_000)
+    with pytest.raises(UserError, match="photos need .* Set Training.photo_reduction = 2"):
+        runs.train(tiny_config(scene_dir), tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_photos_that_do_not_fit_are_reduced_for_training_only(scene_dir, clock, monkeypatch, caplog):
+    monkeypatch.setattr(memory, "total_bytes", lambda: 20_000)
+    asked = config.load("capture.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 5"])
+    chosen, pixels, record = loop._prepared(asked, load_scene(asked.data), 0.0)
+    assert "than this memory can take, so it trains on them at 12×12" in caplog.text
+    assert pixels.views[0].size == (12, 12) and load_scene(chosen.data).views("test")[0].size == (24, 24)
+    assert "Training.photo_reduction" in record.fitted
+
+
+def test_a_containers_limit_counts(tmp_path, monkeypatch):
+    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
+    unlimited = memory.total_bytes()
+    (tmp_path / "own").write_text("0::/job/step\n")
+    (tmp_path / "job" / "step").mkdir(parents=True)
+    (tmp_path / "job" / "step" / "memory.max").write_text("max\n")
+    (tmp_path / "job" / "memory.max").write_text("12345\n")
+    assert memory.total_bytes() == 12345 < unlimited
+
+
+def test_a_small_or_far_view_is_the_mean_of_the_pixels_that_were_trained_on(trained):
+    run, camera = trained.with_bindings(["Renderer.supersample = 3"]), trained.cameras[0]
+    full = trained.render(camera).rgb
+    np.testing.assert_allclose(run.render(camera).rgb, full, atol=1e-6)
+    np.testing.assert_allclose(run.render(camera.reduced(2)).rgb, full.reshape(12, 2, 12, 2, 3).mean((1, 3)), atol=1e-5)
+    assert np.abs(run.render(camera.reduced(2)).rgb - trained.render(camera.reduced(2)).rgb).max() > 0.01
+    far = camera.moved(camera.camera_to_world * [1, 1, 1, 2])
+    counts = [runs.run.supersampling.rays_across(c, run.cameras, run.model.space, 3) for c in (far, far.reduced(4))]
+    assert counts == [2, 3]

@@ -1,0 +1,106 @@
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+from plnerf_jax.geometry.levels import Levels
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import UserError
+from plnerf_jax.training import dispatch, loss_fn, ray_batch, sparse_tables
+from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
+from plnerf_jax.training.trainer import Trainer, _as_compiled, initial_state
+from tests.helpers import sparse_config
+from tests.training.test_step import parts
+
+BOX = (-1, -1, -1), (1, 1, 2)
+
+
+def spread(levels, points, values):
+    """Each point's values, shared among its corners' rows in float64."""
+    index, shares = map(np.asarray, levels.corners(points.reshape(-1, 3), axis=0))
+    values = np.asarray(values, float).reshape(index.shape[-1], len(levels.lattices), -1).swapaxes(0, 1)
+    return index, shares[..., None] * values
+
+
+def dense(levels, sampled):
+    index, parts = spread(levels, *sampled)
+    total = np.zeros((levels.sizes.sum(), parts.shape[-1]))
+    np.add.at(total, index, parts)
+    return total
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_levels_interpolate_a_linear_function_exactly_and_hash_within_their_own_rows(axis):
+    levels, points = Levels.over(BOX, 3, 40, 2, 9), np.random.default_rng(0).uniform(*BOX, (50, 3)).astype(np.float32)
+    index, shares = (np.moveaxis(x, 1 if axis == 0 else -1, 0) for x in levels.corners(points, axis))
+    lattice = levels.lattices[0]
+    steps = np.stack(np.unravel_index(index[0], lattice.vertices, order="F"), axis=-1)
+    np.testing.assert_allclose((shares[0][..., None] * (BOX[0] + steps * lattice.cell_size)).sum(0), points, atol=1e-5)
+    assert levels.sizes[1] == 512 and levels.sizes[0] <= index[1].min() and index[1].max() < levels.sizes.sum()
+
+
+def test_a_few_samples_have_the_expected_gradient_of_all():
+    random = np.random.default_rng(0)
+    points = random.uniform(*BOX, (3, 9, 3)).astype(np.float32)
+    gradients = np.float32(random.normal(size=(2, 3, 9, 4)) * random.random((3, 9, 1)) ** 4)
+    gradients[:, 1, :4] = gradients[:, 2] = 0
+    offsets = (np.arange(20000) + 0.5) / 20000
+    draws = jax.vmap(lambda u: sparse_tables.thinned((points, gradients), u + np.zeros((3, 1)), 2))(offsets)
+    levels = Levels.over(BOX, 3, 9, 2, 8)
+    expected = dense(levels, (points, np.moveaxis(gradients, 0, 2)))
+    np.testing.assert_allclose(dense(levels, draws) / len(offsets), expected, atol=2e-4)
+    assert np.abs(expected).max() > 0.1
+
+
+def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
+    model, training, pixels = parts(sparse_config(scene_dir, "Training.gradient_samples = 2000"))
+    params, tables = initial_state(model, training).params, SparseTables.of(model, training)
+    params["fine"]["table"] *= 300
+    batch = ray_batch(pixels.draw(0, training, slice(24)), 3, pixels.overview(model.space, 0), model, training)
+    loss = functools.partial(loss_fn, model=model, training=training)
+    (expected, _), (others, sampled, _) = jax.jit(
+        lambda *given: (jax.grad(loss, has_aux=True)(*given), tables.gradient(loss, *given))
+    )(params, batch)
+    jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-7), others, tables.others(expected))
+    assert sampled.keys() == {"proposal", "fine"}
+    for owner, levels in tables.levels.items():
+        wanted = expected[owner]["table"]
+        assert np.linalg.norm(dense(levels, sampled[owner]) - wanted) < 0.01 * np.linalg.norm(wanted)
+
+
+def test_the_update_is_rmsprop_on_the_touched_rows_alone():
+    random, levels = np.random.default_rng(1), Levels.over(BOX, 3, 30, 2, 10)
+    table, second = random.normal(size=(levels.sizes.sum(), 3)), random.random(levels.sizes.sum()) / 100
+    sampled = SampledGradient(np.float32(random.uniform(*BOX, (10, 2, 3))), np.float32(random.normal(size=(10, 2, 2, 3))))
+    new, new_second = jax.jit(sparse_tables.updated, static_argnums=2)(table, second, levels, sampled, 0.1)
+    index, each = spread(levels, *sampled)
+    np.add.at(second, index, 0.1 / 64 * (each**2).mean(axis=-1))
+    np.testing.assert_allclose(new_second, second, rtol=1e-5)
+    np.testing.assert_allclose(new, table - 0.1 * dense(levels, sampled) / np.sqrt(second)[:, None], atol=1e-4)
+    assert 0 < (new != np.float32(table)).any(axis=1).sum() <= len(np.unique(index))
+
+
+def test_a_step_that_is_not_finite_leaves_the_tables_alone(scene_dir):
+    model, training, pixels = parts(sparse_config(scene_dir))
+    trainer = Trainer(model, training, pixels)
+    trainer.advance(1)
+    state, batches = trainer.snapshot().state, trainer._batches(1)
+    batches.weight[1, 0, 3] = np.nan
+    after, stats = dispatch.compiled_steps(model, _as_compiled(training), True)(
+        devices.replicate(state), trainer._overview, batches, np.zeros(2, int), np.ones(2, int)
+    )
+    assert not stats.finite[0, 0].any() and state.optimiser["tables"]["fine"].any()
+    jax.tree.map(np.testing.assert_array_equal, devices.unreplicate(after), state)
+
+
+def test_a_loss_that_reads_a_table_is_refused_and_any_other_is_not(scene_dir):
+    model, training, pixels = parts(sparse_config(scene_dir))
+
+    def on(name):
+        return lambda inputs: inputs.passes[-1].opacity * jax.tree.leaves(inputs.params["fine"][name])[0].sum()
+
+    SparseTables.of(model, dataclasses.replace(training, losses=(on("rgb"),))).check(pixels)
+    with pytest.raises(UserError, match="Set Training.gradient_samples = 0"):
+        SparseTables.of(model, dataclasses.replace(training, losses=(on("table"),))).check(pixels)
