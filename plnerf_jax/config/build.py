@@ -108,7 +108,9 @@ class _Reader:
         name = self._field_class.__name__
         self._refuse_two_lengths()
         timed = self._field and "minutes" in self._field.scope.split("/")
-        remedy = "With --minutes the preset takes that field. Remove the line, or bind Model.field too." if timed else ""
+        remedy = (
+            "With --minutes the preset takes that field. Remove the line, or bind Model.field too." if timed else ""
+        )
         for binding, owner in self._settings:
             require(
                 not issubclass(owner, Field) or issubclass(self._field_class, owner) or not self._applies(binding),
@@ -144,7 +146,8 @@ class _Reader:
             return
         as_flags = [binding.where.startswith(ON_COMMAND_LINE) for binding in (steps, minutes)]
         require(
-            as_flags == [False, True] or earlier.is_stored(b.name for b, _ in self._settings if b.where == minutes.where),
+            as_flags == [False, True]
+            or earlier.is_stored(b.name for b, _ in self._settings if b.where == minutes.where),
             f"Training.steps (--steps) and Training.minutes (--minutes) both set the run's length, in {steps.where} "
             f"and in {minutes.where}. Give only one.",
         )

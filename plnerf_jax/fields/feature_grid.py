@@ -13,6 +13,7 @@ from plnerf_jax.fields.base import Activation, Field, Params, PointField, Sample
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear, Trunk
 from plnerf_jax.geometry.levels import Levels
+from plnerf_jax.kernels.owners import from_owners
 from plnerf_jax.kernels.probes import probed
 from plnerf_jax.kernels.tables import blend, materialised
 from plnerf_jax.system.errors import require, require_at_least, require_positive
@@ -25,16 +26,16 @@ class FeatureGrid(PointField):
     """
 
     activation: Activation = exp
-    levels: int = 4  # The number of resolutions.
+    levels: int = 6  # The number of resolutions.
     features: int = 4  # The number of features in each level.
-    coarsest: int = 32  # The coarsest level has about this number of cells, cubed.
+    coarsest: int = 20  # The coarsest level has about this number of cells, cubed.
     resolution: int = 400  # The same for the finest level. The box holds all of an unbounded scene.
     table_bits: int = 19  # A level with more vertices than 2 to this power is hashed.
     depth: int = 2  # The number of hidden layers in the colour network.
     width: int = 64  # The number of units in each.
     view_octaves: int = 1  # The number of frequencies in the encoding of the view direction.
-    table_rate_factor: float = 4.0  # Multiplies the learning rate of the table.
-    opened_by: float = 0.2  # The fraction of the run over which the finer half of the levels is faded in.
+    table_rate_factor: float = 3.0  # Multiplies the learning rate of the table.
+    opened_by: float = 0.3  # The fraction of the run over which the finer half of the levels is faded in.
     footprint: float = 0.0
 
     usual_strategy: ClassVar[str] = "deferred"
@@ -56,7 +57,7 @@ class FeatureGrid(PointField):
             cells = np.float32([one.spacing for one in self.table_levels().lattices])
             in_use *= jax.lax.rsqrt(1 + self.footprint * 10 * samples.variances[..., :1] / cells**2)
         values = jnp.moveaxis(read_table(self, self.table, samples.points), 0, -2) * in_use[..., None]
-        features = values.reshape(*samples.points.shape[:-1], -1)
+        features = materialised(values.reshape(*samples.points.shape[:-1], -1))
         return self.density(features)[..., 0], features
 
     def colour(self, features: Array, views: Array) -> Array:
@@ -73,7 +74,7 @@ class FeatureGrid(PointField):
         return {
             "coarsest": coarsest,
             "resolution": int(resolution),
-            "levels": 1 + max(2, round(math.log(resolution / coarsest, 1.9))),
+            "levels": 2 * max(2, round((1 + math.log(resolution / coarsest, 1.8)) / 2)),  # Cores share them evenly.
             "table_bits": int(np.clip(round(math.log2(rays * resolution) / 2 + 2.3), 17, 22)),
             "width": 128 if rays > 1e7 else 64,
         }
@@ -100,26 +101,29 @@ class FeatureGrid(PointField):
 
 
 class DensityTable(Field):
-    """Density on a dense grid, without colour, in a table that can be updated sparsely. `@deferred` samples from it."""
+    """Density without colour, in a table that can be updated sparsely. `@deferred` samples from it."""
 
     activation: Activation = exp
     resolution: int = 96
+    levels: int = 1  # Their values add up. Each has four times the resolution of the one before.
     rate: float = 10.0  # Multiplies the learning rate.
 
     looks_up: ClassVar[bool] = True
 
     def setup(self) -> None:
-        self.table = self.param("table", nn.initializers.constant(-1.0), (self.table_levels().sizes.sum(), 1))
+        self.table = self.param(
+            "table", nn.initializers.constant(-1 / self.levels), (self.table_levels().sizes.sum(), 1)
+        )
 
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
-        return read_table(self, self.table, samples.points)[0, ..., 0], samples.points
+        return read_table(self, self.table, samples.points)[..., 0].sum(axis=0), samples.points
 
     def colour(self, features: Array, views: Array) -> Array:
         return jnp.zeros_like(features)
 
     @nn.nowrap
     def table_levels(self) -> Levels:
-        return Levels.over(self.box, self.resolution, self.resolution, 1, 31)
+        return Levels.over(self.box, self.resolution / 4 ** (self.levels - 1), self.resolution, self.levels, 21)
 
     @nn.nowrap
     def rate_factor(self, name: str, coverage: Array) -> float:
@@ -129,9 +133,16 @@ class DensityTable(Field):
 def read_table(
     field: Field, table: Float[Array, "rows features"], points: Float[Array, "... 3"]
 ) -> Float[Array, "levels ... features"]:
-    """Each level's features at these points. Training may put a probe among the parameters, to take their gradient."""
-    levels = field.table_levels()
+    """Each level's features at these points.
+
+    Training may put two things beside the parameters: a "probe", which takes the features' gradient, and
+    "own_levels", the only levels that are up to date on this device.
+    """
+    levels, probe, own = field.table_levels(), *(field.get_variable("params", name) for name in ("probe", "own_levels"))
     assert levels is not None
-    values = materialised(blend(table, *materialised(levels.corners(points, axis=0))))
-    probe = field.get_variable("params", "probe")
+
+    def read(points: Array) -> Array:
+        return materialised(blend(table, *materialised(levels.corners(points, 0, own))))
+
+    values = read(points) if own is None else from_owners(read, points)[: len(levels.lattices)]
     return values if probe is None else probed(values, points, probe)

@@ -1,7 +1,7 @@
 """Grids of several resolutions whose vertices share one table (Müller et al., Instant-NGP, 2022)."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,13 +31,16 @@ class Levels:
         """The number of each level's rows."""
         return np.minimum(np.prod([one.vertices for one in self.lattices], axis=1), 2**self.table_bits)
 
-    def corners(self, points: Float[Array, "... 3"], axis: int) -> tuple[Int[Array, "4 ..."], Float[Array, "4 ..."]]:
-        """The rows and shares of the tetrahedron around each point, in every level.
+    def corners(
+        self, points: Float[Array, "... 3"], axis: int, only: Int[Array, "some"] | None = None
+    ) -> tuple[Int[Array, "4 ..."], Float[Array, "4 ..."]]:
+        """The rows and shares of the tetrahedron around each point, in every level or `only` in these.
 
-        After the corners' axis, the results have the points' batch shape, with the levels first (`axis` 0) or last (-1).
+        After the corners' axis come the points' batch axes, with that of the levels first (`axis` 0) or last (-1).
         """
 
-        def by_level(values: np.ndarray) -> np.ndarray:
+        def by_level(values: Any) -> Any:
+            values = values if only is None else materialised(jnp.asarray(values).at[only].get(mode="clip"))
             return values if axis else values.reshape(-1, *[1] * (points.ndim - 1))
 
         cells, sizes = np.array([one.cells for one in self.lattices]), self.sizes

@@ -80,7 +80,11 @@ def chosen_names(before: Config, after: Config) -> list[str]:
 
 def training_pixels(config: Config, views: Sequence[View]) -> Pixels:
     """Loads the photos, if they fit in memory."""
-    training, needed, total = config.training, _bytes(config, views, config.training.photo_reduction), memory.total_bytes()
+    training, needed, total = (
+        config.training,
+        _bytes(config, views, config.training.photo_reduction),
+        memory.total_bytes(),
+    )
     enough = next(k for k in range(1, 1000) if _bytes(config, views, k) < _PHOTOS_SHARE * total)
     require(
         needed < total,

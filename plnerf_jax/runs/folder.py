@@ -112,7 +112,7 @@ def as_it_began(folder: Path, config: Config) -> Config:
 
 
 def as_fitted(folder: Path, config: Config) -> Config:
-    """`config` with what this run chose for its `Training.minutes`, if it has begun, so that the same command resumes."""
+    """`config` with what this run chose for its `Training.minutes`, so that the same command resumes it."""
     minutes, path = config.training.minutes, folder / "config.gin"
     if minutes is None or not path.exists():
         return config

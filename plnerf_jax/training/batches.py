@@ -148,7 +148,9 @@ class Pixels:
         among = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
         chosen = self._choose(random, training.batch_size, extent, among)
         pending = np.arange(training.batch_size)
-        for _ in range(_REDRAWS if training.background_rate < 1 and self._cut_out and not training.error_sampling else 0):
+        for _ in range(
+            _REDRAWS if training.background_rate < 1 and self._cut_out and not training.error_sampling else 0
+        ):
             unlucky = random.random(len(pending)) >= training.background_rate
             pending = pending[unlucky & self._clear_of_object(random, *chosen.take(pending, axis=1))]
             chosen[:, pending] = self._choose(random, len(pending), extent, among)

@@ -23,14 +23,15 @@ def compiled_steps(model: Model, training: Training, sharded: bool = False) -> C
     """A `pmap` of (state, overview, batches, first step, count) that takes `count` steps in one dispatch.
 
     `batches` always has `steps_per_dispatch` entries, so one program serves any count, and how steps are
-    grouped does not change their results. With `sharded`, the optimiser's state comes and goes as shards.
+    grouped does not change their results. With `sharded`, the optimiser's state comes and goes as shards,
+    and a sparse table's levels are dealt out among the devices.
     """
     layout = layout_of(model, training)
 
     def steps(state: State, overview: Overview, batches: Batch, first: Array, count: Array) -> tuple[State, Stats]:
         factors = own_factors(layout, optimisers.rate_factors(model, training, state.params, overview.coverage), state)
         # Under `jit`, so that finding the shapes of its stats does not trace it a second time.
-        step = jax.jit(functools.partial(train_step, model=model, training=training), inline=True)
+        step = jax.jit(functools.partial(train_step, model=model, training=training, deal=sharded), inline=True)
 
         def arguments(i: Array | int) -> tuple[Batch, Array, Overview, Params]:
             return jax.tree.map(lambda x: x[i], batches), first + i, overview, factors

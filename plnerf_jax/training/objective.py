@@ -168,7 +168,9 @@ def regularisers(model: Model, training: Training) -> dict[str, Loss]:
 
 def has_regulariser(model: Model, training: Training) -> bool:
     """The same as a truth value. It traces nothing, so it does not start JAX."""
-    return bool(training.smoothness_weight) or any(map(period, (*training.losses, *model.strategy.loss_terms().values())))
+    return bool(training.smoothness_weight) or any(
+        map(period, (*training.losses, *model.strategy.loss_terms().values()))
+    )
 
 
 def evaluate(inputs: Inputs) -> dict[str, Float[Array, "rays"]]:

@@ -1,8 +1,9 @@
 """Which device updates which numbers. This changes the speed of a step, and not its result.
 
 Adam treats every number alike, so each device updates only its shard of a large parameter. A user's optimiser may
-need whole arrays, so under it every device updates everything, as it does beside sparse tables, where all else is small. The tables of `Training.lazy_tables` are the one
-exception to an unchanged result: only their rows that a batch touched are summed and updated.
+need whole arrays, so under it every device updates everything. The same holds beside `SparseTables`, where all else is
+small. The tables of `Training.lazy_tables` are the one exception to an unchanged result: only their rows that a batch
+touched are summed and updated.
 """
 
 from collections.abc import Sequence

@@ -10,14 +10,16 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.levels import Levels
+from plnerf_jax.kernels import owners
 from plnerf_jax.kernels.probes import Probe
 from plnerf_jax.kernels.tables import materialised, rows
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import require
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.batches import Pixels
@@ -43,14 +45,19 @@ class SparseTables(NamedTuple):
     model: Model
     training: Training
     levels: dict[str, Levels]  # By the name of the network.
+    dealt: tuple[str, ...] = ()  # The networks whose levels are dealt out among the devices.
 
     @classmethod
-    def of(cls, model: Model, training: Training) -> Self:
+    def of(cls, model: Model, training: Training, deal: bool = False) -> Self:
+        """With `deal`, a CPU's cores share the levels, and only `collected` gives a whole table again."""
         # A regulariser touches every row, and a user's optimiser is meant for every parameter.
         if not training.gradient_samples or callable(training.optimiser) or objective.has_regulariser(model, training):
             return cls(model, training, {})
         found = {name: model.modules[name].table_levels() for name in model.strategy.single_queries(model.renderer)}
-        return cls(model, training, {name: levels for name, levels in found.items() if levels})
+        levels = {name: one for name, one in found.items() if one}
+        # The occupancy grid is measured from whole tables.
+        deal = deal and on_cpu() and jax.process_count() == 1 < jax.device_count() and not model.renderer.skip
+        return cls(model, training, levels, tuple(name for name, one in levels.items() if deal and one.lattices[1:]))
 
     def others(self, params: Params) -> Params:
         """The parameters without these tables."""
@@ -69,7 +76,8 @@ class SparseTables(NamedTuple):
         tables = {owner: params[owner]["table"] for owner in self.levels}
 
         def with_probes(others: Params, probes: dict[str, Probe]) -> tuple[Array, Any]:
-            return loss(_with(_with(others, "table", tables), "probe", probes), batch)
+            own = {owner: self._own_levels(owner) for owner in self.dealt}
+            return loss(_with(_with(_with(others, "table", tables), "probe", probes), "own_levels", own), batch)
 
         probes = {owner: self._probe(owner, len(batch.weight), table.shape[1]) for owner, table in tables.items()}
         (grads, probes), extra = jax.grad(with_probes, (0, 1), has_aux=True)(self.others(params), probes)
@@ -86,17 +94,29 @@ class SparseTables(NamedTuple):
         step: Array,
         finite: Array,
     ) -> tuple[Params, Any]:
-        """New parameters and a new optimiser state. `sampled` is the whole batch's. Unless `finite`, no table changes."""
+        """New parameters and a new optimiser state. `sampled` is the whole batch's, and is used if `finite`."""
         if not self.levels:
             return update_others(moments, params)
         others, usual = update_others(moments["others"], self.others(params))
         tables, seconds, decays = {}, {}, finite & (step % _DECAY_EVERY == 0)
+        unbiased = jnp.sqrt(1 - _DECAY ** ((step + 1) / _DECAY_EVERY))  # Adam's correction for moments that start at 0.
         for owner, levels in self.levels.items():
             gradient = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), sampled[owner])
             second = jax.lax.cond(decays, lambda x: _DECAY * x, lambda x: x, moments["tables"][owner])
-            rate = self.training.rate(step) * factors[owner]["table"]
-            tables[owner], seconds[owner] = updated(params[owner]["table"], second, levels, gradient, rate)
+            rate = self.training.rate(step) * factors[owner]["table"] * unbiased
+            own = self._own_levels(owner) if owner in self.dealt else None
+            tables[owner], seconds[owner] = updated(params[owner]["table"], second, levels, gradient, rate, own)
         return _with(others, "table", tables), {"others": usual, "tables": seconds}
+
+    def collected(self, params: Params, moments: Any, copies: tuple[Params, Any]) -> tuple[Params, Any]:
+        """One device's parameters and optimiser state, with the levels that others own taken from their `copies`."""
+        for owner in self.dealt:
+            sizes = self.levels[owner].sizes
+            params = _with(params, "table", {owner: owners.collected(copies[0][owner]["table"], sizes)})
+            if moments is not None:
+                second = owners.collected(copies[1]["tables"][owner], sizes)
+                moments = moments | {"tables": moments["tables"] | {owner: second}}
+        return params, moments
 
     def check(self, pixels: Pixels | None = None) -> None:
         """Raises `UserError` if a user's loss reads a table, since that part of its gradient would be lost."""
@@ -116,6 +136,9 @@ class SparseTables(NamedTuple):
             "table's gradient only from the passes. Set Training.gradient_samples = 0.",
         )
 
+    def _own_levels(self, owner: str) -> Array:
+        return owners.own_levels(len(self.levels[owner].lattices))
+
     def _probe(self, owner: str, rays: int, features: int) -> Probe:
         shape = rays, self.model.strategy.single_queries(self.model.renderer)[owner]
         return jnp.zeros((*shape, 3)), jnp.zeros((len(self.levels[owner].lattices), *shape, features))
@@ -123,7 +146,7 @@ class SparseTables(NamedTuple):
 
 def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> SampledGradient:
     """Stratified draws of each ray's samples, in proportion to their gradient. `offset` is uniform in [0, 1)."""
-    points, gradients = probe[0], materialised(probe[1])
+    points, gradients = probe
     levels, rays, samples, features = gradients.shape
     squares = sum(gradients[level, ..., i] ** 2 for level in range(levels) for i in range(features))
     norms = materialised(jnp.sqrt(squares))
@@ -142,11 +165,13 @@ def updated(
     levels: Levels,
     sampled: SampledGradient,
     rate: Array,
+    only: Int[Array, "some"] | None = None,
 ) -> tuple[Array, Array]:
     """The table and its second moments after a step of RMSProp. Each sample adds its own square to the moments."""
     features = table.shape[1]
-    gradients = materialised(sampled.gradients.reshape(-1, len(levels.lattices), features).swapaxes(0, 1))
-    index, shares = materialised(levels.corners(sampled.points.reshape(-1, 3), axis=0))
+    gradients = sampled.gradients.reshape(-1, len(levels.lattices), features).swapaxes(0, 1)
+    gradients = materialised(gradients if only is None else gradients.at[only].get(mode="fill", fill_value=0))
+    index, shares = materialised(levels.corners(sampled.points.reshape(-1, 3), 0, only))
     squares = materialised(sum(gradients[..., i] ** 2 for i in range(features)) / features)
     second = second.at[index].add((1 - _DECAY) / _DECAY_EVERY * shares**2 * squares, **_UNCHECKED)
     steps = materialised(-rate * shares * jax.lax.rsqrt(rows(second, index) + 1e-32))

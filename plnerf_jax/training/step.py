@@ -74,15 +74,23 @@ def loss_fn(
 
 
 def train_step(
-    state: State, pixels: Batch, step: Array, overview: Overview, factors: Params, model: Model, training: Training
+    state: State,
+    pixels: Batch,
+    step: Array,
+    overview: Overview,
+    factors: Params,
+    model: Model,
+    training: Training,
+    deal: bool = False,
 ) -> tuple[State, Stats]:
     """One step on this device's share of a batch. It runs under `pmap`, as `dispatch.compiled_steps` arranges.
 
     `factors` multiply each parameter's learning rate. If a gradient is not finite, the state is returned unchanged.
+    With `deal`, each device may keep only its own levels of a sparse table up to date, as `Trainer` allows.
     """
     batch = ray_batch(pixels, step, overview, model, training, AXIS)
     loss = functools.partial(loss_fn, model=model, training=training, occupancy=state.occupancy, regularise=False)
-    tables = SparseTables.of(model, training)
+    tables = SparseTables.of(model, training, deal)
 
     def gradient(params: Params, block: RayBatch) -> Any:
         grads, sampled, metrics = tables.gradient(loss, params, block)

@@ -117,6 +117,8 @@ class Trainer:
         state = devices.unreplicate(self._state._replace(optimiser=None))
         if with_optimiser:
             state = state._replace(optimiser=self._layout.collected(self._state.optimiser, self._moments))
+        tables = SparseTables.of(self.model, self.training, deal=True)
+        state = State(*tables.collected(state.params, state.optimiser, self._state[:2]), state.occupancy)
         errors = self._errors.arrays.copy() if self._errors and with_optimiser else None
         return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors)
 
@@ -236,7 +238,9 @@ class Trainer:
         share = self.training.batch_size // jax.process_count()
         own = slice(jax.process_index() * share, (jax.process_index() + 1) * share)
         if step not in self._drawn:
-            self._drawn[step] = self._pixels.draw(step, self.training, slice(None) if self._errors else own, self._errors)
+            self._drawn[step] = self._pixels.draw(
+                step, self.training, slice(None) if self._errors else own, self._errors
+            )
         return jax.tree.map(operator.itemgetter(own), self._drawn[step]) if self._errors else self._drawn[step]
 
     def _batches(self, count: int) -> Batch:

@@ -35,11 +35,13 @@ SETUPS = {
     "diver": ["diver_linear.gin"],
     "grid": ["fast.gin"],
     "hash": ["capture.gin"],
+    "features": ["fast.gin", "Model.field = @FeatureGrid"],
     "authors": ["blender_linear.gin", "Renderer.strategy = @authors"],
     "split": ["blender_linear.gin", "Renderer.strategy = @split", "Renderer.skip = True"],
 }
 OWN_SETUP = {"NeRF": "nerf", "MipNeRF": "mipnerf", "DIVeR": "diver", "Grid": "grid", "HashGrid": "hash"}
 OWN_SETUP |= {"cones": "mipnerf", "proposal": "hash", "authors": "authors", "gauss_laguerre": "nerf", "Data": "nerf"}
+OWN_SETUP |= {"FeatureGrid": "features", "deferred": "features"}
 # These show only in a whole run, which is quickest in the setup whose programs the other tests have compiled.
 QUICKEST = dict.fromkeys(["Evaluation.ssim", "Evaluation.lpips", "Renderer.jitter_tests"], "nerf")
 EXEMPT = {
@@ -51,6 +53,8 @@ EXEMPT = {
     "Data.revision": "acts only on files that releases read differently; see tests/scenes",
     "Data.check_cameras": "adds only warnings, and bounds for photos with features; see test_alignment.py",
     "Evaluation.protocol": "acts only on the authors' test sets; see test_protocol.py",
+    "Training.minutes": "chooses other settings; see test_budget.py",
+    "Renderer.supersample": "acts only on views smaller or further than the training ones; see test_budget.py",
 }
 EXEMPT_IN = {
     ("Model.field", "hash"): "the new value is that setup's own",

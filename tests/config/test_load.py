@@ -96,4 +96,5 @@ if __name__ == "__main__":
     for preset in ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin"):
         config.load(preset)
     config.load(["blender_linear.gin", "authors.gin", "skip.gin"])
+    config.load("fast.gin", "Training.minutes = 5")
     print("Started" if xla_bridge.backends_are_initialized() else "Not started")

@@ -58,8 +58,8 @@ def assert_renders_its_field(settings):
     rgb = rgb.reshape(4, 600, 3)
     # The scene is bounded, and without jitter the authors' opaque far end has no thickness, so white lies behind.
     true = (w[..., None] * rgb).sum(axis=1) + 1 - w.sum(axis=1, keepdims=True)
-    # Gauss-Laguerre knows a ray's opacity only to its nearest root.
-    np.testing.assert_allclose(pixels, true, atol=0.07 if model.strategy.name == "gauss_laguerre" else 0.02)
+    # Gauss-Laguerre knows a ray's opacity only to its nearest root, and deferred shading averages features, not colours.
+    np.testing.assert_allclose(pixels, true, atol={"gauss_laguerre": 0.07, "deferred": 0.03}.get(model.strategy.name, 0.02))
     assert np.abs(true - 1).min() > 0.15
 
 
@@ -76,6 +76,17 @@ def test_any_strategy_finds_the_same_pixels(name, rule):
     rays = rays_at_origin(32)
     final = jax.jit(Model(Balls(), renderer).render)(PARAMS, rays)[-1]
     np.testing.assert_allclose(final.rgb, brute_force(rays), atol=0.01)
+
+
+@pytest.mark.parametrize(("rule", "opaque_far"), [(pl.linear_colour, False), (pl.midpoint, True), (pl.constant, False)])
+def test_deferred_shading_is_exact_for_a_colour_that_is_linear_in_the_features(rule, opaque_far):
+    renderer = Renderer(rule, pl.surrogate, 16, 400, opaque_far=opaque_far, strategy=strategies.Deferred(4, 8, 8))
+    model, rays = Model(Balls(peak=4.0), renderer, Space(box=((-4,) * 3, (4,) * 3))), rays_at_origin(8, spread=0.1)
+    final = jax.jit(lambda key: model.render(model.init(key), rays)[-1])(jax.random.key(0))
+    s = final.s.at[:, -1].set(final.s[:, -2]).at[:, 0].set(final.s[:, 1])  # The ends repeat their neighbours' colour.
+    each = pl.composite(final.s, final.tau, 0.5 + model.space.points(rays, s) / 3, rule, 1.0)
+    np.testing.assert_allclose(final.rgb, each.rgb, atol=5e-4)
+    assert opaque_far or final.opacity.min() > 0.9
 
 
 class Unfinished(Strategy):

@@ -1,4 +1,3 @@
-import dataclasses
 import logging
 import types
 
@@ -12,7 +11,7 @@ from plnerf_jax.system import memory
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer
-from tests.helpers import TINY, sparse_config, tiny_config
+from tests.helpers import TINY, tiny_config
 from tests.runs.test_resume import assert_identical, train_until
 
 
@@ -64,7 +63,7 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
 
 def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
     clock.per_step = [2.0]
-    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.88"])
+    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.97"])
     for step in (5, 15):
         train_until(asked, tmp_path / "pieces", step)
         clock.per_step = [0.5]  # Nothing is timed again.
@@ -72,7 +71,7 @@ def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken
     assert run.step == 20 and "Training.minutes = None" in (run.folder / "config.gin").read_text()
     runs.train(config.load(run.folder / "config.gin"), tmp_path / "whole")
     assert_identical(tmp_path / "whole", run.folder)
-    with pytest.raises(UserError, match="planned for 0.88 minutes. For 3 minutes, use another --out_dir"):
+    with pytest.raises(UserError, match="planned for 0.97 minutes. For 3 minutes, use another --out_dir"):
         runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
 
 
@@ -95,7 +94,7 @@ def test_mistakes_get_a_message_before_anything_is_written(scene_dir, tmp_path, 
         with pytest.raises(UserError, match=said):
             config.load("fast.gin", bindings)
     with pytest.raises(UserError, match="A sweep cannot use Training.minutes"):
-        sweeps.plan([], ["Training.minutes = 1"])
+        sweeps.plan([], ["Training.minutes = 1", "Sweep.seeds = [0]"])
     short = config.load("fast.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.1"])
     with pytest.raises(UserError, match="too short to load this scene, compile .* Give --minutes=1 or more"):
         runs.train(short, tmp_path / "run")

@@ -64,7 +64,7 @@ def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
         lambda *given: (jax.grad(loss, has_aux=True)(*given), tables.gradient(loss, *given))
     )(params, batch)
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-7), others, tables.others(expected))
-    assert sampled.keys() == {"proposal", "fine"}
+    assert sampled.keys() == {"first_proposal", "second_proposal", "fine"}
     for owner, levels in tables.levels.items():
         wanted = expected[owner]["table"]
         assert np.linalg.norm(dense(levels, sampled[owner]) - wanted) < 0.01 * np.linalg.norm(wanted)
@@ -73,7 +73,9 @@ def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
 def test_the_update_is_rmsprop_on_the_touched_rows_alone():
     random, levels = np.random.default_rng(1), Levels.over(BOX, 3, 30, 2, 10)
     table, second = random.normal(size=(levels.sizes.sum(), 3)), random.random(levels.sizes.sum()) / 100
-    sampled = SampledGradient(np.float32(random.uniform(*BOX, (10, 2, 3))), np.float32(random.normal(size=(10, 2, 2, 3))))
+    sampled = SampledGradient(
+        np.float32(random.uniform(*BOX, (10, 2, 3))), np.float32(random.normal(size=(10, 2, 2, 3)))
+    )
     new, new_second = jax.jit(sparse_tables.updated, static_argnums=2)(table, second, levels, sampled, 0.1)
     index, each = spread(levels, *sampled)
     np.add.at(second, index, 0.1 / 64 * (each**2).mean(axis=-1))

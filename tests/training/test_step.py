@@ -14,7 +14,7 @@ from plnerf_jax.training import dispatch
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Trainer, initial_state
-from tests.helpers import command, tiny_config
+from tests.helpers import command, sparse_config, tiny_config
 
 
 def parts(settings):
@@ -32,12 +32,26 @@ def one_update(scene_dir, block_size=None):
     return np.concatenate([x.ravel() for x in jax.tree.leaves((state.optimiser[1].mu, state.params))])
 
 
+def sparse_updates(scene_dir, block_size=None):
+    """Two steps, so that the second reads what the first wrote on another device. Poses send gradients back too."""
+    bindings = "Training.refine_poses = True", "Training.adam_epsilon = 1e-4", f"Renderer.block_size = {block_size}"
+    trainer = Trainer(
+        *parts(sparse_config(scene_dir, "Training.warmup_steps = 0", "FeatureGrid.levels = 3", *bindings))
+    )
+    trainer.advance(1), trainer.advance(2)
+    state, *_, errors = trainer.snapshot()
+    seconds = [np.log(x + 1e-14) for x in state.optimiser["tables"].values()]
+    return np.concatenate([x.ravel() for x in jax.tree.leaves((seconds, state.params, errors))])
+
+
 def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
     for count in (1, 4):
-        command("tests.training.test_step", scene_dir, tmp_path / f"{count}.npy", devices=count)
-    expected = np.load(tmp_path / "1.npy")
-    np.testing.assert_allclose(np.load(tmp_path / "4.npy"), expected, atol=2e-7)
-    np.testing.assert_allclose(one_update(scene_dir, block_size=7), expected, atol=2e-7)
+        command("tests.training.test_step", scene_dir, tmp_path / f"{count}.npz", devices=count)
+    one, four = (dict(np.load(tmp_path / f"{count}.npz")) for count in (1, 4))
+    for found in (four, {"dense": one_update(scene_dir, 7), "sparse": sparse_updates(scene_dir, 7)}):
+        np.testing.assert_allclose(found["dense"], one["dense"], atol=2e-7)
+        # Rounding can change which sample carries a ray's gradient. A level that was out of date would be 2% or more.
+        assert (np.abs(found["sparse"] - one["sparse"]) > 1e-3).mean() < 0.004
 
 
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="JAX can export a pmap only from 0.8")
@@ -51,10 +65,12 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
         ("diver_linear.gin", 2),
         ("fast.gin", 0),
         ("capture_gpu.gin", 0),
+        ("capture.gin Training.minutes=5", 0),
     ],
 )
 def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, preset, stage):
-    model, training, pixels = parts(config.load(preset.split(), f"Data.dir = {str(scene_dir)!r}"))
+    files, bindings = ([word for word in preset.split() if ("=" in word) == binds] for binds in (False, True))
+    model, training, pixels = parts(config.load(files, [f"Data.dir = {str(scene_dir)!r}", *bindings]))
     model = model.at_stage(stage)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For the block sizes and forms used there.
     overview = pixels.overview(model.space, 0)
@@ -116,4 +132,4 @@ if __name__ == "__main__":
         shards.LARGE = 50  # So that these few parameters are shared out as a grid's are.
     import sys
 
-    np.save(sys.argv[2], one_update(sys.argv[1]))
+    np.savez(sys.argv[2], dense=one_update(sys.argv[1]), sparse=sparse_updates(sys.argv[1]))

@@ -10,92 +10,152 @@ from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import DensityTable
+from plnerf_jax.geometry.rays import Rays, clip_to_box
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering import queries
 from plnerf_jax.rendering.context import RenderContext
-from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.proposal import Proposal
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import node_weights, weights
+from plnerf_jax.volume.lastaxis import rank, take
+
+_UNLIKELY = 1e-4  # Added to a probability before its logarithm.
 
 
 @dataclasses.dataclass(frozen=True)
-class Deferred(Proposal):
-    """Like `@proposal`, but the field's features are composited, and turned into colour once for each ray.
+class Deferred(Strategy):
+    """Two proposal grids place the fine samples. Their features are composited, and then turned into one colour.
 
-    This is the deferred shading of Hedman et al. (SNeRG, 2021). The proposal grid is fitted by maximum likelihood.
+    This is the deferred shading of Hedman et al. (SNeRG, 2021), behind two rounds of sampling as in Mip-NeRF 360.
     """
 
-    rate_factor: float = 10.0
-    spread: float = 0.03
-    annealed_by: float = 0.05
+    coarse_resolution: int = 64  # The first grid has about this number of cells, cubed.
+    resolution: int = 256  # The same for the second.
+    num_between: int = 32  # The number of samples of the second grid, which are drawn from the first.
+    rate_factor: float = 6.0  # Multiplies the grids' learning rate.
+    spread: float = 0.03  # The share of samples spread along the whole ray, so that density can appear anywhere.
+    annealed_by: float = 0.05  # The fraction of the run over which `spread` comes down from a half.
     temper: float = 0.6
-    power: float = 0.5
     lead: float = 0.3
-    eps: float = 1e-4
+    power: float = 0.5
 
     name: ClassVar[str] = "deferred"
-    training_blocks: ClassVar[int] = 2
-    unused_settings: ClassVar[dict[str, str]] = Proposal.unused_settings
+    coarse_images: ClassVar[bool] = False
+    training_blocks: ClassVar[int] = 4
+    unused_settings: ClassVar[dict[str, str]] = dict.fromkeys(
+        ("Renderer.shared_network", "Training.coarse_weight"), "its proposals have no colour"
+    )
 
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
-        grid = DensityTable(box=field.box, resolution=self.resolution, rate=self.rate_factor)
-        return {"proposal": grid, "fine": field}
+        first = DensityTable(box=field.box, resolution=self.coarse_resolution, rate=self.rate_factor)
+        second = first.clone(resolution=self.resolution, levels=2)
+        return {"first_proposal": first, **({"second_proposal": second} if self.num_between else {}), "fine": field}
+
+    def single_queries(self, renderer: Renderer) -> dict[str, int]:
+        between = {"second_proposal": self.num_between} if self.num_between else {}
+        return {"first_proposal": renderer.num_coarse, **between, "fine": renderer.num_fine}
+
+    def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
+        return sum(self.single_queries(renderer).values())
+
+    def check(self, renderer: Renderer) -> None:
+        require(
+            renderer.num_fine >= 2,
+            "@deferred queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
+        )
+        require(
+            min(self.coarse_resolution, self.resolution) >= 2 and self.num_between >= 0 and self.num_between != 1,
+            "Set deferred.coarse_resolution, deferred.resolution and deferred.num_between to 2 or more.",
+        )
+        require(0 <= self.spread < 1, f"deferred.spread is {self.spread}. Set it from 0 to under 1.")
+        require(min(self.rate_factor, self.annealed_by) > 0, "Set deferred.rate_factor and .annealed_by above 0.")
 
     def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
         return self.unused_settings | {"Renderer.march": "it queries all of a ray's samples at once"}
 
-    def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
-        return {"interlevel": cross_entropy}
+    def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
+        return field.is_table()
 
     def differentiable_in_rays(self, renderer: Renderer) -> bool:
         return True
 
-    def single_queries(self, renderer: Renderer) -> dict[str, int]:
-        return {"proposal": renderer.num_coarse, "fine": renderer.num_fine}
+    def bounded(self, rays: Rays, space: Space) -> Rays:
+        return clip_to_box(rays, space.field_box) if space.isolated else rays
 
-    def mass(self, context: RenderContext, proposed: Pass) -> Array:
-        w = proposed.weights if self.temper == 1 else weights(proposed.s, self.temper * proposed.tau, context.renderer.quadrature)
-        w = materialised(jax.lax.stop_gradient(w))
-        if self.lead:
-            w = materialised(w + self.lead * jnp.pad(w[:, 1:], ((0, 0), (0, 1))))
-        m = w ** self.power if self.power != 0.5 else jnp.sqrt(w)
-        return m / jnp.maximum(m.sum(axis=-1, keepdims=True), 1)
+    def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
+        return {"interlevel": cross_entropy}
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
-        proposed, x, nodes = self.propose(context, params["proposal"])
-        field, rule, rays = context.field, context.renderer.quadrature, context.rays
-        points = context.space.points(rays, x)
-        variances = jax.lax.stop_gradient(context.space.footprints(rays, x)[..., None] ** 2 / 4)
-        samples = Samples(points, jnp.broadcast_to(variances, points.shape))
-        at = queries.Queries(samples, context.noise(1, x.shape[1]), rays.views[:, None])
-        tau, features = queries.density_and_features(field, params["fine"], at)
-        if (mask := context.sample_mask(samples, x)) is not None:
-            tau = jnp.where(mask, tau, 0.0)
+        settings, passes = context.renderer, []
+        guide = dataclasses.replace(context, rays=jax.lax.stop_gradient(context.rays))
+        # One offset for the whole ray keeps its nodes evenly spaced.
+        s = guide.along((jnp.arange(settings.num_coarse) + context.uniform(0, 1)) / settings.num_coarse)
+        nodes, grids = guide.nodes(s), self.networks(context.field, settings).items()
+        for (name, grid), count in zip(grids, [*self.single_queries(settings).values()][1:], strict=False):
+            raw, _ = grid.apply_method("geometry", params[name], Samples(guide.space.points(guide.rays, s)))
+            tau = materialised(nodes.densities(materialised(grid.activation(raw))))
+            w = weights(nodes.s, tau, settings.quadrature)
+            passes.append(Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.positions))
+            s, nodes = self._draw(guide, passes[-1], count, stream=len(passes))
+        return [*passes, _shade(context, params["fine"], s, nodes)]
 
-        tau = nodes.densities(tau)
-        w = weights(nodes.s, tau, rule)
-        opacity, shares = w.sum(axis=-1, keepdims=True), nodes.to_samples(node_weights(nodes.s, tau, w, rule))
-        mean = jnp.einsum("rn,rnf->rf", shares, features, precision="highest") / (opacity + 1e-3)
-        colour = field.apply_method("colour", params["fine"], mean, rays.views)
-        rgb = context.blend(colour[:, None], opacity)
-        return [proposed, Pass(rgb, opacity[:, 0], w, nodes.s, tau, nodes.positions)]
+    def _draw(self, context: RenderContext, proposed: Pass, count: int, stream: int) -> tuple[Array, Nodes]:
+        """Samples that are spread more widely than the proposal's weights, and their nodes.
+
+        A surface can move only if samples lie before and behind it. So the proposal's density is thinned, each
+        interval takes some of the next one's weight, and the square root lifts the tails.
+        """
+        s, tau = jax.lax.stop_gradient((proposed.s, proposed.tau))
+        w = materialised(weights(s, self.temper * tau, context.renderer.quadrature))
+        w = w + self.lead * jnp.pad(w[:, 1:], ((0, 0), (0, 1)))
+        mass = materialised(jnp.sqrt(w) if self.power == 0.5 else w**self.power)
+        spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)
+        mass = (1 - spread) * mass / jnp.maximum(mass.sum(axis=-1, keepdims=True), 1) + spread / mass.shape[1]
+        u = (jnp.arange(count) + context.uniform(stream, 1)) / count
+        x = context.resample(proposed._replace(weights=mass), u, context.renderer.centre_bins)
+        # The ray is empty from one spacing beyond its outer samples, or a rule would carry them to near and far.
+        near = jnp.maximum(context.rays.near, 2 * x[:, 0] - x[:, 1])
+        far = context.rays.far if context.opaque_far else jnp.minimum(context.rays.far, 2 * x[:, -1] - x[:, -2])
+        nodes = Nodes.around(x, near, far, True, context.opaque_far)
+        stored = materialised(nodes.s)
+        return x, dataclasses.replace(nodes, s=stored, positions=stored)
+
+
+def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], nodes: Nodes) -> Pass:
+    """The pass whose colour is that of the ray's mean features."""
+    field, rule, rays = context.field, context.renderer.quadrature, context.rays
+    points = context.space.points(rays, s)
+    variances = jax.lax.stop_gradient(context.space.footprints(rays, s)[..., None] ** 2 / 4)
+    samples = Samples(points, jnp.broadcast_to(variances, points.shape))
+    at = queries.Queries(samples, context.noise(1, s.shape[1]), rays.views[:, None])
+    tau, features = queries.density_and_features(field, params, at)
+    if (mask := context.sample_mask(samples, s)) is not None:
+        tau = jnp.where(mask, tau, 0.0)
+
+    tau = nodes.densities(tau)
+    w = weights(nodes.s, tau, rule)
+    opacity, shares = w.sum(axis=-1, keepdims=True), nodes.to_samples(node_weights(nodes.s, tau, w, rule))
+    mean = jnp.einsum("rn,rnf->rf", shares, features, precision="highest") / (opacity + 1e-3)
+    rgb = context.blend(field.apply_method("colour", params, mean, rays.views)[:, None], opacity)
+    return Pass(rgb, opacity[:, 0], w, nodes.s, tau, nodes.positions)
 
 
 def cross_entropy(inputs: Any) -> Float[Array, "rays"]:
-    """The proposal's negative log-likelihood of the interval where the final pass ends, or of its passing them all.
+    """The proposals' negative log-likelihood of the interval where the final pass ends, or of its passing them all.
 
-    The interlevel loss lets a proposal stay opaque in front of a surface that is wrong. With few samples, the field
-    then never sees the true one behind it.
+    Mip-NeRF 360's interlevel loss would let a proposal stay opaque at a surface that is too near. With so few samples,
+    the field then never sees the true one behind it.
     """
-    proposed, final = inputs.passes[0], jax.lax.stop_gradient(inputs.passes[-1])
-    count = inputs.model.renderer.num_coarse
-    first, last = jax.lax.stop_gradient((proposed.s[:, 1:2], proposed.s[:, count : count + 1]))
-    middles = 0.5 * (final.s[:, :-1] + final.s[:, 1:])
-    # The coarse samples are evenly spaced, so no search is needed.
-    k = jnp.clip(1 + (middles - first) * (count - 1) / jnp.maximum(last - first, 1e-9), 0, count).astype(jnp.int32)
-    if inputs.model.opaque_far:
-        k = jnp.where(jnp.arange(k.shape[1]) < k.shape[1] - 1, k, count + 1)
-    ends = final.weights * jnp.log(jnp.take_along_axis(proposed.weights, k, axis=1, mode="promise_in_bounds") + inputs.model.strategy.eps)
-    passes = (1 - final.opacity) * jnp.log(1 - proposed.opacity + inputs.model.strategy.eps)
-    return -inputs.training.interlevel_weight * (ends.sum(axis=-1) + passes)
+    final = jax.lax.stop_gradient(inputs.passes[-1])
+    middles = materialised(0.5 * (final.s[:, :-1] + final.s[:, 1:]))
+    total = jnp.zeros_like(final.opacity)
+    for proposed in inputs.passes[:-1]:
+        last = proposed.weights.shape[1] - 1
+        k = jnp.clip(rank(proposed.s, middles, "right") - 1, 0, last)
+        k = k.at[:, -1].set(last) if inputs.model.opaque_far else k
+        total += materialised(final.weights * jnp.log(take(proposed.weights, k) + _UNLIKELY)).sum(axis=-1)
+        total += (1 - final.opacity) * jnp.log(1 - proposed.opacity + _UNLIKELY)
+    return -inputs.training.interlevel_weight * total

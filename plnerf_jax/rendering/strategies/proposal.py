@@ -48,13 +48,12 @@ class Proposal(Strategy):
     def check(self, renderer: Renderer) -> None:
         require(
             renderer.num_fine >= 2,
-            f"@{self.name} queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
+            "@proposal queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
         )
-        require(self.resolution >= 2, f"{self.name}.resolution is {self.resolution}. Set it to 2 or more.")
-        require(0 <= self.spread < 1, f"{self.name}.spread is {self.spread}. Set it from 0 to under 1.")
+        require(self.resolution >= 2, f"proposal.resolution is {self.resolution}. Set it to 2 or more.")
+        require(0 <= self.spread < 1, f"proposal.spread is {self.spread}. Set it from 0 to under 1.")
         require(
-            min(self.rate_factor, self.annealed_by) > 0,
-            f"Set {self.name}.rate_factor and {self.name}.annealed_by above 0.",
+            min(self.rate_factor, self.annealed_by) > 0, "Set proposal.rate_factor and proposal.annealed_by above 0."
         )
 
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
@@ -67,16 +66,6 @@ class Proposal(Strategy):
         return {"interlevel": interlevel_loss}
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
-        proposed, x, nodes = self.propose(context, params["proposal"])
-        samples = Samples(context.space.points(context.rays, x))
-        return [proposed, context.shade(params["fine"], samples, context.sample_mask(samples, x), nodes, stream=1)]
-
-    def mass(self, context: RenderContext, proposed: Pass) -> Float[Array, "rays n"]:
-        """How the fine samples are shared among the proposal's intervals, before `spread`."""
-        return proposed.weights
-
-    def propose(self, context: RenderContext, params: Params) -> tuple[Pass, Float[Array, "rays k"], Nodes]:
-        """The pass over the proposal grid, the fine samples that are drawn from it, and their nodes."""
         settings = context.renderer
         grid = self.networks(context.field, settings)["proposal"]
         quiet = dataclasses.replace(settings, noise=0.0)
@@ -85,17 +74,21 @@ class Proposal(Strategy):
         )
         # One offset for the whole ray keeps its nodes evenly spaced.
         s = guide.along((jnp.arange(settings.num_coarse) + context.uniform(0, 1)) / settings.num_coarse)
-        proposed = guide.density_pass(params, s)
+        proposed = guide.density_pass(params["proposal"], s)
 
         spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)
-        widened = proposed._replace(weights=(1 - spread) * self.mass(context, proposed) + spread / settings.num_coarse)
+        widened = proposed._replace(weights=(1 - spread) * proposed.weights + spread / settings.num_coarse)
         u = (jnp.arange(settings.num_fine) + context.uniform(1, 1)) / settings.num_fine
         x = jax.lax.cummax(context.resample(widened, u, settings.centre_bins), axis=1)
 
         # The ray is empty from one spacing beyond its outer samples, or a rule would carry them to near and far.
         near = jnp.maximum(guide.rays.near, 2 * x[:, 0] - x[:, 1])
         far = guide.rays.far if context.opaque_far else jnp.minimum(guide.rays.far, 2 * x[:, -1] - x[:, -2])
-        return proposed, x, Nodes.around(x, near, far, True, context.opaque_far)
+        samples, nodes = (
+            Samples(context.space.points(context.rays, x)),
+            Nodes.around(x, near, far, True, context.opaque_far),
+        )
+        return [proposed, context.shade(params["fine"], samples, context.sample_mask(samples, x), nodes, stream=1)]
 
 
 def interlevel_loss(inputs: Any) -> Float[Array, "rays"]:
