@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     scene = load_scene(Data(str(flags.out_dir)))
     print(scene.describe(), *scene.notes, sep="\n")
     scene_flag = shlex.quote(f"--data_dir={flags.out_dir}")
-    print(f"Next: python -m plnerf_jax.train --gin_configs=capture.gin {scene_flag} --view")
+    print(f"Next: python -m plnerf_jax.train --gin_configs=capture.gin {scene_flag} --minutes=30 --view")
 
 
 if __name__ == "__main__":

@@ -107,15 +107,18 @@ class _Reader:
     def config(self, warn: bool) -> Config:
         name = self._field_class.__name__
         self._refuse_two_lengths()
-        timed = self._field and "minutes" in self._field.scope.split("/")
-        remedy = (
-            "With --minutes the preset takes that field. Remove the line, or bind Model.field too." if timed else ""
-        )
-        for binding, owner in self._settings:
+        # A preset that takes another field under a budget also has the lines of its usual one.
+        others = [b for b, _ in self._settings if (b.scope, b.setting) == ("minutes", "field") and _is_packaged(b)]
+        swapped = any(self._check(binding, ModelSettings) is self._field_class for binding in others)
+        checked_settings = [(b, owner) for b, owner in self._settings if not (swapped and _is_packaged(b))]
+        remedy = "Remove it."
+        if self._field in others:
+            remedy = "With --minutes the preset takes that field. Remove the line, or bind Model.field too."
+        for binding, owner in checked_settings:
             require(
                 not issubclass(owner, Field) or issubclass(self._field_class, owner) or not self._applies(binding),
                 f"In {binding.where}: {owner.__name__}.{binding.setting} means nothing here, because Model.field is "
-                f"@{name}. {remedy or 'Remove it.'}",
+                f"@{name}. {remedy}",
             )
         dtype = jnp.dtype(self._values(ModelSettings).get("dtype", ModelSettings.dtype)).type
         products = {"dtype": dtype, "matmul_precision": self._values(ModelSettings).get("precision")}
@@ -126,7 +129,7 @@ class _Reader:
         training, data = Training(**self._values(Training)), Data(**self._values(Data))
         config = Config(field, renderer, training, data, Evaluation(**self._values(Evaluation)))
         unused = config.unused_settings()
-        for binding, owner in self._settings:
+        for binding, owner in checked_settings:
             setting = f"{section_name(owner)}.{binding.setting}"
             require(
                 setting not in unused or not self._applies(binding),

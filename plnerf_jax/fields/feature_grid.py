@@ -36,7 +36,6 @@ class FeatureGrid(PointField):
     view_octaves: int = 1  # The number of frequencies in the encoding of the view direction.
     table_rate_factor: float = 3.0  # Multiplies the learning rate of the table.
     opened_by: float = 0.3  # The fraction of the run over which the finer half of the levels is faded in.
-    footprint: float = 0.0
 
     usual_strategy: ClassVar[str] = "deferred"
     looks_up: ClassVar[bool] = True
@@ -53,9 +52,11 @@ class FeatureGrid(PointField):
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
         opened, level = jax.lax.stop_gradient(self.opened), np.arange(self.levels)
         in_use = jnp.clip(0.5 * self.levels * (1 + opened) - level, 0, 1)
-        if samples.variances is not None and self.footprint:
-            cells = np.float32([one.spacing for one in self.table_levels().lattices])
-            in_use *= jax.lax.rsqrt(1 + self.footprint * 10 * samples.variances[..., :1] / cells**2)
+        if (
+            samples.variances is not None
+        ):  # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
+            cells = np.array([one.spacing for one in self.table_levels().lattices], np.float32)
+            in_use *= jax.lax.rsqrt(1 + 10 * samples.variances[..., :1] / cells**2)
         values = jnp.moveaxis(read_table(self, self.table, samples.points), 0, -2) * in_use[..., None]
         features = materialised(values.reshape(*samples.points.shape[:-1], -1))
         return self.density(features)[..., 0], features
@@ -74,9 +75,9 @@ class FeatureGrid(PointField):
         return {
             "coarsest": coarsest,
             "resolution": int(resolution),
-            "levels": 2 * max(2, round((1 + math.log(resolution / coarsest, 1.8)) / 2)),  # Cores share them evenly.
+            "levels": 2 * max(2, round((1 + math.log(resolution / coarsest, 2.3)) / 2)),  # Cores share them evenly.
             "table_bits": int(np.clip(round(math.log2(rays * resolution) / 2 + 2.3), 17, 22)),
-            "width": 128 if rays > 1e7 else 64,
+            "width": 64 if rays < 1e7 else 96 if rays < 5e7 else 128,
         }
 
     @nn.nowrap
@@ -138,7 +139,8 @@ def read_table(
     Training may put two things beside the parameters: a "probe", which takes the features' gradient, and
     "own_levels", the only levels that are up to date on this device.
     """
-    levels, probe, own = field.table_levels(), *(field.get_variable("params", name) for name in ("probe", "own_levels"))
+    levels = field.table_levels()
+    probe, own = field.get_variable("params", "probe"), field.get_variable("params", "own_levels")
     assert levels is not None
 
     def read(points: Array) -> Array:

@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from plnerf_jax.config import Config
 from plnerf_jax.config.functions import name_of
+from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices, memory
@@ -21,10 +24,10 @@ from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 
 # The rays that a CPU core and an accelerator train on in a second, as a first guess.
-_CORE_RATE, _ACCELERATOR_RATE = 40_000, 2_000_000
+_CORE_RATE, _ACCELERATOR_RATE = 32_000, 2_000_000
 _PHOTOS_SHARE = 0.4  # Of the memory.
 _MOST_PIXELS_PER_RAY = 8  # With more than this, the run would leave most pixels unseen, so it averages them first.
-_TIMED_SHARE, _MOST_TIMED_SECONDS = 0.015, 15.0
+_TIMED_SHARE, _MOST_TIMED_SECONDS = 0.015, 25.0
 _SPARE = 0.02  # The share of the time that is left for logs, checkpoints and previews.
 _FEWEST_STEPS = 10
 _log = logging.getLogger(__name__)
@@ -126,18 +129,23 @@ def with_reduction(config: Config, views: Sequence[View]) -> Config:
 def _sizes(config: Config, scene: Scene, views: Sequence[View], rays: float) -> dict[str, Any]:
     """The field's and the strategy's own choices, for a run of this many rays."""
     model, space = Model(config.field, config.renderer, scene.space), scene.space
-    table = space.camera_table([view.camera for view in views])
-    column, row = np.array([view.size for view in views]).T / 2
-    central = space.rays(table, np.arange(len(views)), column, row)
-    # The width of a pixel at the subject, in the field's frame. A cone's radius is 0.58 of it.
-    at = space.parameters(central, np.array([[space.distance_to_box(v.camera.centre) / space.scale] for v in views]))
-    pixel = float(np.median(space.footprints(central, at))) * 3**0.5
+
+    @jax.jit
+    def radii(cameras: CameraTable, centres: Array, distances: Array) -> Array:
+        central = space.rays(cameras, jnp.arange(len(centres)), *centres.T)
+        return space.footprints(central, space.parameters(central, distances[:, None]))
+
+    # The width of a pixel at the subject, in the field's frame. Its cone's radius is 0.58 of that.
+    cameras, centres = [view.camera for view in views], np.array([view.size for view in views]) / 2
+    distances = np.array([space.distance_to_box(camera.centre) / space.scale for camera in cameras])
+    pixel = float(np.median(radii(space.camera_table(cameras), centres, distances))) * 3**0.5
     across = float(np.diff(space.field_box, axis=0).prod()) ** (1 / 3) / pixel
     # A cell can be a little smaller than a pixel if every pixel is drawn a few times, and must be larger if few are.
     epochs = rays / sum(math.prod(view.size) for view in views)
-    sizes = model.field.sized_for(across * min(1.25, 1.08 * epochs**0.2), rays)
+    resolution = across * min(1.25, 1.08 * epochs**0.2)
+    sizes = model.field.sized_for(resolution, rays)
     own = {f"{name_of(type(config.field))}.{name}": value for name, value in sizes.items()}
-    return own | (model.strategy.sized_for(rays) if sizes else {})
+    return own | (model.strategy.sized_for(resolution, rays) if sizes else {})
 
 
 def _changed(config: Config, values: dict[str, Any]) -> Config:

@@ -45,6 +45,8 @@ def train(
 ) -> Run:
     """Trains to `Training.steps`, from the folder's newest checkpoint if it has one.
 
+    With `Training.minutes`, it first chooses the steps and the sizes, and the run's `config` has those in its place.
+
     `on_progress` is called at each logged or previewed step. SIGTERM and Ctrl-C save, then raise
     `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
     With many hosts, all call this with the same arguments.

@@ -30,7 +30,8 @@ class ErrorMap:
         areas = [np.outer(*(np.bincount(np.arange(n) // self._side) for n in size[::-1])).ravel() for size in sizes]
         self._areas = np.concatenate(areas).astype(np.float32)
         self.arrays = np.zeros((3, len(self._areas)), np.float32) if saved is None else np.array(saved)
-        self._errors, self._counts, self._density = self.arrays  # Density is a pixel's probability over the mean.
+        # The last is a pixel's probability, over the mean.
+        self._errors, self._counts, self._density = self.arrays[0], self.arrays[1], self.arrays[2]
         if saved is None:
             self._density[:] = 1
         self._cdf = np.cumsum(self._density * self._areas, dtype=float)

@@ -59,9 +59,9 @@ class Training:
     points_weight: float = 0.0  # The weight of a depth loss on the scene's sparse 3D points, which is phased out.
     lazy_tables: bool = False  # Update only those rows of DIVeR's grid that a batch touches, as sparse Adam does.
     clearance_weight: float = 0.0  # The weight of a penalty on floaters near the cameras, in an unbounded scene.
-    interlevel_weight: float = 0.01  # The weight of Mip-NeRF 360's interlevel loss, which trains `@proposal`'s grid.
-    # Under `@deferred`, update the tables from only this many samples of each ray, drawn by their gradient. The step's
-    # cost then does not follow the tables' size. 0 takes the whole gradient, and updates the tables with Adam.
+    interlevel_weight: float = 0.01  # The weight of the loss that trains the grids of `@proposal` and `@deferred`.
+    # Under `@deferred`, update the field's table from this many samples of each ray, drawn by their gradient, and the
+    # proposals' from half as many. A step's cost then does not follow their size. 0 takes a dense gradient and Adam.
     gradient_samples: int = 0
     # The share of rays that are drawn by the recent error of their part of the photo. Weights keep the loss unbiased.
     error_sampling: float = 0.0

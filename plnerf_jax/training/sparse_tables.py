@@ -81,8 +81,9 @@ class SparseTables(NamedTuple):
 
         probes = {owner: self._probe(owner, len(batch.weight), table.shape[1]) for owner, table in tables.items()}
         (grads, probes), extra = jax.grad(with_probes, (0, 1), has_aux=True)(self.others(params), probes)
-        count = self.training.gradient_samples
-        return grads, {owner: thinned(one, uniform(batch.keys, 52, 1), count) for owner, one in probes.items()}, extra
+        count, offset = self.training.gradient_samples, uniform(batch.keys, 52, 1)
+        counts = {owner: count if owner == "fine" else -(-count // 2) for owner in probes}
+        return grads, {owner: thinned(probes[owner], offset, count) for owner, count in counts.items()}, extra
 
     def apply(
         self,
@@ -148,6 +149,8 @@ def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> Sampled
     """Stratified draws of each ray's samples, in proportion to their gradient. `offset` is uniform in [0, 1)."""
     points, gradients = probe
     levels, rays, samples, features = gradients.shape
+    if count >= samples:
+        return SampledGradient(points, jnp.moveaxis(gradients, 0, 2))
     squares = sum(gradients[level, ..., i] ** 2 for level in range(levels) for i in range(features))
     norms = materialised(jnp.sqrt(squares))
     before = materialised(running_total(norms))

@@ -58,8 +58,10 @@ def assert_renders_its_field(settings):
     rgb = rgb.reshape(4, 600, 3)
     # The scene is bounded, and without jitter the authors' opaque far end has no thickness, so white lies behind.
     true = (w[..., None] * rgb).sum(axis=1) + 1 - w.sum(axis=1, keepdims=True)
-    # Gauss-Laguerre knows a ray's opacity only to its nearest root, and deferred shading averages features, not colours.
-    np.testing.assert_allclose(pixels, true, atol={"gauss_laguerre": 0.07, "deferred": 0.03}.get(model.strategy.name, 0.02))
+    # Gauss-Laguerre knows a ray's opacity only to its nearest root, and deferred shading averages features.
+    np.testing.assert_allclose(
+        pixels, true, atol={"gauss_laguerre": 0.07, "deferred": 0.03}.get(model.strategy.name, 0.02)
+    )
     assert np.abs(true - 1).min() > 0.15
 
 

@@ -117,7 +117,9 @@ def test_sparse_tables_learn_with_skipping_masks_poses_exposure_and_depth(scene_
     (scene / "transforms_train.json").write_text(json.dumps(stored))
     Image.fromarray(np.uint8(255 * np.tri(24))).save(scene / "mask.png")
     bindings = "Renderer.skip = True", "Training.refine_poses = True", "Training.fit_exposure = True"
-    settings = sparse_config(scene, *bindings, "Training.depth_weight = 0.003", "Training.steps = 300", "Renderer.empty_below = 0.1")
+    settings = sparse_config(
+        scene, *bindings, "Training.depth_weight = 0.003", "Training.steps = 300", "Renderer.empty_below = 0.1"
+    )
     run = runs.train(settings, tmp_path / "run")
     assert runs.evaluate(run, max_views=1)["psnr"] > 18 and 0 < (run.occupancy.floor < 0).mean() < 1
     assert all(np.abs(x).max() > 0 for x in run.params["photos"].values())

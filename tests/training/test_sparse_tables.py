@@ -55,7 +55,7 @@ def test_a_few_samples_have_the_expected_gradient_of_all():
 
 
 def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
-    model, training, pixels = parts(sparse_config(scene_dir, "Training.gradient_samples = 2000"))
+    model, training, pixels = parts(sparse_config(scene_dir, "Training.gradient_samples = 24"))
     params, tables = initial_state(model, training).params, SparseTables.of(model, training)
     params["fine"]["table"] *= 300
     batch = ray_batch(pixels.draw(0, training, slice(24)), 3, pixels.overview(model.space, 0), model, training)
@@ -67,7 +67,7 @@ def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
     assert sampled.keys() == {"first_proposal", "second_proposal", "fine"}
     for owner, levels in tables.levels.items():
         wanted = expected[owner]["table"]
-        assert np.linalg.norm(dense(levels, sampled[owner]) - wanted) < 0.01 * np.linalg.norm(wanted)
+        assert np.linalg.norm(dense(levels, sampled[owner]) - wanted) < 1e-4 * np.linalg.norm(wanted)
 
 
 def test_the_update_is_rmsprop_on_the_touched_rows_alone():

@@ -70,8 +70,8 @@ class Strategy:
         """
         return {}
 
-    def sized_for(self, rays: float) -> dict[str, Any]:
-        """The settings, by their gin names, that `Training.minutes` chooses for a run of this many rays."""
+    def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
+        """The settings, by their gin names, that `Training.minutes` chooses. The arguments are `Field.sized_for`'s."""
         return {}
 
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:

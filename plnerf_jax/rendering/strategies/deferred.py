@@ -1,6 +1,7 @@
 """Deferred shading: features are composited along the ray, and the colour network runs once for each pixel."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -23,6 +24,7 @@ from plnerf_jax.volume.compositing import node_weights, weights
 from plnerf_jax.volume.lastaxis import rank, take
 
 _UNLIKELY = 1e-4  # Added to a probability before its logarithm.
+_THINNING, _LEAD = 0.6, 0.3  # See `Deferred._draw`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,9 +40,6 @@ class Deferred(Strategy):
     rate_factor: float = 6.0  # Multiplies the grids' learning rate.
     spread: float = 0.03  # The share of samples spread along the whole ray, so that density can appear anywhere.
     annealed_by: float = 0.05  # The fraction of the run over which `spread` comes down from a half.
-    temper: float = 0.6
-    lead: float = 0.3
-    power: float = 0.5
 
     name: ClassVar[str] = "deferred"
     coarse_images: ClassVar[bool] = False
@@ -52,11 +51,20 @@ class Deferred(Strategy):
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
         first = DensityTable(box=field.box, resolution=self.coarse_resolution, rate=self.rate_factor)
         second = first.clone(resolution=self.resolution, levels=2)
-        return {"first_proposal": first, **({"second_proposal": second} if self.num_between else {}), "fine": field}
+        return {"first_proposal": first, "second_proposal": second, "fine": field}
 
     def single_queries(self, renderer: Renderer) -> dict[str, int]:
-        between = {"second_proposal": self.num_between} if self.num_between else {}
-        return {"first_proposal": renderer.num_coarse, **between, "fine": renderer.num_fine}
+        return {"first_proposal": renderer.num_coarse, "second_proposal": self.num_between, "fine": renderer.num_fine}
+
+    def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
+        second = round(min(max(resolution / 4, 256), max(resolution, 8), 1024))
+        return {
+            "deferred.coarse_resolution": min(second // 2, 64 if resolution < 3000 else 96),
+            "deferred.resolution": second,
+            "Renderer.num_coarse": 40 if resolution < 1000 else 48 if resolution < 3000 else 64,
+            "Renderer.num_fine": 16 if rays < 1e7 else 24 if rays < 3e8 else 32,
+            "Training.batch_size": 2 ** min(max(round(math.log2(rays**0.5 / 4.5)), 10), 14),
+        }
 
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return sum(self.single_queries(renderer).values())
@@ -67,11 +75,13 @@ class Deferred(Strategy):
             "@deferred queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
         )
         require(
-            min(self.coarse_resolution, self.resolution) >= 2 and self.num_between >= 0 and self.num_between != 1,
+            min(self.coarse_resolution, self.resolution, self.num_between) >= 2,
             "Set deferred.coarse_resolution, deferred.resolution and deferred.num_between to 2 or more.",
         )
         require(0 <= self.spread < 1, f"deferred.spread is {self.spread}. Set it from 0 to under 1.")
-        require(min(self.rate_factor, self.annealed_by) > 0, "Set deferred.rate_factor and .annealed_by above 0.")
+        require(
+            min(self.rate_factor, self.annealed_by) > 0, "Set deferred.rate_factor and deferred.annealed_by above 0."
+        )
 
     def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
         return self.unused_settings | {"Renderer.march": "it queries all of a ray's samples at once"}
@@ -109,9 +119,8 @@ class Deferred(Strategy):
         interval takes some of the next one's weight, and the square root lifts the tails.
         """
         s, tau = jax.lax.stop_gradient((proposed.s, proposed.tau))
-        w = materialised(weights(s, self.temper * tau, context.renderer.quadrature))
-        w = w + self.lead * jnp.pad(w[:, 1:], ((0, 0), (0, 1)))
-        mass = materialised(jnp.sqrt(w) if self.power == 0.5 else w**self.power)
+        w = materialised(weights(s, _THINNING * tau, context.renderer.quadrature))
+        mass = materialised(jnp.sqrt(w + _LEAD * jnp.pad(w[:, 1:], ((0, 0), (0, 1)))))
         spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)
         mass = (1 - spread) * mass / jnp.maximum(mass.sum(axis=-1, keepdims=True), 1) + spread / mass.shape[1]
         u = (jnp.arange(count) + context.uniform(stream, 1)) / count
@@ -128,6 +137,7 @@ def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], no
     """The pass whose colour is that of the ray's mean features."""
     field, rule, rays = context.field, context.renderer.quadrature, context.rays
     points = context.space.points(rays, s)
+    # A disc's variance is a quarter of its squared radius. Along the ray, the rule does the averaging.
     variances = jax.lax.stop_gradient(context.space.footprints(rays, s)[..., None] ** 2 / 4)
     samples = Samples(points, jnp.broadcast_to(variances, points.shape))
     at = queries.Queries(samples, context.noise(1, s.shape[1]), rays.views[:, None])
