@@ -110,11 +110,10 @@ class _Reader:
         # A preset that takes another field under a budget also has the lines of its usual one.
         others = [b for b, _ in self._settings if (b.scope, b.setting) == ("minutes", "field") and _is_packaged(b)]
         swapped = any(self._check(binding, ModelSettings) is self._field_class for binding in others)
-        checked_settings = [(b, owner) for b, owner in self._settings if not (swapped and _is_packaged(b))]
         remedy = "Remove it."
         if self._field in others:
             remedy = "With --minutes the preset takes that field. Remove the line, or bind Model.field too."
-        for binding, owner in checked_settings:
+        for binding, owner in (pair for pair in self._settings if not (swapped and _is_packaged(pair[0]))):
             require(
                 not issubclass(owner, Field) or issubclass(self._field_class, owner) or not self._applies(binding),
                 f"In {binding.where}: {owner.__name__}.{binding.setting} means nothing here, because Model.field is "
@@ -129,7 +128,7 @@ class _Reader:
         training, data = Training(**self._values(Training)), Data(**self._values(Data))
         config = Config(field, renderer, training, data, Evaluation(**self._values(Evaluation)))
         unused = config.unused_settings()
-        for binding, owner in checked_settings:
+        for binding, owner in self._settings:
             setting = f"{section_name(owner)}.{binding.setting}"
             require(
                 setting not in unused or not self._applies(binding),

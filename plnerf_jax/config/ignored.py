@@ -92,13 +92,13 @@ def _by_training(config: Config) -> Iterator[Rule]:
     yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
     yield not field.lazy_parameters, "Training.lazy_tables", f"{type(field).__name__} has no table to update by rows"
     model = Model(field, renderer)
-    regularised = objective.has_regulariser(model, training)
+    regularised = training.smoothness_weight or objective.has_own_regulariser(model, training)
     yield regularised, "Training.lazy_tables", "a regulariser, such as Training.smoothness_weight, touches every row"
     yield training.error_sampling, "Training.background_rate", "Training.error_sampling decides which pixels are drawn"
     yield (
         training.gradient_samples and not SparseTables.of(model, training).levels,
         "Training.gradient_samples",
-        "it needs @deferred and the built-in optimiser, and no regulariser",
+        "it needs a FeatureGrid, @deferred and the built-in optimiser, and no regulariser of your own",
     )
     yield "interlevel" not in config.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"
     # The photos' exposures and poses keep Adam and its schedule, whatever trains the networks.

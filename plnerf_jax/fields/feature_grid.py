@@ -39,6 +39,7 @@ class FeatureGrid(PointField):
 
     usual_strategy: ClassVar[str] = "deferred"
     looks_up: ClassVar[bool] = True
+    unused_settings: ClassVar[dict[str, str]] = {}
 
     def setup(self) -> None:
         shape = self.table_levels().sizes.sum(), self.features
@@ -87,6 +88,11 @@ class FeatureGrid(PointField):
     @nn.nowrap
     def rate_factor(self, name: str, coverage: Array) -> float:
         return {"table": self.table_rate_factor, "opened": 0.0}.get(name, 1.0)
+
+    @nn.nowrap
+    def regulariser(self, params: Params) -> Array:
+        """An L2 penalty, so that features which the photos hardly constrain leave the coarser levels to fill in."""
+        return (params["table"] ** 2).sum()
 
     @nn.nowrap
     def ignored_settings(self) -> dict[str, str]:
@@ -140,7 +146,8 @@ def read_table(
     "own_levels", the only levels that are up to date on this device.
     """
     levels = field.table_levels()
-    probe, own = field.get_variable("params", "probe"), field.get_variable("params", "own_levels")
+    probe: Any = field.get_variable("params", "probe")
+    own: Any = field.get_variable("params", "own_levels")
     assert levels is not None
 
     def read(points: Array) -> Array:

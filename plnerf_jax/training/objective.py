@@ -166,11 +166,9 @@ def regularisers(model: Model, training: Training) -> dict[str, Loss]:
     return {name: loss for name, loss in all_losses(model, training).items() if period(loss)}
 
 
-def has_regulariser(model: Model, training: Training) -> bool:
-    """The same as a truth value. It traces nothing, so it does not start JAX."""
-    return bool(training.smoothness_weight) or any(
-        map(period, (*training.losses, *model.strategy.loss_terms().values()))
-    )
+def has_own_regulariser(model: Model, training: Training) -> bool:
+    """Whether there is one besides `smoothness`. It traces nothing, so it does not start JAX."""
+    return any(map(period, (*training.losses, *model.strategy.loss_terms().values())))
 
 
 def evaluate(inputs: Inputs) -> dict[str, Float[Array, "rays"]]:

@@ -36,8 +36,8 @@ class Training:
     depth_weight: float = 0.0  # The weight of the paper's depth loss. It needs depth maps.
     sparsity_weight: float = 0.0  # The weight of DIVeR's Cauchy penalty on density.
     distortion_weight: float = 0.0  # The weight of Mip-NeRF 360's distortion loss, which is phased in over the run.
-    # The weight of the field's regulariser: total variation for `Grid`, and an L2 penalty for `HashGrid`. It is
-    # relative to the squared error summed over all training pixels.
+    # The weight of the field's regulariser: total variation for `Grid`, and an L2 penalty for the hash grids. It
+    # is relative to the squared error summed over all training pixels.
     smoothness_weight: float = 0.0
     log_every: int = 100  # The number of steps between lines of `metrics.jsonl`.
     checkpoint_every: int = 5000  # The number of steps between checkpoints.

@@ -5,6 +5,8 @@ and scaled to keep its expectation. Devices exchange only these, and each adds t
 touch. The optimiser is RMSProp with one second moment for each row, so there is no dense gradient and no momentum.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -50,11 +52,15 @@ class SparseTables(NamedTuple):
     @classmethod
     def of(cls, model: Model, training: Training, deal: bool = False) -> Self:
         """With `deal`, a CPU's cores share the levels, and only `collected` gives a whole table again."""
-        # A regulariser touches every row, and a user's optimiser is meant for every parameter.
-        if not training.gradient_samples or callable(training.optimiser) or objective.has_regulariser(model, training):
+        # A user's regulariser may touch every row, and their optimiser is meant for every parameter.
+        if (
+            not training.gradient_samples
+            or callable(training.optimiser)
+            or objective.has_own_regulariser(model, training)
+        ):
             return cls(model, training, {})
         found = {name: model.modules[name].table_levels() for name in model.strategy.single_queries(model.renderer)}
-        levels = {name: one for name, one in found.items() if one}
+        levels = {name: one for name, one in found.items() if one} if found.get("fine") else {}
         # The occupancy grid is measured from whole tables.
         deal = deal and on_cpu() and jax.process_count() == 1 < jax.device_count() and not model.renderer.skip
         return cls(model, training, levels, tuple(name for name, one in levels.items() if deal and one.lattices[1:]))
@@ -62,6 +68,10 @@ class SparseTables(NamedTuple):
     def others(self, params: Params) -> Params:
         """The parameters without these tables."""
         return params | {owner: {k: x for k, x in params[owner].items() if k != "table"} for owner in self.levels}
+
+    def with_dense_regularisers(self) -> Training:
+        """The settings without `smoothness_weight`, if `apply` sees to that."""
+        return dataclasses.replace(self.training, smoothness_weight=0.0) if self.levels else self.training
 
     def optimiser_state(self, params: Params) -> Any:
         """The optimiser's first state for the other parameters, beside the tables' second moments if there are any."""
@@ -93,20 +103,23 @@ class SparseTables(NamedTuple):
         params: Params,
         factors: Params,
         step: Array,
+        pixel_count: Any,
         finite: Array,
     ) -> tuple[Params, Any]:
         """New parameters and a new optimiser state. `sampled` is the whole batch's, and is used if `finite`."""
         if not self.levels:
             return update_others(moments, params)
         others, usual = update_others(moments["others"], self.others(params))
-        tables, seconds, decays = {}, {}, finite & (step % _DECAY_EVERY == 0)
+        tables, seconds, decays = {}, {}, finite & ((step + 1) % _DECAY_EVERY == 0)
         unbiased = jnp.sqrt(1 - _DECAY ** ((step + 1) / _DECAY_EVERY))  # Adam's correction for moments that start at 0.
         for owner, levels in self.levels.items():
             gradient = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), sampled[owner])
-            second = jax.lax.cond(decays, lambda x: _DECAY * x, lambda x: x, moments["tables"][owner])
             rate = self.training.rate(step) * factors[owner]["table"] * unbiased
+            l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
+            decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
+            before = jax.lax.cond(decays, decay, lambda *same: same, params[owner]["table"], moments["tables"][owner])
             own = self._own_levels(owner) if owner in self.dealt else None
-            tables[owner], seconds[owner] = updated(params[owner]["table"], second, levels, gradient, rate, own)
+            tables[owner], seconds[owner] = updated(*before, levels, gradient, rate, own)
         return _with(others, "table", tables), {"others": usual, "tables": seconds}
 
     def collected(self, params: Params, moments: Any, copies: tuple[Params, Any]) -> tuple[Params, Any]:
@@ -160,6 +173,17 @@ def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> Sampled
     chosen = k + samples * jnp.arange(rays)[:, None]
     drawn = rows(gradients.reshape(-1, features), chosen[..., None] + rays * samples * jnp.arange(levels))
     return SampledGradient(rows(points.reshape(-1, 3), chosen), scale[..., None, None] * drawn)
+
+
+def decayed(
+    table: Float[Array, "rows features"], second: Float[Array, "rows"], rate: Array, l2: Any, weight_decay: float
+) -> tuple[Array, Array]:
+    """The table and its second moments after all that touches every row, for `_DECAY_EVERY` steps at once.
+
+    The penalty `l2` × Σ table² takes a proximal step, which cannot overshoot in a row that no ray holds in place.
+    """
+    pull = 2 * l2 * jax.lax.rsqrt(second + 1e-32) + weight_decay
+    return table / (1 + _DECAY_EVERY * rate * pull)[:, None], _DECAY * second
 
 
 def updated(

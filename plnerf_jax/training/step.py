@@ -102,7 +102,8 @@ def train_step(
     sharding = Sharding.of(model, training, state.params)
     grads, metrics = sharding.sum_over_devices(grads, metrics)
     sampled, errors = jax.lax.all_gather(of_each_ray, AXIS, tiled=True)
-    grads = objective.add_regularisers(grads, state.params, step, overview.pixel_count, model, training, sharding.own)
+    count, dense = overview.pixel_count, tables.with_dense_regularisers()
+    grads = objective.add_regularisers(grads, state.params, step, count, model, dense, sharding.own)
 
     def update(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
         updates, moments = optimisers.scheduled(training, factors, step).update(grads, moments, params)
@@ -111,6 +112,8 @@ def train_step(
     total = jnp.asarray(sum(metrics.terms.values()))
     finite = sharding.finite(total, grads, model.networks, sampled)
     update_others = functools.partial(sharding.apply, optimisers.only_if(finite.all(), update), grads)
-    params, moments = tables.apply(update_others, sampled, state.optimiser, state.params, factors, step, finite.all())
+    params, moments = tables.apply(
+        update_others, sampled, state.optimiser, state.params, factors, step, count, finite.all()
+    )
     stats = Stats(total, metrics.mse, metrics.opacity, finite, metrics.terms, errors)
     return State(params, moments, state.occupancy), stats

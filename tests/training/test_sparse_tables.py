@@ -84,6 +84,16 @@ def test_the_update_is_rmsprop_on_the_touched_rows_alone():
     assert 0 < (new != np.float32(table)).any(axis=1).sum() <= len(np.unique(index))
 
 
+def test_the_l2_penalty_balances_the_photos_gradient_where_the_dense_loss_does():
+    """With the loss (x - 1)² + l2 x², the minimum is at 1 / (1 + l2), whatever the second moment."""
+    table, second, rate, l2 = np.zeros((2, 1)), np.array([0.5, 3.0]), 1e-4, 0.25
+    for _ in range(600):
+        table = table - 64 * rate * 2 * (table - 1) / np.sqrt(second)[:, None]
+        table = np.asarray(sparse_tables.decayed(table, second, rate, l2, 0.0)[0])
+    np.testing.assert_allclose(table, 0.8, atol=0.005)
+    assert abs(sparse_tables.decayed(np.ones((1, 1)), np.zeros(1), 0.01, 1e-9, 0.0)[0]) < 1e-5, "No ray holds this row."
+
+
 def test_a_step_that_is_not_finite_leaves_the_tables_alone(scene_dir):
     model, training, pixels = parts(sparse_config(scene_dir))
     trainer = Trainer(model, training, pixels)
