@@ -19,6 +19,12 @@ def own_levels(levels: int) -> Int[Array, "own"]:
     return jax.lax.axis_index(AXIS) + devices * jnp.arange(-(-levels // devices))
 
 
+def own_part(table: Float[Array, "rows features"], sizes: Int[np.ndarray, "levels"]) -> Array:
+    """The table with zeros in the levels that other devices own. Under `pmap`."""
+    level = sum(jnp.arange(len(table)) >= end for end in np.cumsum(sizes).tolist())
+    return jnp.where(jnp.asarray(level % jax.lax.psum(1, AXIS) == jax.lax.axis_index(AXIS))[:, None], table, 0.0)
+
+
 def from_owners(read: Callable[[Array], Array], points: Float[Array, "rays ... 3"]) -> Float[Array, "levels rays ..."]:
     """Every level at this device's points, where `read` gives this device's own levels at any points. Under `pmap`."""
     mine = read(jax.lax.all_gather(points, AXIS))

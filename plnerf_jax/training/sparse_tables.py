@@ -21,7 +21,7 @@ from plnerf_jax.kernels.probes import Probe
 from plnerf_jax.kernels.tables import materialised, rows
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.devices import AXIS, on_cpu
 from plnerf_jax.system.errors import require
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.batches import Pixels
@@ -117,9 +117,11 @@ class SparseTables(NamedTuple):
             rate = self.training.rate(step) * factors[owner]["table"] * unbiased
             l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
             decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
-            before = jax.lax.cond(decays, decay, lambda *same: same, params[owner]["table"], moments["tables"][owner])
+            table, second = jax.lax.cond(
+                decays, decay, lambda *same: same, params[owner]["table"], moments["tables"][owner]
+            )
             own = self._own_levels(owner) if owner in self.dealt else None
-            tables[owner], seconds[owner] = updated(*before, levels, gradient, rate, own)
+            tables[owner], seconds[owner] = updated(table, second, levels, gradient, rate, own)
         return _with(others, "table", tables), {"others": usual, "tables": seconds}
 
     def collected(self, params: Params, moments: Any, copies: tuple[Params, Any]) -> tuple[Params, Any]:
@@ -132,6 +134,14 @@ class SparseTables(NamedTuple):
                 moments = moments | {"tables": moments["tables"] | {owner: second}}
         return params, moments
 
+    def regulariser_values(self, params: Params, progress: Array, pixel_count: Any) -> dict[str, Array]:
+        """`objective.regulariser_values` under `pmap`. Where levels are dealt, each device adds its own's squares."""
+        own = {name: owners.own_part(params[name]["table"], self.levels[name].sizes) for name in self.dealt}
+        values = objective.regulariser_values(
+            _with(params, "table", own), progress, pixel_count, self.model, self.training
+        )
+        return jax.lax.psum(values, AXIS) if "fine" in own else values
+
     def check(self, pixels: Pixels | None = None) -> None:
         """Raises `UserError` if a user's loss reads a table, since that part of its gradient would be lost."""
         if not self.levels or not self.training.losses:
@@ -139,7 +149,9 @@ class SparseTables(NamedTuple):
         params, rays, passes = self.model.trial()
 
         def losses(tables: dict[str, Array], others: Params, *rest: Any) -> object:
-            return objective.trial_values(self.model, self.training, pixels, _with(others, "table", tables), *rest)
+            return objective.trial_values(
+                self.model, self.with_dense_regularisers(), pixels, _with(others, "table", tables), *rest
+            )
 
         tables = {owner: params[owner]["table"] for owner in self.levels}
         program = jax.make_jaxpr(losses)(tables, self.others(params), rays, passes).jaxpr

@@ -89,7 +89,7 @@ def _compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
 
 @functools.lru_cache(maxsize=4)
 def _compiled_regularisers(model: Model, training: Training) -> Any:
-    return jax.pmap(functools.partial(objective.regulariser_values, model=model, training=training), devices.AXIS)
+    return jax.pmap(SparseTables.of(model, training, deal=True).regulariser_values, devices.AXIS)
 
 
 class Trainer:

@@ -6,6 +6,7 @@ import pytest
 
 from plnerf_jax import config, runs, sweeps
 from plnerf_jax.runs import budget, loop
+from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import memory
 from plnerf_jax.system.errors import UserError
@@ -71,6 +72,8 @@ def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken
     assert run.step == 20 and "Training.minutes = None" in (run.folder / "config.gin").read_text()
     runs.train(config.load(run.folder / "config.gin"), tmp_path / "whole")
     assert_identical(tmp_path / "whole", run.folder)
+    penalty = run.config.training.smoothness_weight * (run.params["fine"]["table"] ** 2).sum() / (12 * 24 * 24)
+    assert read_metrics(run.folder)[-1]["loss/smoothness"] == pytest.approx(penalty, rel=1e-4)
     with pytest.raises(UserError, match="planned for 0.97 minutes. For 3 minutes, use another --out_dir"):
         runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
 

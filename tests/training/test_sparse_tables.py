@@ -59,7 +59,7 @@ def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
     params, tables = initial_state(model, training).params, SparseTables.of(model, training)
     params["fine"]["table"] *= 300
     batch = ray_batch(pixels.draw(0, training, slice(24)), 3, pixels.overview(model.space, 0), model, training)
-    loss = functools.partial(loss_fn, model=model, training=training)
+    loss = functools.partial(loss_fn, model=model, training=training, regularise=False)
     (expected, _), (others, sampled, _) = jax.jit(
         lambda *given: (jax.grad(loss, has_aux=True)(*given), tables.gradient(loss, *given))
     )(params, batch)
