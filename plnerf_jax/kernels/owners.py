@@ -28,8 +28,7 @@ def own_part(table: Float[Array, "rows features"], sizes: Int[np.ndarray, "level
 def from_owners(read: Callable[[Array], Array], points: Float[Array, "rays ... 3"]) -> Float[Array, "levels rays ..."]:
     """Every level at this device's points, where `read` gives this device's own levels at any points. Under `pmap`."""
     mine = read(jax.lax.all_gather(points, AXIS))
-    levels = [jax.lax.all_to_all(level, AXIS, 0, 0, tiled=True) for level in mine]
-    return jnp.concatenate(levels)
+    return jax.lax.all_to_all(mine, AXIS, 1, 1, tiled=True).reshape(-1, *mine.shape[2:])
 
 
 def collected(copies: Array, sizes: Int[np.ndarray, "levels"]) -> np.ndarray:

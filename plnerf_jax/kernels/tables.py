@@ -1,5 +1,6 @@
 """Reading rows of a table, in forms that XLA compiles well."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +24,11 @@ def materialised(tree: T) -> T:
         return tree
     impossible = first.ravel()[0] == -(2**31)
     return jax.lax.cond(impossible, lambda: jax.tree.map(jnp.zeros_like, tree), lambda: tree)
+
+
+def in_place_if(condition: Array, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
+    """`function(*arrays)` if `condition` holds, or else `arrays`. Under `lax.cond`, XLA may copy them either way."""
+    return jax.lax.fori_loop(0, condition.astype(jnp.int32), lambda _, carry: function(*carry), arrays)
 
 
 def rows(table: Array, index: Int[Array, "..."]) -> Array:

@@ -18,7 +18,7 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels import owners
 from plnerf_jax.kernels.probes import Probe
-from plnerf_jax.kernels.tables import materialised, rows
+from plnerf_jax.kernels.tables import in_place_if, materialised, rows
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS, on_cpu
@@ -117,9 +117,7 @@ class SparseTables(NamedTuple):
             rate = self.training.rate(step) * factors[owner]["table"] * unbiased
             l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
             decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
-            table, second = jax.lax.cond(
-                decays, decay, lambda *same: same, params[owner]["table"], moments["tables"][owner]
-            )
+            table, second = in_place_if(decays, decay, params[owner]["table"], moments["tables"][owner])
             own = self._own_levels(owner) if owner in self.dealt else None
             tables[owner], seconds[owner] = updated(table, second, levels, gradient, rate, own)
         return _with(others, "table", tables), {"others": usual, "tables": seconds}
