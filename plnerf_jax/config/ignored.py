@@ -61,7 +61,7 @@ def _by_renderer(config: Config) -> Iterator[Rule]:
     renderer, strategy, field = config.renderer, config.strategy, config.field
     for name, reason in strategy.ignored_settings(field, renderer).items():
         yield True, name, f"the strategy is @{strategy.name}, and {reason}"
-    unskipped = _WHEN_SKIPPING.replace("Renderer.empty_below", "") if _masks_itself(config) else _WHEN_SKIPPING
+    unskipped = _WHEN_SKIPPING.replace("Renderer.empty_below", "") if masks_itself(config) else _WHEN_SKIPPING
     yield not renderer.skip, unskipped, "Renderer.skip is False. Set it, or give --skip to render a trained run"
     yield (
         not renderer.num_fine,
@@ -149,7 +149,8 @@ def _on_scene(config: Config, scene: Scene) -> Iterator[Rule]:
     )
 
 
-def _masks_itself(config: Config) -> bool:
+def masks_itself(config: Config) -> bool:
+    """Whether the finished model is defined only in the cells that its training found occupied."""
     return config.strategy.masked(config.field.clone(stage=len(config.field.stage_starts())))
 
 

@@ -72,11 +72,11 @@ class Config:
 
     def is_open(self, name: str) -> bool:
         """Whether this setting applies, and has a preset's or the default value that the user did not give."""
-        if name not in self.values():
+        if name not in (values := self.values()):
             return False
         pair, (section, _, setting) = (name, self.settings()[name]), name.rpartition(".")
         default = getattr(type(self._parts()[section]), setting)
-        return pair not in self.chosen and (pair in self.excused or self.values()[name] == default)
+        return pair not in self.chosen and (pair in self.excused or values[name] == default)
 
     def with_values(self, values: dict[str, Any]) -> Self:
         """This configuration with settings of its field, strategy, `Renderer` or `Training` replaced, by gin name."""

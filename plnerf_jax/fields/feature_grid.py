@@ -53,9 +53,8 @@ class FeatureGrid(PointField):
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
         opened, level = jax.lax.stop_gradient(self.opened), np.arange(self.levels)
         in_use = jnp.clip(0.5 * self.levels * (1 + opened) - level, 0, 1)
-        if (
-            samples.variances is not None
-        ):  # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
+        if samples.variances is not None:
+            # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
             cells = np.array([one.spacing for one in self.table_levels().lattices], np.float32)
             in_use *= jax.lax.rsqrt(1 + 10 * samples.variances[..., :1] / cells**2)
         values = jnp.moveaxis(read_table(self, self.table, samples.points), 0, -2) * in_use[..., None]
@@ -76,7 +75,7 @@ class FeatureGrid(PointField):
         return {
             "coarsest": coarsest,
             "resolution": int(resolution),
-            "levels": 2 * max(2, round((1 + math.log(resolution / coarsest, 2.3)) / 2)),  # Cores share them evenly.
+            "levels": 2 * max(2, round((1 + math.log2(resolution / coarsest)) / 2)),  # Cores share them evenly.
             "table_bits": int(np.clip(round(math.log2(rays * resolution) / 2 + 2.3), 17, 22)),
             "width": 64 if rays < 1e7 else 96 if rays < 5e7 else 128,
         }

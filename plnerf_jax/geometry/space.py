@@ -138,9 +138,7 @@ class Space:
         """
         if self.kind != "unbounded":
             return points
-        middle, half = self._inner_box()
-        x, y, z = (jnp.abs(points[..., i] - middle[i]) / half[i] for i in range(3))
-        norm = jnp.maximum(jnp.maximum(x, y), jnp.maximum(z, 1.0))[..., None]
+        middle, norm = self._inner_box()[0], self._box_norm(points)[..., None]
         return middle + (points - middle) * (2 - 1 / norm) / norm
 
     def stretch(self, s: Array) -> Array:
@@ -162,12 +160,7 @@ class Space:
         along = self.stretch(s)
         if self.kind == "bounded":
             return rays.radii[..., None] * along
-        middle, half = self._inner_box()
-        x, y, z = (
-            jnp.abs(rays.origins[..., i, None] + along * rays.directions[..., i, None] - middle[i]) / half[i]
-            for i in range(3)
-        )
-        norm = jnp.maximum(jnp.maximum(x, y), jnp.maximum(z, 1.0))
+        norm = self._box_norm(rays.origins[..., None, :] + along[..., None] * rays.directions[..., None, :])
         return rays.radii[..., None] * along * (2 - 1 / norm) / norm
 
     def distances(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n"]:
@@ -189,6 +182,12 @@ class Space:
         if self.kind == "forward":
             return rays.far
         return rays.far / (self.far * self.scale) if self.axial else jnp.ones_like(rays.far)
+
+    def _box_norm(self, points: Float[Array, "... 3"]) -> Float[Array, "..."]:
+        """The factor by which the box would have to grow to hold each point, and at least 1."""
+        middle, half = self._inner_box()
+        x, y, z = (jnp.abs(points[..., i] - middle[i]) / half[i] for i in range(3))
+        return jnp.maximum(jnp.maximum(x, y), jnp.maximum(z, 1.0))
 
     def _parameter(self, length: Array) -> Array:
         if self.kind != "unbounded":

@@ -62,10 +62,7 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
         pixel = first + jnp.arange(size) * jax.device_count()
         row, column = jnp.divmod(jnp.minimum(pixel, count - 1), width)
         rays = space.rays(table, jnp.zeros_like(pixel), column, row)
-        wanted, occupancy = pixel < count, state[1]
-        if not model.opaque_far:
-            inside = model.strategy.bounded(rays, space)
-            wanted &= (inside.near < inside.far) & (occupancy is None or occupancy.hit_by(rays, space))
+        wanted = (pixel < count) & model.may_hit(state[0], rays, state[1])
         far = space.distances(rays, rays.far[:, None])
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
         return jnp.where(wanted[:, None], sparse_map(block, state, (rays, pixel), wanted, model.block_size), empty)

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.lattice import Lattice
@@ -159,6 +159,18 @@ class Model:
             'the image last, as in: return [context.at_points(params["fine"], s)].',
         )
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), list(passes))
+
+    def may_hit(self, params: Params, rays: Rays, occupancy: Occupancy | None = None) -> Bool[Array, "rays"]:
+        """False for those of a flat batch of rays that can be seen to be empty without rendering them."""
+        if self.opaque_far:
+            return jnp.ones_like(rays.near, bool)
+        inside = self.strategy.bounded(rays, self.space)
+        hit = (inside.near < inside.far) & (occupancy is None or occupancy.hit_by(rays, self.space))
+        if not hasattr(self.strategy, "may_hit"):
+            return hit
+        context = RenderContext(self.field, self.renderer, self.space, inside, None, None, inside.far, False)
+        with self.renderer.bindings_scope.in_force():
+            return hit & self.strategy.may_hit(context, params)
 
     def distance(self, final: Pass, rays: Rays) -> Float[Array, "..."]:
         """The distance, in the input's units, to where rays end on average. What passes through ends at far."""

@@ -1,11 +1,12 @@
 """Fitting a run into `Training.minutes`: its sizes follow from the photos, and its length from a few timed steps."""
 
 import dataclasses
+import functools
 import logging
 import math
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +15,24 @@ from jaxtyping import Array
 
 from plnerf_jax.config import Config
 from plnerf_jax.config.functions import name_of
+from plnerf_jax.config.ignored import masks_itself
 from plnerf_jax.geometry.cameras import CameraTable
+from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs.photos import least_reduction
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices, memory
 from plnerf_jax.system.errors import require
-from plnerf_jax.training.batches import Pixels, bytes_for
+from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 
 # The rays that a CPU core and an accelerator train on in a second, as a first guess.
 _CORE_RATE, _ACCELERATOR_RATE = 32_000, 2_000_000
-_PHOTOS_SHARE = 0.4  # Of the memory.
 _MOST_PIXELS_PER_RAY = 8  # With more than this, the run would leave most pixels unseen, so it averages them first.
-_TIMED_SHARE, _MOST_TIMED_SECONDS = 0.015, 25.0
-_SPARE = 0.02  # The share of the time that is left for logs, checkpoints and previews.
+_TIMED_SHARE, _MOST_TIMED_SECONDS = 0.02, 25.0
+_SPARE = 0.03  # The share of the time that is left for logs, checkpoints and previews.
+_FIRST_PREVIEW = 0.4  # The time to compile the preview and start the checkpoints, as a share of the step's compilation.
 _FEWEST_STEPS = 10
 _log = logging.getLogger(__name__)
 
@@ -57,18 +61,21 @@ def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Conf
             f"{_FEWEST_STEPS} steps on this machine. Give --minutes={enough} or more, or a smaller preset.",
         )
 
+    model, count = Model(config.field, config.renderer, scene.space), sum(math.prod(v.size) for v in pixels.views)
+    sized_for = functools.partial(_sized, config, model, _pixels_across(scene.space, pixels.views), count)
     rays = _guessed_rays(config)
     for attempt in range(2):  # The sizes depend on the pace, and the pace a little on the sizes.
-        sized = _changed(config, _sizes(config, scene, pixels.views, rays))
+        sized = sized_for(rays)
         check_time(0)
         pace = _timed(sized, scene, pixels, min(_TIMED_SHARE * 60 * minutes, _MOST_TIMED_SECONDS))
         guess, rays = rays, seconds_left() / pace.step * sized.training.batch_size
         if attempt or 0.4 < rays / guess < 2.5 or seconds_left() < 20 * pace.compiling:
             break
-        if _changed(config, _sizes(config, scene, pixels.views, rays)) == sized:
+        if sized_for(rays) == sized:
             break
-    check_time(pace.compiling + _FEWEST_STEPS * pace.step / (1 - _SPARE))
-    steps = int((1 - _SPARE) * (seconds_left() - pace.compiling) / pace.step)
+    fixed, step = (1 + _FIRST_PREVIEW) * pace.compiling, pace.step / (1 - _SPARE)
+    check_time(fixed + _FEWEST_STEPS * step)
+    steps = int((seconds_left() - fixed) / step)
     steps = max(_FEWEST_STEPS, round(steps, min(0, 3 - len(str(steps)))))
     chosen = sized.with_values({"Training.steps": steps, "Training.minutes": None})
     _announce(config, chosen, pace)
@@ -81,30 +88,6 @@ def chosen_names(before: Config, after: Config) -> list[str]:
     return [name for name in new if name == "Training.steps" or (new[name] != old[name] and name != "Training.minutes")]
 
 
-def training_pixels(config: Config, views: Sequence[View]) -> Pixels:
-    """Loads the photos, if they fit in memory."""
-    training, needed, total = (
-        config.training,
-        _bytes(config, views, config.training.photo_reduction),
-        memory.total_bytes(),
-    )
-    enough = next(k for k in range(1, 1000) if _bytes(config, views, k) < _PHOTOS_SHARE * total)
-    require(
-        needed < total,
-        f"The {len(views)} training photos need {needed / 1e9:.1f} GB of memory, and this machine has "
-        f"{total / 1e9:.1f} GB. Set Training.photo_reduction = {enough}, as --minutes would, or give --downscale.",
-    )
-    if training.photo_reduction > 1:
-        views = [view.reduced(training.photo_reduction) for view in views]
-    return Pixels(views, config.data.scales, training.depth_weight > 0, training.points_weight > 0)
-
-
-def _bytes(config: Config, views: Sequence[View], reduction: int) -> int:
-    training = config.training
-    reduced = [view.reduced(reduction * scale) for scale in config.data.scales for view in views]
-    return bytes_for(reduced, training.depth_weight > 0, training.points_weight > 0)
-
-
 def _guessed_rays(config: Config) -> float:
     rate = jax.device_count() * (_CORE_RATE if devices.on_cpu() else _ACCELERATOR_RATE)
     return 60 * (config.training.minutes or 0) * rate
@@ -112,10 +95,9 @@ def _guessed_rays(config: Config) -> float:
 
 def with_reduction(config: Config, views: Sequence[View]) -> Config:
     """With the least `Training.photo_reduction` at which the photos fit in memory, and a fast field can see them."""
-    rays = _guessed_rays(config)
-    room, count = _PHOTOS_SHARE * _agreed(memory.total_bytes()), sum(math.prod(view.size) for view in views)
-    least = math.ceil((count / rays / _MOST_PIXELS_PER_RAY) ** 0.5) if config.field.table_levels() else 1
-    factor = next(k for k in range(least, least + 1000) if _bytes(config, views, k) < room)
+    pixels_per_ray = sum(math.prod(view.size) for view in views) / _guessed_rays(config)
+    least = math.ceil((pixels_per_ray / _MOST_PIXELS_PER_RAY) ** 0.5) if config.field.table_levels() else 1
+    factor = max(least, least_reduction(config, views, _agreed(memory.total_bytes())))
     if factor == 1 or not config.is_open("Training.photo_reduction"):
         return config
     _log.warning(
@@ -126,30 +108,27 @@ def with_reduction(config: Config, views: Sequence[View]) -> Config:
     return config.with_values({"Training.photo_reduction": factor})
 
 
-def _sizes(config: Config, scene: Scene, views: Sequence[View], rays: float) -> dict[str, Any]:
-    """The field's and the strategy's own choices, for a run of this many rays."""
-    model, space = Model(config.field, config.renderer, scene.space), scene.space
+def _pixels_across(space: Space, views: Sequence[View]) -> float:
+    """How many of the photos' pixels, at their size where they meet the subject, span the field's box."""
 
     @jax.jit
     def radii(cameras: CameraTable, centres: Array, distances: Array) -> Array:
         central = space.rays(cameras, jnp.arange(len(centres)), *centres.T)
         return space.footprints(central, space.parameters(central, distances[:, None]))
 
-    # The width of a pixel at the subject, in the field's frame. Its cone's radius is 0.58 of that.
     cameras, centres = [view.camera for view in views], np.array([view.size for view in views]) / 2
     distances = np.array([space.distance_to_box(camera.centre) / space.scale for camera in cameras])
-    pixel = float(np.median(radii(space.camera_table(cameras), centres, distances))) * 3**0.5
-    across = float(np.diff(space.field_box, axis=0).prod()) ** (1 / 3) / pixel
+    width = float(np.median(radii(space.camera_table(cameras), centres, distances))) * 3**0.5  # From the cone's radius.
+    return float(np.diff(space.field_box, axis=0).prod()) ** (1 / 3) / width
+
+
+def _sized(config: Config, model: Model, across: float, pixel_count: int, rays: float) -> Config:
+    """With the field's and the strategy's own choices for a run of this many rays, except where the user chose."""
     # A cell can be a little smaller than a pixel if every pixel is drawn a few times, and must be larger if few are.
-    epochs = rays / sum(math.prod(view.size) for view in views)
-    resolution = across * min(1.25, 1.08 * epochs**0.2)
+    resolution = across * min(1.5, 1.08 * (rays / pixel_count) ** 0.2)
     sizes = model.field.sized_for(resolution, rays)
-    own = {f"{name_of(type(config.field))}.{name}": value for name, value in sizes.items()}
-    return own | (model.strategy.sized_for(resolution, rays) if sizes else {})
-
-
-def _changed(config: Config, values: dict[str, Any]) -> Config:
-    """With these settings, except those that the user gave."""
+    values = {f"{name_of(type(config.field))}.{name}": value for name, value in sizes.items()}
+    values |= model.strategy.sized_for(resolution, rays) if sizes else {}
     return config.with_values({name: value for name, value in values.items() if config.is_open(name)})
 
 
@@ -190,5 +169,5 @@ def _announce(before: Config, after: Config, pace: Pace) -> None:
         "A step takes %.3g ms here. For %g minutes, this run has %s.",
         *(1000 * pace.step, before.training.minutes, ", ".join(f"{name} = {new[name]}" for name in names)),
     )
-    if after.renderer.skip or after.strategy.masked(after.field.clone(stage=len(after.field.stage_starts()))):
+    if after.renderer.skip or masks_itself(after):
         _log.info("Steps get faster as empty space is found, so this run may end early.")

@@ -17,6 +17,7 @@ from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.interrupts import noting_signals
 from plnerf_jax.runs.memory import explaining_memory
+from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
@@ -136,7 +137,7 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     """Loads the photos, checks that the configuration can train on them, and fits it to its budget if it has one."""
     views, minutes, asked = scene.views("train"), config.training.minutes, config
     config = budget.with_reduction(config, views) if minutes else config
-    pixels, model = budget.training_pixels(config, views), Model(config.field, config.renderer, scene.space)
+    pixels, model = training_pixels(config, views), Model(config.field, config.renderer, scene.space)
     objective.check(model, config.training, pixels)
     SparseTables.of(model, config.training).check(pixels)
     run_folder.check_storable(config)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params
 from plnerf_jax.geometry.rays import Rays
@@ -16,7 +16,7 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.volume.rules import constant
 
 MARCHES_NO_TABLE = {"Renderer.march": "it reads a table as fast as it could skip it"}
-_OPTIONAL = ("single_queries", "sized_for")  # Only the settings that they serve call them.
+_OPTIONAL = ("single_queries", "sized_for", "may_hit")  # A strategy that does not subclass `Strategy` can lack these.
 
 
 class Strategy:
@@ -81,6 +81,10 @@ class Strategy:
     def bounded(self, rays: Rays, space: Space) -> Rays:
         """The part of each ray that is sampled."""
         return rays
+
+    def may_hit(self, context: RenderContext, params: Params) -> Bool[Array, "rays"] | bool:
+        """False for the rays that a cheap test finds empty. Images give them the background without rendering them."""
+        return True
 
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         """Whether every ray ends at the far plane."""

@@ -7,28 +7,27 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import DensityTable
-from plnerf_jax.geometry.rays import Rays, clip_to_box
-from plnerf_jax.geometry.space import Space
 from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering import queries
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.guided import Guided, evenly_spaced, nodes_around
 from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import node_weights, weights
 from plnerf_jax.volume.lastaxis import rank, take
 
 _UNLIKELY = 1e-4  # Added to a probability before its logarithm.
 _THINNING, _LEAD = 0.6, 0.3  # See `Deferred._draw`.
+_EMPTY = 1e-3  # An image leaves out the rays to which the first proposal gives less opacity than this.
 
 
 @dataclasses.dataclass(frozen=True)
-class Deferred(Strategy):
+class Deferred(Guided):
     """Two proposal grids place the fine samples. Their features are composited, and then turned into one colour.
 
     This is the deferred shading of Hedman et al. (SNeRG, 2021), behind two rounds of sampling as in Mip-NeRF 360.
@@ -42,7 +41,6 @@ class Deferred(Strategy):
     annealed_by: float = 0.05  # The fraction of the run over which `spread` comes down from a half.
 
     name: ClassVar[str] = "deferred"
-    coarse_images: ClassVar[bool] = False
     training_blocks: ClassVar[int] = 4
     unused_settings: ClassVar[dict[str, str]] = dict.fromkeys(
         ("Renderer.shared_network", "Training.coarse_weight"), "its proposals have no colour"
@@ -62,25 +60,19 @@ class Deferred(Strategy):
             "deferred.coarse_resolution": min(second // 2, 64 if resolution < 3000 else 96),
             "deferred.resolution": second,
             "Renderer.num_coarse": 40 if resolution < 1000 else 48 if resolution < 3000 else 64,
-            "Renderer.num_fine": 16 if rays < 1e7 else 24 if rays < 3e8 else 32,
+            "Renderer.num_fine": 16 if rays < 2.5e7 else 24 if rays < 3e8 else 32,
             "Training.batch_size": 2 ** min(max(round(math.log2(rays**0.5 / 4.5)), 10), 14),
+            "Training.decay": 0.15 if rays < 2.5e7 else 0.05,
         }
 
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return sum(self.single_queries(renderer).values())
 
     def check(self, renderer: Renderer) -> None:
+        super().check(renderer)
         require(
-            renderer.num_fine >= 2,
-            "@deferred queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
-        )
-        require(
-            min(self.coarse_resolution, self.resolution, self.num_between) >= 2,
-            "Set deferred.coarse_resolution, deferred.resolution and deferred.num_between to 2 or more.",
-        )
-        require(0 <= self.spread < 1, f"deferred.spread is {self.spread}. Set it from 0 to under 1.")
-        require(
-            min(self.rate_factor, self.annealed_by) > 0, "Set deferred.rate_factor and deferred.annealed_by above 0."
+            min(self.coarse_resolution, self.num_between) >= 2,
+            "Set deferred.coarse_resolution and deferred.num_between to 2 or more.",
         )
 
     def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
@@ -92,25 +84,30 @@ class Deferred(Strategy):
     def differentiable_in_rays(self, renderer: Renderer) -> bool:
         return True
 
-    def bounded(self, rays: Rays, space: Space) -> Rays:
-        return clip_to_box(rays, space.field_box) if space.isolated else rays
-
     def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
         return {"interlevel": cross_entropy}
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
-        settings, passes = context.renderer, []
         guide = dataclasses.replace(context, rays=jax.lax.stop_gradient(context.rays))
-        # One offset for the whole ray keeps its nodes evenly spaced.
-        s = guide.along((jnp.arange(settings.num_coarse) + context.uniform(0, 1)) / settings.num_coarse)
-        nodes, grids = guide.nodes(s), self.networks(context.field, settings).items()
-        for (name, grid), count in zip(grids, [*self.single_queries(settings).values()][1:], strict=False):
-            raw, _ = grid.apply_method("geometry", params[name], Samples(guide.space.points(guide.rays, s)))
-            tau = materialised(nodes.densities(materialised(grid.activation(raw))))
-            w = weights(nodes.s, tau, settings.quadrature)
-            passes.append(Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.positions))
-            s, nodes = self._draw(guide, passes[-1], count, stream=len(passes))
-        return [*passes, _shade(context, params["fine"], s, nodes)]
+        first = self._first_pass(guide, params)
+        second = self._propose(guide, params, "second_proposal", *self._draw(guide, first, self.num_between, stream=1))
+        s, nodes = self._draw(guide, second, context.renderer.num_fine, stream=2)
+        return [first, second, _shade(context, params["fine"], s, nodes)]
+
+    def may_hit(self, context: RenderContext, params: Params) -> Bool[Array, "rays"]:
+        return ~(self._first_pass(context, params).opacity < _EMPTY)  # So that a NaN still shows.
+
+    def _first_pass(self, context: RenderContext, params: Params) -> Pass:
+        s = context.along(evenly_spaced(context, 0, context.renderer.num_coarse))
+        return self._propose(context, params, "first_proposal", s, context.nodes(s))
+
+    def _propose(self, context: RenderContext, params: Params, name: str, s: Array, nodes: Nodes) -> Pass:
+        """The pass of the proposal grid with this name."""
+        grid = self.networks(context.field, context.renderer)[name]
+        raw, _ = grid.apply_method("geometry", params[name], Samples(context.space.points(context.rays, s)))
+        tau = materialised(nodes.densities(materialised(grid.activation(raw))))
+        w = weights(nodes.s, tau, context.renderer.quadrature)
+        return Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.positions)
 
     def _draw(self, context: RenderContext, proposed: Pass, count: int, stream: int) -> tuple[Array, Nodes]:
         """Samples that are spread more widely than the proposal's weights, and their nodes.
@@ -121,14 +118,11 @@ class Deferred(Strategy):
         s, tau = jax.lax.stop_gradient((proposed.s, proposed.tau))
         w = materialised(weights(s, _THINNING * tau, context.renderer.quadrature))
         mass = materialised(jnp.sqrt(w + _LEAD * jnp.pad(w[:, 1:], ((0, 0), (0, 1)))))
-        spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)
+        spread = self._annealed_spread(context)
         mass = (1 - spread) * mass / jnp.maximum(mass.sum(axis=-1, keepdims=True), 1) + spread / mass.shape[1]
-        u = (jnp.arange(count) + context.uniform(stream, 1)) / count
+        u = evenly_spaced(context, stream, count)
         x = context.resample(proposed._replace(weights=mass), u, context.renderer.centre_bins)
-        # The ray is empty from one spacing beyond its outer samples, or a rule would carry them to near and far.
-        near = jnp.maximum(context.rays.near, 2 * x[:, 0] - x[:, 1])
-        far = context.rays.far if context.opaque_far else jnp.minimum(context.rays.far, 2 * x[:, -1] - x[:, -2])
-        nodes = Nodes.around(x, near, far, True, context.opaque_far)
+        nodes = nodes_around(context, x)
         stored = materialised(nodes.s)
         return x, dataclasses.replace(nodes, s=stored, positions=stored)
 

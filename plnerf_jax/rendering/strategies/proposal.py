@@ -10,18 +10,15 @@ from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.density_grid import DensityGrid
-from plnerf_jax.geometry.rays import Rays, clip_to_box
-from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.context import RenderContext
-from plnerf_jax.rendering.nodes import Nodes, Pass
+from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import Strategy
-from plnerf_jax.system.errors import require
+from plnerf_jax.rendering.strategies.guided import Guided, evenly_spaced, nodes_around
 from plnerf_jax.volume.compositing import cdf
 
 
 @dataclasses.dataclass(frozen=True)
-class Proposal(Strategy):
+class Proposal(Guided):
     """A proposal grid is read at the coarse samples, and the field only at the fine ones that are drawn from it.
 
     The grid learns from the field's weights alone.
@@ -33,7 +30,6 @@ class Proposal(Strategy):
     annealed_by: float = 0.1  # The fraction of the run over which `spread` comes down from a half.
 
     name: ClassVar[str] = "proposal"
-    coarse_images: ClassVar[bool] = False
     training_blocks: ClassVar[int] = 8  # Each block has a gradient as large as the grids.
     unused_settings: ClassVar[dict[str, str]] = dict.fromkeys(
         ("Renderer.shared_network", "Training.coarse_weight"), "its proposal has no colour"
@@ -45,22 +41,8 @@ class Proposal(Strategy):
             "fine": field,
         }
 
-    def check(self, renderer: Renderer) -> None:
-        require(
-            renderer.num_fine >= 2,
-            "@proposal queries the field only at the fine samples. Set Renderer.num_fine to 2 or more.",
-        )
-        require(self.resolution >= 2, f"proposal.resolution is {self.resolution}. Set it to 2 or more.")
-        require(0 <= self.spread < 1, f"proposal.spread is {self.spread}. Set it from 0 to under 1.")
-        require(
-            min(self.rate_factor, self.annealed_by) > 0, "Set proposal.rate_factor and proposal.annealed_by above 0."
-        )
-
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         return True
-
-    def bounded(self, rays: Rays, space: Space) -> Rays:
-        return clip_to_box(rays, space.field_box) if space.isolated else rays
 
     def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
         return {"interlevel": interlevel_loss}
@@ -72,22 +54,13 @@ class Proposal(Strategy):
         guide = dataclasses.replace(
             context, field=grid, renderer=quiet, rays=jax.lax.stop_gradient(context.rays), occupancy=None
         )
-        # One offset for the whole ray keeps its nodes evenly spaced.
-        s = guide.along((jnp.arange(settings.num_coarse) + context.uniform(0, 1)) / settings.num_coarse)
-        proposed = guide.density_pass(params["proposal"], s)
+        proposed = guide.density_pass(params["proposal"], guide.along(evenly_spaced(context, 0, settings.num_coarse)))
 
-        spread = self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)
+        spread = self._annealed_spread(context)
         widened = proposed._replace(weights=(1 - spread) * proposed.weights + spread / settings.num_coarse)
-        u = (jnp.arange(settings.num_fine) + context.uniform(1, 1)) / settings.num_fine
+        u = evenly_spaced(context, 1, settings.num_fine)
         x = jax.lax.cummax(context.resample(widened, u, settings.centre_bins), axis=1)
-
-        # The ray is empty from one spacing beyond its outer samples, or a rule would carry them to near and far.
-        near = jnp.maximum(guide.rays.near, 2 * x[:, 0] - x[:, 1])
-        far = guide.rays.far if context.opaque_far else jnp.minimum(guide.rays.far, 2 * x[:, -1] - x[:, -2])
-        samples, nodes = (
-            Samples(context.space.points(context.rays, x)),
-            Nodes.around(x, near, far, True, context.opaque_far),
-        )
+        samples, nodes = Samples(context.space.points(context.rays, x)), nodes_around(guide, x)
         return [proposed, context.shade(params["fine"], samples, context.sample_mask(samples, x), nodes, stream=1)]
 
 
