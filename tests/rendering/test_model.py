@@ -6,7 +6,7 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax.fields import NeRF, SplitField
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering import Model, Renderer
+from plnerf_jax.rendering import Model, Renderer, strategies
 from plnerf_jax.rendering.images import ImageRenderer
 from tests.helpers import Balls, make_rays, rays_at_origin, ring_of_cameras
 
@@ -108,3 +108,18 @@ def test_an_image_is_its_pixels_rays_whatever_the_block_size():
     np.testing.assert_allclose(
         ImageRenderer(model.with_renderer(block_size=7), PARAMS)(camera).rgb, expected, atol=1e-3
     )
+
+
+def test_an_image_leaves_out_only_the_rays_that_the_first_proposal_finds_empty():
+    renderer = Renderer(pl.linear, pl.surrogate, 32, 32, strategy=strategies.Deferred(12, 4, 8))
+    model, camera = Model(Balls(), renderer, ALONE), ring_of_cameras(1)[0]
+    params, lattice = model.init(jax.random.key(0)), model.modules["first_proposal"].table_levels().lattices[0]
+    everything = ImageRenderer(model, params)(camera).opacity
+    z, y, x = np.meshgrid(*[np.linspace(-1.5, 1.5, n) for n in lattice.vertices], indexing="ij")
+
+    def with_ball(radius):
+        table = np.where(x**2 + y**2 + z**2 < radius**2, -1.0, -30.0).reshape(-1, 1)
+        return ImageRenderer(model, params | {"first_proposal": {"table": np.float32(table)}})(camera).opacity
+
+    assert everything.max() > 0.99 and not with_ball(0.0).any()
+    assert ((with_ball(1.2) > 0.5) == (everything > 0.5)).mean() > 0.98

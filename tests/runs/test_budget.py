@@ -64,7 +64,7 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
 
 def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
     clock.per_step = [2.0]
-    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.97"])
+    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 1.01"])
     for step in (5, 15):
         train_until(asked, tmp_path / "pieces", step)
         clock.per_step = [0.5]  # Nothing is timed again.
@@ -74,7 +74,7 @@ def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken
     assert_identical(tmp_path / "whole", run.folder)
     penalty = run.config.training.smoothness_weight * (run.params["fine"]["table"] ** 2).sum() / (12 * 24 * 24)
     assert read_metrics(run.folder)[-1]["loss/smoothness"] == pytest.approx(penalty, rel=1e-4)
-    with pytest.raises(UserError, match="planned for 0.97 minutes. For 3 minutes, use another --out_dir"):
+    with pytest.raises(UserError, match="planned for 1.01 minutes. For 3 minutes, use another --out_dir"):
         runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
 
 
