@@ -70,15 +70,11 @@ def ours(folder: str, way: str) -> dict[str, Callable[[], object]]:
         [view.reduced(view.size[0] / SIDES[way]) for view in views[::25]],
     )
 
-    def step() -> None:
-        end = trainer.step + STEPS[way]
-        while trainer.step < end:
-            trainer.advance(end)
-
     def render() -> None:
         pictures = [(renderer(view.camera).rgb, images.over(view.rgba(), 1.0)) for view in shown[: STEPS[way]]]
         print(f"{way}: {np.mean([metrics.psnr(*pair) for pair in pictures]):.1f} dB", file=sys.stderr)
 
+    step = timing.stepping(trainer, STEPS[way])
     return {"step": step, "render": render, "update_grid": lambda: jax.block_until_ready(update_grid(replicas))}
 
 

@@ -21,7 +21,7 @@ from plnerf_jax.system import cli, devices
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer
 
-STEPS = 50
+STEPS = 64  # A whole number of the periods of the work that not every step does.
 
 
 def serve(folder: Path) -> None:
@@ -32,13 +32,7 @@ def serve(folder: Path) -> None:
     trainer = Trainer(
         Model(settings.field, settings.renderer, record.space), training, pixels, restore(folder, settings, record)
     )
-
-    def steps() -> None:
-        end = trainer.step + STEPS
-        while trainer.step < end:
-            trainer.advance(end)
-
-    workers.serve({"steps": steps})
+    workers.serve({"steps": timing.stepping(trainer, STEPS)})
 
 
 def main() -> None:

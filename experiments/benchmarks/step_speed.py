@@ -33,13 +33,7 @@ def workloads(
     model = Model(settings.field, settings.renderer, scene.space).at_stage(stage)
     pixels, state = Pixels(scene.views("train")), initial_state(model, training)._replace(optimiser=None)
     trainer = Trainer(model, training, pixels, Snapshot(state, stage=stage))
-
-    def advance() -> None:
-        end = trainer.step + steps
-        while trainer.step < end:
-            trainer.advance(end)
-
-    tasks: dict[str, Callable[[], object]] = {"step": advance}
+    tasks: dict[str, Callable[[], object]] = {"step": timing.stepping(trainer, steps)}
     if render:
         camera = scene.views("train")[0].camera.resized(32, 32)
         tasks["render"] = functools.partial(ImageRenderer(model, state.params, state.occupancy), camera)

@@ -4,7 +4,6 @@ python -m experiments.benchmarks.table_size --data_dir=LEGO_800
 """
 
 import itertools
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -18,15 +17,6 @@ from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer
 
 BITS, STEPS = (17, 20, 23), 64  # A whole number of the periods at which every row decays.
-
-
-def stepping(trainer: Trainer) -> Callable[[], None]:
-    def steps() -> None:
-        end = trainer.step + STEPS
-        while trainer.step < end:
-            trainer.advance(end)
-
-    return steps
 
 
 def main() -> None:
@@ -44,7 +34,7 @@ def main() -> None:
     pixels, tasks, counts = Pixels(scene.views("train")), {}, {}
     for bits in map(str, flags.table_bits):
         model = Model(settings.field.clone(table_bits=int(bits)), settings.renderer, scene.space)
-        tasks[bits] = stepping(Trainer(model, settings.training, pixels))
+        tasks[bits] = timing.stepping(Trainer(model, settings.training, pixels), STEPS)
         counts[bits] = sum(x.size for x in jax.tree.leaves(model.trial()[0]))
     seconds = timing.alternate(tasks, flags.rounds)
     for bits, times in seconds.items():

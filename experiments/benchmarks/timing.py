@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from plnerf_jax.system import devices
+from plnerf_jax.training.trainer import Trainer
 
 _SIDE = 3072
 MATMUL_FLOP = 2 * _SIDE**3
@@ -31,6 +32,17 @@ def alternate(tasks: dict[str, Callable[[], object]], rounds: int) -> dict[str, 
             jax.block_until_ready(task())
             seconds[name].append(time.perf_counter() - start)
     return {name: np.array(times[1:]) for name, times in seconds.items()}
+
+
+def stepping(trainer: Trainer, count: int) -> Callable[[], None]:
+    """A task that takes this many training steps."""
+
+    def steps() -> None:
+        end = trainer.step + count
+        while trainer.step < end:
+            trainer.advance(end)
+
+    return steps
 
 
 def matmul_gflops(rounds: int = 3) -> float:
