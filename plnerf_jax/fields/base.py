@@ -101,10 +101,7 @@ class Field(nn.Module):
 
     @nn.nowrap
     def table_levels(self) -> Levels | None:
-        """The levels of its parameter "table", if it reads that with `read_table` and so it can be updated sparsely.
-
-        The field's `regulariser` must then be the sum of that table's squares.
-        """
+        """The levels of its parameter "table", if it reads that with `read_table` and so it can be updated sparsely."""
         return None
 
     @nn.nowrap

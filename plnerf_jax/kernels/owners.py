@@ -19,10 +19,17 @@ def own_levels(levels: int) -> Int[Array, "own"]:
     return jax.lax.axis_index(AXIS) + devices * jnp.arange(-(-levels // devices))
 
 
-def own_part(table: Float[Array, "rows features"], sizes: Int[np.ndarray, "levels"]) -> Array:
-    """The table with zeros in the levels that other devices own. Under `pmap`."""
-    level = sum(jnp.arange(len(table)) >= end for end in np.cumsum(sizes).tolist())
-    return jnp.where(jnp.asarray(level % jax.lax.psum(1, AXIS) == jax.lax.axis_index(AXIS))[:, None], table, 0.0)
+def sum_over_levels(
+    function: Callable[[Array], Float[Array, ""]],
+    table: Float[Array, "rows features"],
+    sizes: Int[np.ndarray, "levels"],
+) -> Float[Array, ""]:
+    """The sum of a function of each level's rows, which only the level's owner computes. Under `pmap`."""
+    ends, total = np.cumsum(sizes), jnp.zeros(())
+    for i, rows in enumerate(map(slice, ends - sizes, ends)):
+        mine = i % jax.lax.psum(1, AXIS) == jax.lax.axis_index(AXIS)
+        total += jax.lax.cond(mine, lambda table, rows=rows: function(table[rows]), lambda _: 0.0, table)
+    return jax.lax.psum(total, AXIS)
 
 
 def from_owners(read: Callable[[Array], Array], points: Float[Array, "rays ... 3"]) -> Float[Array, "levels rays ..."]:

@@ -61,8 +61,7 @@ def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Conf
             f"{_FEWEST_STEPS} steps on this machine. Give --minutes={enough} or more, or a smaller preset.",
         )
 
-    model, count = Model(config.field, config.renderer, scene.space), sum(math.prod(v.size) for v in pixels.views)
-    sized_for = functools.partial(_sized, config, model, _pixels_across(scene.space, pixels.views), count)
+    sized_for = functools.partial(_sized, config, scene.space, pixels.views)
     rays = _guessed_rays(config)
     for attempt in range(2):  # The sizes depend on the pace, and the pace a little on the sizes.
         sized = sized_for(rays)
@@ -95,7 +94,7 @@ def _guessed_rays(config: Config) -> float:
 
 def with_reduction(config: Config, views: Sequence[View]) -> Config:
     """With the least `Training.photo_reduction` at which the photos fit in memory, and a fast field can see them."""
-    pixels_per_ray = sum(math.prod(view.size) for view in views) / _guessed_rays(config)
+    pixels_per_ray = _pixel_count(views) / _guessed_rays(config)
     least = math.ceil((pixels_per_ray / _MOST_PIXELS_PER_RAY) ** 0.5) if config.field.table_levels() else 1
     factor = max(least, least_reduction(config, views, _agreed(memory.total_bytes())))
     if factor == 1 or not config.is_open("Training.photo_reduction"):
@@ -108,27 +107,37 @@ def with_reduction(config: Config, views: Sequence[View]) -> Config:
     return config.with_values({"Training.photo_reduction": factor})
 
 
+def _pixel_count(views: Sequence[View]) -> int:
+    return sum(math.prod(view.size) for view in views)
+
+
 def _pixels_across(space: Space, views: Sequence[View]) -> float:
     """How many of the photos' pixels, at their size where they meet the subject, span the field's box."""
-
-    @jax.jit
-    def radii(cameras: CameraTable, centres: Array, distances: Array) -> Array:
-        central = space.rays(cameras, jnp.arange(len(centres)), *centres.T)
-        return space.footprints(central, space.parameters(central, distances[:, None]))
-
     cameras, centres = [view.camera for view in views], np.array([view.size for view in views]) / 2
     distances = np.array([space.distance_to_box(camera.centre) / space.scale for camera in cameras])
-    width = float(np.median(radii(space.camera_table(cameras), centres, distances))) * 3**0.5  # From the cone's radius.
+    width = float(np.median(_radii(space, space.camera_table(cameras), centres, distances))) * 3**0.5
     return float(np.diff(space.field_box, axis=0).prod()) ** (1 / 3) / width
 
 
-def _sized(config: Config, model: Model, across: float, pixel_count: int, rays: float) -> Config:
+@functools.partial(jax.jit, static_argnums=0)
+def _radii(space: Space, cameras: CameraTable, pixels: Array, distances: Array) -> Array:
+    """The radius of one pixel's cone in each camera, at a distance from it. The pixel is √3 times as wide."""
+    rays = space.rays(cameras, jnp.arange(len(pixels)), *pixels.T)
+    return space.footprints(rays, space.parameters(rays, distances[:, None]))
+
+
+def _sized(config: Config, space: Space, views: Sequence[View], rays: float) -> Config:
     """With the field's and the strategy's own choices for a run of this many rays, except where the user chose."""
+    model = Model(config.field, config.renderer, space)
     # A cell can be a little smaller than a pixel if every pixel is drawn a few times, and must be larger if few are.
-    resolution = across * min(1.5, 1.08 * (rays / pixel_count) ** 0.2)
+    resolution = _pixels_across(space, views) * min(1.5, 1.08 * (rays / _pixel_count(views)) ** 0.2)
     sizes = model.field.sized_for(resolution, rays)
+    if not sizes:
+        return config
     values = {f"{name_of(type(config.field))}.{name}": value for name, value in sizes.items()}
-    values |= model.strategy.sized_for(resolution, rays) if sizes else {}
+    values |= model.strategy.sized_for(resolution, rays)
+    values["Training.batch_size"] = 2 ** min(max(round(math.log2(rays**0.5 / 4.5)), 10), 14)
+    values |= {"Training.decay": 0.05} if rays >= 2.5e7 else {}  # A long run has the time to settle.
     return config.with_values({name: value for name, value in values.items() if config.is_open(name)})
 
 

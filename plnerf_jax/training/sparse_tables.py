@@ -14,14 +14,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.fields.base import Params
+from plnerf_jax.fields.base import Field, Params
+from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels import owners
 from plnerf_jax.kernels.probes import Probe
 from plnerf_jax.kernels.tables import in_place_if, materialised, rows
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import AXIS, on_cpu
+from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import require
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.batches import Pixels
@@ -57,6 +58,7 @@ class SparseTables(NamedTuple):
             not training.gradient_samples
             or callable(training.optimiser)
             or objective.has_own_regulariser(model, training)
+            or (training.smoothness_weight and not _is_regularised_by_l2(model))
         ):
             return cls(model, training, {})
         found = {name: model.modules[name].table_levels() for name in model.strategy.single_queries(model.renderer)}
@@ -133,12 +135,11 @@ class SparseTables(NamedTuple):
         return params, moments
 
     def regulariser_values(self, params: Params, progress: Array, pixel_count: Any) -> dict[str, Array]:
-        """`objective.regulariser_values` under `pmap`. Where levels are dealt, each device adds its own's squares."""
-        own = {name: owners.own_part(params[name]["table"], self.levels[name].sizes) for name in self.dealt}
-        values = objective.regulariser_values(
-            _with(params, "table", own), progress, pixel_count, self.model, self.training
-        )
-        return jax.lax.psum(values, AXIS) if "fine" in own else values
+        """`objective.regulariser_values` under `pmap`, where each device may have only its own levels."""
+        if "fine" not in self.dealt:
+            return objective.regulariser_values(params, progress, pixel_count, self.model, self.training)
+        squares = owners.sum_over_levels(lambda x: (x**2).sum(), params["fine"]["table"], self.levels["fine"].sizes)
+        return {"smoothness": self.training.smoothness_weight / pixel_count * squares}
 
     def check(self, pixels: Pixels | None = None) -> None:
         """Raises `UserError` if a user's loss reads a table, since that part of its gradient would be lost."""
@@ -213,6 +214,14 @@ def updated(
     second = second.at[index].add((1 - _DECAY) / _DECAY_EVERY * shares**2 * squares, **_UNCHECKED)
     steps = materialised(-rate * shares * jax.lax.rsqrt(rows(second, index) + 1e-32))
     return table.at[index].add(steps[..., None] * gradients, **_UNCHECKED), second
+
+
+def _is_regularised_by_l2(model: Model) -> bool:
+    """Whether `Training.smoothness_weight` multiplies only the squares of the field's table, as `decayed` takes it."""
+    return all(
+        type(module).regulariser is (FeatureGrid if name == "fine" else Field).regulariser
+        for name, module in model.modules.items()
+    )
 
 
 def _with(params: Params, name: str, entries: dict[str, Any]) -> Params:

@@ -5,6 +5,8 @@ import jax
 import numpy as np
 import pytest
 
+from plnerf_jax.config import ignored
+from plnerf_jax.fields import FeatureGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
@@ -116,3 +118,19 @@ def test_a_loss_that_reads_a_table_is_refused_and_any_other_is_not(scene_dir):
     SparseTables.of(model, dataclasses.replace(training, losses=(on("rgb"),))).check(pixels)
     with pytest.raises(UserError, match="Set Training.gradient_samples = 0"):
         SparseTables.of(model, dataclasses.replace(training, losses=(on("table"),))).check(pixels)
+
+
+def test_a_subclasss_own_regulariser_gets_a_dense_gradient_and_a_warning(scene_dir):
+    class Inherits(FeatureGrid):
+        pass
+
+    class Overrides(FeatureGrid):
+        def regulariser(self, params):
+            return abs(params["table"]).sum()
+
+    def is_dense(field, *bindings):
+        settings = dataclasses.replace(sparse_config(scene_dir, *bindings), field=field)
+        return "Training.gradient_samples" in ignored.in_training(settings)
+
+    assert is_dense(Overrides()) and not is_dense(Inherits())
+    assert not is_dense(Overrides(), "Training.smoothness_weight = 0")

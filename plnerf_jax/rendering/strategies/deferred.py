@@ -1,7 +1,6 @@
 """Deferred shading: features are composited along the ray, and the colour network runs once for each pixel."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -61,8 +60,6 @@ class Deferred(Guided):
             "deferred.resolution": second,
             "Renderer.num_coarse": 40 if resolution < 1000 else 48 if resolution < 3000 else 64,
             "Renderer.num_fine": 16 if rays < 2.5e7 else 24 if rays < 3e8 else 32,
-            "Training.batch_size": 2 ** min(max(round(math.log2(rays**0.5 / 4.5)), 10), 14),
-            "Training.decay": 0.15 if rays < 2.5e7 else 0.05,
         }
 
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
