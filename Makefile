@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: docs demo test test-slurm test-browser lint test-versions test-oldest test-newest
+.PHONY: docs demo test test-cuda test-slurm test-browser lint test-versions test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -13,6 +13,10 @@ demo: .venv/.demo
 
 test: .venv/.test
 	$(BIN)/python $(PYTEST)
+
+# Compiles the presets for a T4, an A100 and an H100, which needs Linux and no GPU. CUDA_FLAGS=--short takes a few.
+test-cuda: .venv-cuda/.ready
+	.venv-cuda/bin/python -m tests.cuda.check $(CUDA_FLAGS)
 
 # Starts a Slurm of one node on loopback, and takes ten to fifteen minutes, mostly in waiting for time limits.
 test-slurm: .venv/.test
@@ -56,4 +60,14 @@ $(BIN)/python:
 
 .venv/.test: pyproject.toml requirements.txt | $(BIN)/python
 	$(BIN)/pip install --quiet --requirement requirements.txt --editable .
+	@touch $@
+
+# It sees the packages of .venv, and adds the parts of CUDA that compile. The libraries that run a program are left out.
+PACKAGES = -c 'import site; print(site.getsitepackages()[0])'
+JAXLIB = $(shell sed -n 's/^jaxlib==//p' requirements.txt)
+.venv-cuda/.ready: .venv/.test
+	$(BIN)/python -m venv --clear .venv-cuda
+	.venv-cuda/bin/pip install --quiet --no-deps jax-cuda12-pjrt==$(JAXLIB) jax-cuda12-plugin==$(JAXLIB) \
+		nvidia-cuda-nvcc-cu12==12.9.86 nvidia-cuda-runtime-cu12==12.9.79
+	$(BIN)/python $(PACKAGES) > "$$(.venv-cuda/bin/python $(PACKAGES))/project.pth"
 	@touch $@

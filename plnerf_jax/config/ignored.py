@@ -98,7 +98,8 @@ def _by_training(config: Config) -> Iterator[Rule]:
     yield (
         training.gradient_samples and not SparseTables.of(model, training).levels,
         "Training.gradient_samples",
-        "it needs a FeatureGrid, @deferred and the built-in optimiser, and no regulariser of your own",
+        "it needs a hash grid under @deferred, or under @proposal without skipping, and no optimiser or regulariser "
+        "of your own",
     )
     yield "interlevel" not in config.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"
     # The photos' exposures and poses keep Adam and its schedule, whatever trains the networks.

@@ -53,6 +53,7 @@ class Field(nn.Module):
     usual_strategy: ClassVar[str] = "hierarchical"
     looks_up: ClassVar[bool] = False  # True if it is mostly a table, though it has no `lattice`.
     lazy_parameters: ClassVar[tuple[str, ...]] = ()  # Tables of whose rows a batch reads only some.
+    table_name: ClassVar[str] = "table"  # The parameter that `table_levels` describes.
     # The settings that mean nothing for this kind of field, each with the reason.
     unused_settings: ClassVar[dict[str, str]] = {"Training.smoothness_weight": "it has no regulariser"}
 
@@ -101,7 +102,7 @@ class Field(nn.Module):
 
     @nn.nowrap
     def table_levels(self) -> Levels | None:
-        """The levels of its parameter "table", if it reads that with `read_table` and so it can be updated sparsely."""
+        """The levels of its table, if it reads that only with `read_table`, so that it can be updated sparsely."""
         return None
 
     @nn.nowrap

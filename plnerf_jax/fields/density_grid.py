@@ -1,13 +1,16 @@
 """A cheap field of density alone, for placing another field's samples."""
 
 import math
+from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Activation, Field, Samples, exp
+from plnerf_jax.fields.lookup import is_sparse, read_table
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex
+from plnerf_jax.geometry.levels import Levels
 
 
 class DensityGrid(Field):
@@ -17,11 +20,14 @@ class DensityGrid(Field):
     resolution: int = 96
     rate: float = 10.0  # Multiplies the learning rate.
 
+    table_name: ClassVar[str] = "opacity"  # The paper's word for density, and the name that checkpoints hold.
+
     def setup(self) -> None:
-        # "opacity" is the paper's word for density, and the name that checkpoints hold.
         self.opacity = self.param("opacity", nn.initializers.constant(-1.0), (math.prod(self.lattice().vertices),))
 
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        if is_sparse(self):
+            return read_table(self, self.opacity[:, None], samples.points)[0, ..., 0], samples.points
         return interpolate_simplex(self.opacity, self.lattice(), samples.points), samples.points
 
     def colour(self, features: Array, views: Array) -> Array:
@@ -30,6 +36,10 @@ class DensityGrid(Field):
     @nn.nowrap
     def lattice(self) -> Lattice:
         return Lattice.over(self.box, self.resolution)
+
+    @nn.nowrap
+    def table_levels(self) -> Levels:
+        return Levels((self.lattice(),), table_bits=31, row_major=True)
 
     @nn.nowrap
     def rate_factor(self, name: str, coverage: Array) -> float:

@@ -18,6 +18,7 @@ from plnerf_jax.fields.layers import Linear, Trunk
 from plnerf_jax.geometry.lattice import Lattice, corners, flat_index
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 COARSE, GENERATED, EXPLICIT = range(3)
@@ -159,5 +160,7 @@ class DIVeR(VoxelField):
             with self.at_precision():
                 return jnp.asarray(self._generator().apply({"params": params}, self.lattice().vertex_points(index)))
 
-        grid = sparse_map(generate, params["generator"], jax.lax.iota(jnp.int32, len(wanted)), wanted)
+        # A batch can touch the whole grid, and no GPU holds the generator's activations for that.
+        chunk = 0 if on_cpu() else 2**16
+        grid = sparse_map(generate, params["generator"], jax.lax.iota(jnp.int32, len(wanted)), wanted, chunk)
         return {name: value for name, value in params.items() if name != "generator"} | {"grid": grid}

@@ -7,15 +7,14 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from plnerf_jax.fields.base import Activation, Field, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear, Trunk
+from plnerf_jax.fields.lookup import read_table
 from plnerf_jax.geometry.levels import Levels
-from plnerf_jax.kernels.owners import from_owners
-from plnerf_jax.kernels.probes import probed
-from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 
@@ -134,23 +133,3 @@ class DensityTable(Field):
     @nn.nowrap
     def rate_factor(self, name: str, coverage: Array) -> float:
         return self.rate
-
-
-def read_table(
-    field: Field, table: Float[Array, "rows features"], points: Float[Array, "... 3"]
-) -> Float[Array, "levels ... features"]:
-    """Each level's features at these points.
-
-    Training may put two things beside the parameters: a "probe", which takes the features' gradient, and
-    "own_levels", the only levels that are up to date on this device.
-    """
-    levels = field.table_levels()
-    probe: Any = field.get_variable("params", "probe")
-    own: Any = field.get_variable("params", "own_levels")
-    assert levels is not None
-
-    def read(points: Array) -> Array:
-        return materialised(blend(table, *materialised(levels.corners(points, 0, own))))
-
-    values = read(points) if own is None else from_owners(read, points)[: len(levels.lattices)]
-    return values if probe is None else probed(values, points, probe)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from plnerf_jax.fields.base import Activation, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
+from plnerf_jax.fields.lookup import is_sparse, read_table
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex, resample
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels.tables import blend, materialised
@@ -68,9 +69,19 @@ class HashGrid(PointField):
         return nn.sigmoid(self.rgb(nn.relu(self.view(features, encode(views, self.view_octaves)))))
 
     def _features(self, points: Float[Array, "... 3"], in_use: Float[Array, "... levels"]) -> Array:
+        if is_sparse(self):
+            values = jnp.moveaxis(read_table(self, self.table, points), 0, -2) * in_use[..., None]
+            return materialised(values.reshape(*points.shape[:-1], -1))
         index, shares = self._levels().corners(points, axis=-1)
         index, shares = materialised((index, shares * in_use))
         return materialised(blend(self.table, index, shares)).reshape(*points.shape[:-1], -1)
+
+    @nn.nowrap
+    def table_levels(self) -> Levels | None:
+        """None for a subclass that may read the table in a way of its own."""
+        readers = ("setup", "geometry", "colour", "_features")
+        changed = any(name in vars(kind) for kind in type(self).__mro__[: -len(HashGrid.__mro__)] for name in readers)
+        return None if changed else self._levels()
 
     @nn.nowrap
     def init_from_views(self, params: Params, views: Float[Array, "x y z"]) -> Params:

@@ -21,6 +21,7 @@ class Levels:
 
     lattices: tuple[Lattice, ...]
     table_bits: int
+    row_major: bool = False  # Whether z varies fastest in a level that is not hashed, and not x.
 
     @classmethod
     def over(cls, box: Box, coarsest: float, finest: float, count: int, table_bits: int) -> Self:
@@ -50,7 +51,8 @@ class Levels:
         high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
 
         dense = sizes < 2**self.table_bits
-        strides = np.column_stack([np.ones_like(sizes), np.cumprod(cells[:, :2] + 1, axis=1)])
+        order = slice(None, None, -1 if self.row_major else 1)
+        strides = np.column_stack([np.ones_like(sizes), np.cumprod(cells[:, order][:, :2] + 1, axis=1)])[:, order]
         steps = np.where(dense[:, None], strides, _PRIMES).astype(np.uint32).T
         x, y, z = (
             (c.astype(jnp.int32) + h).astype(jnp.uint32) * by_level(step)

@@ -63,10 +63,12 @@ def placed(tree: Any) -> Any:
 def shapes(tree: Any) -> Any:
     """Those of a device's shards."""
     count = jax.device_count()
-    return jax.tree.map(
-        lambda x: x if x.size < LARGE else jax.ShapeDtypeStruct(((x.size + _padding(x, count)) // count,), x.dtype),
-        tree,
-    )
+    return jax.tree.map(lambda x: x if x.size < LARGE else jax.ShapeDtypeStruct((shard_size(x, count),), x.dtype), tree)
+
+
+def shard_size(x: Any, count: int) -> int:
+    """The numbers that each of `count` devices has of a large array."""
+    return (x.size + _padding(x, count)) // count
 
 
 def collected(shards: Any, like: Any) -> Any:

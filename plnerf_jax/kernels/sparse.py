@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Int
 
+from plnerf_jax.kernels import budgets
 from plnerf_jax.system.devices import on_cpu
 
 Tree = Any
+Function = Callable[[Tree, Tree], Tree]
 
 
 def sparse_map(
-    function: Callable[[Tree, Tree], Tree],
+    function: Function,
     params: Tree,
     inputs: Tree,
     mask: Bool[Array, "..."],
@@ -25,53 +27,73 @@ def sparse_map(
     """`function(params, inputs)` where `mask` is true, and zeros elsewhere.
 
     Every leaf of `inputs` starts with the shape of `mask`, and `function` maps rows to rows. The selected rows
-    are gathered `chunk` at a time, in a loop that runs only as often as they need. If the outputs are
-    already `known`, only the gradient is computed.
+    are gathered `chunk` at a time, in a loop that runs only as often as they need. Within `Budget.run` they are
+    gathered into the budget's fixed number of rows, and by default all at once. If the outputs are already `known`,
+    only the gradient is computed.
     """
     given = inputs, jax.lax.stop_gradient(known)
     flat, known = jax.tree.map(lambda x: x.reshape(mask.size, *x.shape[mask.ndim :]), given)
-    chunk = min(chunk or (512 if on_cpu() else 32768), mask.size)
-    outputs = _map(function, params, flat, chunked_indices(mask.ravel(), chunk), known)
+    if fixed := budgets.is_budgeted():
+        room = budgets.claim(mask)
+        selected = chunked_indices(mask.ravel(), min(chunk or room, room), room)
+    else:
+        selected = chunked_indices(mask.ravel(), min(chunk or (512 if on_cpu() else 32768), mask.size))
+    if fixed and len(selected) == 1 and known is None:  # JAX can reverse this itself, and keeps the activations.
+        some = function(params, _gathered(flat, selected[0]))
+        outputs = _written(_zeros(some, mask.size), selected[0], some)
+    else:
+        outputs = _map(function, fixed, params, flat, selected, known)
     return jax.tree.map(lambda x: x.reshape(*mask.shape, *x.shape[1:]), outputs)
 
 
-def chunked_indices(mask: Bool[Array, "rows"], chunk: int) -> Int[Array, "chunks chunk"]:
-    """The indices where `mask` is true, then indices out of range, where reads are clipped and writes dropped."""
-    size = -(-len(mask) // chunk) * chunk
-    slots = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, size)
-    return jnp.full(size, size).at[slots].set(jnp.arange(len(mask)), mode="drop").reshape(-1, chunk)
+def chunked_indices(mask: Bool[Array, "rows"], chunk: int, most: int = 0) -> Int[Array, "chunks chunk"]:
+    """The indices where `mask` is true, then indices out of range, where reads are clipped and writes dropped.
+
+    With `most`, there are only as many chunks as hold that many.
+    """
+    size = -(-(most or len(mask)) // chunk) * chunk
+    beyond = max(size, len(mask))
+    slots = jnp.where(mask, jnp.cumsum(mask, dtype=jnp.int32) - 1, beyond)
+    return jnp.full(size, beyond).at[slots].set(jnp.arange(len(mask)), mode="drop").reshape(-1, chunk)
 
 
-def _over_chunks(body: Callable[[Tree, Array, Tree], Tree], start: Tree, inputs: Tree, selected: Array) -> Tree:
-    def step(i: Array, carry: Tree) -> Tree:
-        index = selected[i]
-        return body(carry, index, jax.tree.map(lambda x: jnp.asarray(x).at[index].get(mode="clip"), inputs))
-
-    return jax.lax.fori_loop(0, (selected[:, 0] < selected.size).sum(), step, start)
+def _gathered(inputs: Tree, index: Array) -> Tree:
+    return jax.tree.map(lambda x: jnp.asarray(x).at[index].get(mode="clip"), inputs)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _map(function: Callable[[Tree, Tree], Tree], params: Tree, inputs: Tree, selected: Array, known: Tree) -> Tree:
+def _written(outputs: Tree, index: Array, some: Tree) -> Tree:
+    return jax.tree.map(lambda whole, part: whole.at[index].set(part, mode="drop"), outputs, some)
+
+
+def _zeros(like: Tree, rows: int) -> Tree:
+    return jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), like)
+
+
+def _over_chunks(body: Callable[..., Tree], fixed: bool, start: Tree, inputs: Tree, selected: Array) -> Tree:
+    count = len(selected) if fixed else (selected[:, 0] < selected.size).sum()
+    return jax.lax.fori_loop(0, count, lambda i, carry: body(carry, selected[i], _gathered(inputs, selected[i])), start)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _map(function: Function, fixed: bool, params: Tree, inputs: Tree, selected: Array, known: Tree) -> Tree:
     if known is not None:
         return known
 
     def write(outputs: Tree, index: Array, some: Tree) -> Tree:
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part, mode="drop"), outputs, function(params, some))
+        return _written(outputs, index, function(params, some))
 
     shapes = jax.eval_shape(function, params, jax.tree.map(lambda x: x[: selected.shape[1]], inputs))
-    rows = len(jax.tree.leaves(inputs)[0])
-    zeros = jax.tree.map(lambda x: jnp.zeros((rows, *x.shape[1:]), x.dtype), shapes)
-    return _over_chunks(write, zeros, inputs, selected)
+    return _over_chunks(write, fixed, _zeros(shapes, len(jax.tree.leaves(inputs)[0])), inputs, selected)
 
 
-def _forward(function: Callable[[Tree, Tree], Tree], *arguments: Tree) -> tuple[Tree, Tree]:
+def _forward(function: Function, fixed: bool, *arguments: Tree) -> tuple[Tree, Tree]:
     params, inputs, selected, known = jax.tree.map(lambda x: x.value, arguments)
     # The inputs that need a gradient, as a ray does while its pose is refined, and None for the others.
     varying = [x.value if x.perturbed else None for x in jax.tree.leaves(arguments[1])]
-    return _map(function, params, inputs, selected, known), (params, inputs, selected, varying)
+    return _map(function, fixed, params, inputs, selected, known), (params, inputs, selected, varying)
 
 
-def _backward(function: Callable[[Tree, Tree], Tree], arguments: Tree, cotangents: Tree) -> Tree:
+def _backward(function: Function, fixed: bool, arguments: Tree, cotangents: Tree) -> Tree:
     """JAX cannot reverse a loop of unknown length, so this one runs each chunk forward again."""
     params, inputs, selected, varying = arguments
     cotangents = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, cotangents)
@@ -83,7 +105,7 @@ def _backward(function: Callable[[Tree, Tree], Tree], arguments: Tree, cotangent
         of_inputs = [None if whole is None else whole.at[index].set(part, mode="drop") for whole, part in pairs]
         return jax.tree.map(jnp.add, total[0], of_params), of_inputs
 
-    of_params, of_inputs = _over_chunks(add, jax.tree.map(jnp.zeros_like, (params, varying)), inputs, selected)
+    of_params, of_inputs = _over_chunks(add, fixed, jax.tree.map(jnp.zeros_like, (params, varying)), inputs, selected)
     return of_params, jax.tree.unflatten(jax.tree.structure(inputs), of_inputs), None, None
 
 

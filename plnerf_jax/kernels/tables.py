@@ -26,9 +26,19 @@ def materialised(tree: T) -> T:
     return jax.lax.cond(impossible, lambda: jax.tree.map(jnp.zeros_like, tree), lambda: tree)
 
 
-def in_place_if(condition: Array, function: Callable[..., tuple[Array, ...]], *arrays: Array) -> tuple[Array, ...]:
-    """`function(*arrays)` if `condition` holds, or else `arrays`. Under `lax.cond`, XLA may copy them either way."""
-    return jax.lax.fori_loop(0, condition.astype(jnp.int32), lambda _, carry: function(*carry), arrays)
+def on_slice(
+    function: Callable[..., tuple[Array, ...]], index: Array, count: int, condition: Array, *arrays: Array
+) -> list[Array]:
+    """The arrays with `function` applied to one of `count` slices of their rows, if `condition` holds."""
+    size = -(-len(arrays[0]) // count)
+    start = jnp.minimum(index * size, len(arrays[0]) - size)  # The last slices are moved back to fit.
+    changes = condition & (start + jnp.arange(size) >= index * size)
+    old = [jax.lax.dynamic_slice_in_dim(array, start, size) for array in arrays]
+    new = [
+        jnp.where(_per_row(changes, before), after, before) for before, after in zip(old, function(*old), strict=True)
+    ]
+    new = jax.lax.optimization_barrier(materialised(new))  # Or XLA copies each array, for the others to read.
+    return [jax.lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in zip(arrays, new, strict=True)]
 
 
 def rows(table: Array, index: Int[Array, "..."]) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels.budgets import is_budgeted
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.nodes import Nodes
 from plnerf_jax.system.devices import on_cpu
@@ -37,9 +38,10 @@ def march(
     """Density and colour at the visible samples, and a mask of those samples.
 
     Each round queries the next few of each ray's samples, and the first also queries all up to `expected_end`. The
-    loop runs until none is left, so there is no budget to overflow.
+    loop runs until none is left. Under a fixed budget there are two rounds, and the second takes all that are left.
     """
     count, (first, chunk) = mask.shape[1], (3, 256) if on_cpu() else (16, 4096)
+    chunk = 0 if is_budgeted() else chunk
     frozen, fixed, s = jax.lax.stop_gradient((params, inputs, nodes.s))
     likely = False if expected_end is None else s[:, 1 : count + 1] <= expected_end[:, None]
 
@@ -53,10 +55,11 @@ def march(
         outputs = jax.tree.map(jnp.add, outputs, sparse_map(query, frozen, fixed, now, chunk))
         return outputs, queried | now, needed(outputs[0]) & ~(queried | now), size + size // 3
 
-    nothing = jnp.zeros(mask.shape), jnp.zeros((*mask.shape, 3))
-    outputs, queried, _, _ = jax.lax.while_loop(
-        lambda carry: carry[2].any(), one_round, (nothing, mask & False, mask, first)
-    )
+    start = (jnp.zeros(mask.shape), jnp.zeros((*mask.shape, 3))), mask & False, mask, first
+    if is_budgeted():
+        outputs, queried, _, _ = one_round((*one_round(start)[:3], count))
+    else:
+        outputs, queried, _, _ = jax.lax.while_loop(lambda carry: carry[2].any(), one_round, start)
     # Occluded samples that a round queried anyway are dropped, so that the result does not depend on the rounds.
     used = queried & needed(outputs[0])
     known = jnp.where(used, outputs[0], 0), jnp.where(used[..., None], outputs[1], 0)

@@ -1,6 +1,7 @@
 """Whole images, shared out over every device of every host."""
 
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,13 @@ from jaxtyping import Array, Float
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import Camera, CameraTable
 from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.kernels.budgets import Budget, Planner
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
+
+_log = logging.getLogger(__name__)
 
 
 class Picture(NamedTuple):
@@ -33,23 +37,63 @@ class ImageRenderer:
 
     def __call__(self, camera: Camera) -> Picture:
         """With many hosts, all must call this together, and all get the picture."""
-        count, local, everywhere = camera.width * camera.height, jax.local_device_count(), jax.device_count()
-        size = max(self.model.block_size, 4096 if devices.on_cpu() else 65536)
         table = devices.replicate(self.model.space.camera_table([camera]))
-        render = _compiled(self.model, size)
-        out = np.empty((count, 5), np.float32)
-        for start in range(0, count, size * everywhere):
-            # Devices take pixels in turn, so that each has as much of the object as the others.
-            first = start + jax.process_index() * local + np.arange(local)
-            part = render(self._state, table, first, np.full(local, camera.width), np.full(local, count))
-            rows = devices.from_all_hosts(part).reshape(everywhere, size, 5).swapaxes(0, 1).reshape(-1, 5)
-            out[start : start + len(rows)] = rows[: count - start]
+        out = np.empty((camera.width * camera.height, 5), np.float32)
+        if devices.on_cpu():
+            size = max(self.model.block_size, 4096)
+            for start in range(0, len(out), size * jax.device_count()):
+                pixels = start + np.arange(size * jax.device_count())
+                _fill(out, pixels, self._send(None, camera, table, pixels)[0])
+        else:
+            while not self._within_budget(_planner(self.model, devices.accelerator()), camera, table, out):
+                _log.debug("Rendering again under another budget of samples.")
         image = out.reshape(camera.height, camera.width, 5)
         return Picture(image[..., :3], image[..., 3], image[..., 4])
 
+    def _within_budget(self, planner: Planner, camera: Camera, table: CameraTable, out: np.ndarray) -> bool:
+        """Fills `out`, unless the budget overflows or the first block shows that a much smaller one will do."""
+        budget = planner.budget
+        size = self.model.rays_within(budget, training=False) * jax.device_count()
+        pixels = np.arange(len(out) + -len(out) % size, dtype=np.int32)
+        if budget.shares or self.model.renderer.skip or self.model.masked:  # So that every block needs about the same.
+            np.random.default_rng(0).shuffle(pixels)
+        blocks = pixels.reshape(-1, size)
+        # Blocks are all sent before any is waited for, except for the first under a budget that was never cut.
+        for group in filter(len, [blocks] if budget.shares else [blocks[:1], blocks[1:]]):
+            parts, needed = zip(*[self._send(budget, camera, table, block) for block in group], strict=True)
+            most = np.max(jax.device_get(needed), axis=(0, 1))
+            planner.observe(most[None])
+            if budget.overflows(most) or (planner.budget != budget and len(group) < len(blocks)):
+                return False
+            for block, part in zip(group, parts, strict=True):
+                _fill(out, block, part)
+        return True
+
+    def _send(self, budget: Budget | None, camera: Camera, table: CameraTable, pixels: np.ndarray) -> Any:
+        """Devices take pixels in turn, so that each has as much of the object as the others."""
+        local = jax.local_device_count()
+        own = pixels.reshape(-1, jax.process_count(), local)[:, jax.process_index()].T
+        sizes = np.full(local, camera.width), np.full(local, camera.width * camera.height)
+        return compiled_pixels(self.model, budget)(self._state, table, own, *sizes)
+
+
+def _fill(out: np.ndarray, pixels: np.ndarray, part: Array) -> None:
+    rows = devices.from_all_hosts(part).reshape(jax.device_count(), -1, 5).swapaxes(0, 1).reshape(-1, 5)
+    out[pixels[pixels < len(out)]] = rows[pixels < len(out)]
+
 
 @functools.lru_cache(maxsize=16)
-def _compiled(model: Model, size: int) -> Callable[..., Array]:
+def _planner(model: Model, device: devices.Accelerator | None) -> Planner:
+    """Kept from one `ImageRenderer` to the next, as the compiled programs are."""
+    return Planner(patience=1)
+
+
+@functools.lru_cache(maxsize=16)
+def compiled_pixels(model: Model, budget: Budget | None) -> Callable[..., tuple[Array, Array | None]]:
+    """A `pmap` that gives pixels' colour, distance and opacity, and what they needed of the budget if there is one.
+
+    Without a budget it loops over blocks of the rays that may hit something. With one, the pixels are a single block.
+    """
     space = model.space
 
     def block(state: Any, inputs: tuple[Rays, Array]) -> Array:
@@ -58,13 +102,16 @@ def _compiled(model: Model, size: int) -> Callable[..., Array]:
         final = model.with_renderer(noise=0.0).render(params, rays, keys, occupancy)[-1]
         return jnp.column_stack([jnp.clip(final.rgb, 0, 1), model.distance(final, rays), final.opacity])
 
-    def render(state: Any, table: CameraTable, first: Array, width: Array, count: Array) -> Array:
-        pixel = first + jnp.arange(size) * jax.device_count()
-        row, column = jnp.divmod(jnp.minimum(pixel, count - 1), width)
-        rays = space.rays(table, jnp.zeros_like(pixel), column, row)
+    def render(state: Any, table: CameraTable, pixel: Array, width: Array, count: Array) -> tuple[Array, Array | None]:
+        row, column = jnp.divmod(pixel % count, width)
+        rays, size = space.rays(table, jnp.zeros_like(pixel), column, row), len(pixel)
         wanted = (pixel < count) & model.may_hit(state[0], rays, state[1])
         far = space.distances(rays, rays.far[:, None])
         empty = jnp.column_stack([jnp.broadcast_to(jnp.array(space.background), (size, 3)), far, jnp.zeros(size)])
-        return jnp.where(wanted[:, None], sparse_map(block, state, (rays, pixel), wanted, model.block_size), empty)
+        if budget is None:
+            found, needed = sparse_map(block, state, (rays, pixel), wanted, model.block_size), None
+        else:
+            found, needed = budget.run(block, state, (rays, pixel))
+        return jnp.where(wanted[:, None], found, empty), jax.lax.pmax(needed, devices.AXIS)
 
     return jax.pmap(render, devices.AXIS)

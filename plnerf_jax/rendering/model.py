@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, Self
 
 import jax
@@ -13,12 +12,13 @@ from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering import strategies
+from plnerf_jax.kernels.budgets import Budget
+from plnerf_jax.rendering import blocks, strategies
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.devices import accelerator
 from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import interval_values
 
@@ -94,14 +94,27 @@ class Model:
         if self.renderer.block_size:
             return self.renderer.block_size
         cheap = self.strategy.cheap_queries(self.field, self.renderer)
-        samples = (32768 if cheap else 2048) if on_cpu() else 2**20 if cheap else 2**19
-        samples *= self.renderer.skipping.block_factor
-        return 2 ** max(0, math.floor(math.log2(samples / self.queries_per_ray)))
+        if device := accelerator():
+            return min(blocks.filling(self.queries_per_ray, self.field.is_table()), self.footprint.rays(device.memory))
+        return blocks.in_cache(self.queries_per_ray / self.renderer.skipping.block_factor, cheap)
 
     @property
     def training_block_size(self) -> int:
-        """The number of rays whose gradient is taken at once."""
-        return self.renderer.block_size or self.block_size * self.strategy.training_blocks
+        """The number of rays whose gradient is taken at once. An accelerator takes as many as its memory holds."""
+        if self.renderer.block_size:
+            return self.renderer.block_size
+        device = accelerator()
+        return self.footprint.rays(device.memory) if device else self.block_size * self.strategy.training_blocks
+
+    def rays_within(self, budget: Budget | None, training: bool) -> int:
+        """The rays in a block, which are more where few of their samples survive skipping."""
+        factor = 1 if budget is None or self.renderer.block_size else budget.block_factor
+        return factor * (self.training_block_size if training else self.block_size)
+
+    @property
+    def footprint(self) -> blocks.Footprint:
+        """The memory that the parameters take, and that each ray of a block takes in training."""
+        return _footprint(self)
 
     @property
     def occupancy_lattice(self) -> Lattice:
@@ -226,3 +239,8 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
     # Without their sharding, which is that of whichever `pmap` happened to call first.
     shapes = jax.eval_shape(lambda: render(jax.random.key(0)))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+
+
+@functools.lru_cache(maxsize=16)
+def _footprint(model: Model) -> blocks.Footprint:
+    return blocks.Footprint.of(model.render, *model.trial()[:2])

@@ -43,8 +43,8 @@ class Skipping:
 
     @property
     def block_factor(self) -> int:
-        """Multiplies the rays in a block, so that each round of early stopping has enough samples left."""
-        return (8 if on_cpu() else 2) if self.stop_early else 1
+        """Multiplies the rays in a CPU's block, so that each round of early stopping has enough samples left."""
+        return 8 if self.stop_early else 1
 
     def lattice(self, field: Field) -> Lattice:
         """The cells of the occupancy grid: the field's own, if it has any."""

@@ -28,6 +28,7 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import local_path
 from plnerf_jax.training import Training, checkpoints, objective, optimisers
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.fitting import check_fits
 from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.training.trainer import Trainer, check_batch
 from plnerf_jax.training.watchdog import Watchdog
@@ -139,7 +140,8 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     config = budget.with_reduction(config, views) if minutes else config
     pixels, model = training_pixels(config, views), Model(config.field, config.renderer, scene.space)
     objective.check(model, config.training, pixels)
-    SparseTables.of(model, config.training).check(pixels)
+    config = _with_usable_tables(config, model, pixels)
+    check_fits(model, config.training)
     run_folder.check_storable(config)
     colours = builtin.mean_colours(views) if builtin.is_builtin(scene.name) else None
     record = Record(pixels.fingerprint(), scene.space, [view.camera for view in views], colours)
@@ -147,6 +149,16 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
         config = budget.fitted(config, scene, pixels, started)
         record = dataclasses.replace(record, minutes=minutes, fitted=budget.chosen_names(asked, config))
     return config, pixels, record
+
+
+def _with_usable_tables(config: Config, model: Model, pixels: Pixels) -> Config:
+    """A loss of the user's that reads a table wins over a preset's sparse updates."""
+    if not SparseTables.of(model, config.training).read_by_a_loss(pixels):
+        return config
+    said = "One of Training.losses reads a table through inputs.params, which needs Training.gradient_samples = 0"
+    require(config.is_open("Training.gradient_samples"), f"{said}. Set that.")
+    _log.warning("%s, so this run takes that.", said)
+    return config.with_values({"Training.gradient_samples": 0})
 
 
 def _note_new_length(training: Training, before: int) -> None:

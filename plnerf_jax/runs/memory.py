@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from plnerf_jax.config import Config
 from plnerf_jax.system.errors import UserError, out_of_memory
+from plnerf_jax.training.fitting import size_setting
 
 
 @contextlib.contextmanager
@@ -14,10 +15,9 @@ def explaining_memory(config: Config, training: bool = False) -> Iterator[None]:
     except (MemoryError, RuntimeError, ValueError) as error:
         if not out_of_memory(error):
             raise
-        field = type(config.field).__name__
-        size = next((name for name in ("table_bits", "resolution") if hasattr(config.field, name)), "width")
         otherwise = (
-            f"If that is not enough, lower {field}.{size}, raise --downscale, or stop what else uses the GPU."
+            f"If that is not enough, lower {size_setting(config.field)}, raise --downscale, or stop what else uses "
+            "the GPU."
             if training
             else "Beside a training run, JAX_PLATFORMS=cpu keeps this command off its GPU."
         )

@@ -2,15 +2,18 @@
 
 import contextlib
 import functools
+import logging
 import os
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache import compilation_cache
 
 from plnerf_jax.system import clusters
+from plnerf_jax.system.cards import CARDS
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import local_path
 
@@ -19,6 +22,15 @@ HEARTBEAT_SECONDS = 30
 MOST_CPU_DEVICES = 8
 
 Use = Literal["whole", "shared", "none"]
+
+_UNKNOWN_MEMORY = 8 * 2**30
+_agreed: dict[str, int] = {}  # Among the hosts.
+_log = logging.getLogger(__name__)
+
+
+class Accelerator(NamedTuple):
+    kind: str  # JAX's `device_kind`.
+    memory: int  # The bytes that JAX may use on each device.
 
 
 def cache_dir() -> Path:
@@ -31,11 +43,11 @@ def prepare(batch_size: int = MOST_CPU_DEVICES) -> None:
     """Turns on the compilation cache, and makes a device of each CPU core if JAX has not yet started.
 
     XLA runs gathers, scatters and small matrix products on one thread, so a device for each core is faster
-    than one device for all. The user's own JAX settings for either are left alone.
+    than one device for all. The user's own JAX settings are left alone, except that many hosts have no cache.
     """
-    # Only the first host writes the cache, and on CPUs a cached program can deadlock with a newly compiled one.
-    cpu_hosts = jax.distributed.is_initialized() and on_cpu()
-    if jax.config.values["jax_compilation_cache_dir"] is None and not cpu_hosts:
+    if jax.distributed.is_initialized():
+        _stop_caching()
+    elif jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
@@ -44,6 +56,19 @@ def prepare(batch_size: int = MOST_CPU_DEVICES) -> None:
     if not jax.distributed.is_initialized():
         with contextlib.suppress(RuntimeError):  # JAX is already running, as in a notebook.
             jax.config.update("jax_num_cpu_devices", count)
+
+
+def _stop_caching() -> None:
+    """Only the first host writes JAX's cache, and each host decides alone whether it has a hit.
+
+    GPUs share out a program's autotuning, so one that compiles waits for ever for one that had a hit. On CPUs, a cached
+    program can deadlock with a new one. A shared folder is no cure: a slow host can find what the first just wrote.
+    """
+    if jax.config.values["jax_enable_compilation_cache"]:
+        if folder := jax.config.values["jax_compilation_cache_dir"]:
+            _log.warning("The compilation cache in %s is not used, since it can make many hosts hang.", folder)
+        jax.config.update("jax_enable_compilation_cache", False)
+        compilation_cache.reset_cache()
 
 
 def usable_cores() -> list[int]:
@@ -73,6 +98,9 @@ def join_hosts(coordinator: str | None, num_processes: int | None, process_id: i
         )
     except (RuntimeError, ValueError, OSError) as error:
         raise UserError(f"Could not join the other hosts: {error}. Check --coordinator=HOST:PORT.") from error
+    _stop_caching()
+    if own := _own_accelerator():  # Blocks are sized by the memory, and all hosts must compile the same program.
+        _agreed["memory"] = int(from_all_hosts(np.int32(own.memory >> 20)).min()) << 20
 
 
 def on_many_hosts() -> bool:
@@ -92,8 +120,25 @@ def is_leader() -> bool:
     return jax.process_index() == 0
 
 
+def accelerator() -> Accelerator | None:
+    """What programs are shaped for, or None for a CPU. All that differs between platforms follows from this."""
+    own = _own_accelerator()
+    return own._replace(**_agreed) if own else None  # type: ignore[arg-type]
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return accelerator() is None
+
+
+def _own_accelerator() -> Accelerator | None:
+    """This host's, unless PLNERF_CARD names a card to stand in for."""
+    if name := os.environ.get("PLNERF_CARD"):
+        require(name in CARDS, f"PLNERF_CARD is {name!r}. Unset it, or give one of {', '.join(CARDS)}.")
+        return Accelerator(name, CARDS[name].usable_memory)
+    if jax.default_backend() == "cpu":
+        return None
+    device = jax.local_devices()[0]
+    return Accelerator(device.device_kind, (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY))
 
 
 def from_all_hosts(tree: Any) -> Any:
@@ -116,7 +161,8 @@ def distribute(tree: Any) -> Any:
 
 def unreplicate(tree: Any) -> Any:
     """The first device's copy, as NumPy arrays."""
-    return jax.tree.map(lambda x: np.array(x.addressable_data(0)).reshape(x.shape[1:]), tree)
+    first = jax.device_get(jax.tree.map(lambda x: x.addressable_data(0), tree))  # It starts all the copies at once.
+    return jax.tree.map(lambda copy, x: np.array(copy).reshape(x.shape[1:]), first, tree)
 
 
 @functools.cache

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels import budgets, shards
 from plnerf_jax.kernels.sparse import chunked_indices
 from plnerf_jax.system.devices import AXIS, on_cpu
 from plnerf_jax.training.optimisers import Update
@@ -32,7 +33,9 @@ def with_moments(state: Any, mu: Any, nu: Any) -> Any:
     return state[0], state[1]._replace(mu=mu, nu=nu), *state[2:]
 
 
-def update_table(update: Update, path: tuple[str, str], gradient: Gradient, state: Any, params: Params) -> Table:
+def update_table(
+    update: Update, path: tuple[str, str], gradient: Gradient, state: Any, params: Params, share: float | None = None
+) -> Table:
     """Runs `update` on the touched rows of the table at `path`. `state` is the optimiser's before this step."""
     owner, name = path
 
@@ -42,7 +45,13 @@ def update_table(update: Update, path: tuple[str, str], gradient: Gradient, stat
         return Table(*(tree[owner][name] for tree in (values, adam.mu, adam.nu)))
 
     table = Table(*(tree[owner][name] for tree in (params, state[1].mu, state[1].nu)))
-    return map_rows(on_rows, table, gradient.own, gradient.squares > 0)
+    return map_rows(on_rows, table, gradient.own, gradient.squares > 0, share)
+
+
+def share_touched(gradient: Gradient) -> Float[Array, ""]:
+    """The share of its own rows that the busiest device has to update."""
+    owned = shards.shard_size(gradient.own, jax.lax.psum(1, AXIS)) // gradient.own.shape[1]
+    return jax.vmap(budgets.share_of)(_by_owner(gradient.squares > 0, owned)).max()
 
 
 def row_squares(gradient: Float[Array, "rows width"]) -> Float[Array, "rows"]:
@@ -55,13 +64,17 @@ def map_rows(
     table: Table,
     gradient: Float[Array, "rows width"],
     touched: Bool[Array, "rows"],
+    share: float | None = None,
 ) -> Table:
-    """Applies `function` to the touched rows and their summed gradient, each on the device that owns it."""
+    """Applies `function` to the touched rows and their summed gradient, each on the device that owns it.
+
+    With a `share`, it takes that many of a device's rows at once, in place of a loop. Compare it with `share_touched`.
+    """
     count, me, (rows, width) = jax.lax.psum(1, AXIS), jax.lax.axis_index(AXIS), table.values.shape
     owned = table.mu.size // width
-    chunk = min(2048 if on_cpu() else 65536, owned)
-    by_owner = jnp.pad(touched, (0, count * owned - rows)).reshape(count, owned)
-    lists = jax.lax.all_gather(chunked_indices(by_owner[me], chunk), AXIS)
+    room = budgets.rows_for(share, owned) if share else 0
+    chunk = room or min(2048 if on_cpu() else 65536, owned)
+    lists = jax.lax.all_gather(chunked_indices(_by_owner(touched, owned)[me], chunk, room), AXIS)
 
     def some(i: Array, table: Table) -> Table:
         local = lists[:, i]
@@ -73,5 +86,9 @@ def map_rows(
         return Table(*(x.at[at].set(to, mode="drop") for x, at, to in zip(table, targets, new, strict=True)))
 
     start = Table(table.values, table.mu.reshape(owned, width), table.nu.reshape(owned, width))
-    values, mu, nu = jax.lax.fori_loop(0, (lists[:, :, 0] < owned).sum(axis=1).max(), some, start)
+    values, mu, nu = jax.lax.fori_loop(0, 1 if share else (lists[:, :, 0] < owned).sum(axis=1).max(), some, start)
     return Table(values, mu.ravel(), nu.ravel())
+
+
+def _by_owner(touched: Bool[Array, "rows"], owned: int) -> Bool[Array, "devices owned"]:
+    return jnp.pad(touched, (0, jax.lax.psum(1, AXIS) * owned - len(touched))).reshape(-1, owned)

@@ -19,6 +19,7 @@ from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
+from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.training import losses, optimisers, photos
 from plnerf_jax.training.batches import Pixels
@@ -26,6 +27,9 @@ from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training
 
 _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subject.
+_OFTEN = (
+    4  # An accelerator evaluates a regulariser of this period or less at every step, rather than wait for a branch.
+)
 
 
 class Inputs(NamedTuple):
@@ -203,7 +207,11 @@ def add_regularisers(
         return jax.tree.map(jnp.add, grads, own(jax.grad(value)(params)))
 
     for name, loss in regularisers(model, training).items():
-        grads = jax.lax.cond(step % period(loss) == 0, functools.partial(add, name, period(loss)), lambda g: g, grads)
+        due, with_it = step % period(loss) == 0, functools.partial(add, name, period(loss))
+        if on_cpu() or period(loss) > _OFTEN:
+            grads = jax.lax.cond(due, with_it, lambda same: same, grads)
+        else:
+            grads = jax.tree.map(functools.partial(jnp.where, due), with_it(grads), grads)
     return grads
 
 

@@ -91,4 +91,4 @@ def over_blocks(
     traced = jax.jit(function, inline=True)  # So that finding its shapes does not trace it a second time.
     shapes = jax.eval_shape(traced, params, with_shared(jax.tree.map(lambda x: x[0], blocks)))[0]
     total, each = jax.lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), blocks)
-    return total, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], each)
+    return total, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], each)

@@ -42,7 +42,8 @@ class Training:
     log_every: int = 100  # The number of steps between lines of `metrics.jsonl`.
     checkpoint_every: int = 5000  # The number of steps between checkpoints.
     preview_every: int = 5000  # The number of steps between pictures of a validation view. 0 draws none.
-    steps_per_dispatch: int = 32  # The most steps in one call of the compiled program. It changes only the speed.
+    # The most steps in one call of the compiled program. An accelerator takes 5 at most. It changes only the speed.
+    steps_per_dispatch: int = 32
     collapse_patience: int = 1000  # Stop if a network renders an empty scene for this many steps. 0 never stops.
     losses: tuple[Callable[..., Array], ...] = ()  # Your own losses, each a function of `training.Inputs`.
     depth_centred: bool = False  # Draw the depth loss's samples from shifted bins, as the constant rule needs.
@@ -60,8 +61,9 @@ class Training:
     lazy_tables: bool = False  # Update only those rows of DIVeR's grid that a batch touches, as sparse Adam does.
     clearance_weight: float = 0.0  # The weight of a penalty on floaters near the cameras, in an unbounded scene.
     interlevel_weight: float = 0.01  # The weight of the loss that trains the grids of `@proposal` and `@deferred`.
-    # Under `@deferred`, update the field's table from this many samples of each ray, drawn by their gradient, and the
-    # proposals' from half as many. A step's cost then does not follow their size. 0 takes a dense gradient and Adam.
+    # Update the table of a `FeatureGrid` or a `HashGrid` from this many samples of each ray, drawn by their gradient,
+    # and the proposals' from half as many. A step's cost then does not follow their size. 0 takes a dense gradient
+    # and Adam.
     gradient_samples: int = 0
     # The share of rays that are drawn by the recent error of their part of the photo. Weights keep the loss unbiased.
     error_sampling: float = 0.0

@@ -6,12 +6,13 @@ small. The tables of `Training.lazy_tables` are the one exception to an unchange
 touched are summed and updated.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
@@ -68,15 +69,24 @@ class Sharding(NamedTuple):
         squares += jnp.stack([_square(sampled.get(name)) for name in networks])
         return jnp.isfinite(loss + squares + sum(row.sum() for row in rows))
 
-    def apply(self, update: Update, grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
-        """Runs `update` on this device's shards. `params` come and go whole, and `moments` as shards."""
+    def shares_touched(self, grads: Params) -> Float[Array, "tables"]:
+        """What each table needs of a `Budget`."""
+        return jnp.array([lazy.share_touched(grads[owner][name]) for owner, name in self.tables], jnp.float32)
+
+    def apply(
+        self, update: Update, grads: Params, moments: Any, params: Params, shares: Sequence[float] = ()
+    ) -> tuple[Params, Any]:
+        """Runs `update` on this device's shards. `params` come and go whole, and `moments` as shards.
+
+        `shares` are the tables' parts of a `Budget`, if there is one.
+        """
         rest = self._without_tables(params)
         others = lazy.with_moments(moments, *map(self._without_tables, moments[1][1:])) if self.tables else moments
         own, new_moments = update(self._without_tables(grads), others, self.own(rest))
         new = self.layout.whole(own, rest)
-        for owner, name in self.tables:
+        for (owner, name), share in itertools.zip_longest(self.tables, shares):
             new[owner][name], new_moments[1].mu[owner][name], new_moments[1].nu[owner][name] = lazy.update_table(
-                update, (owner, name), grads[owner][name], moments, params
+                update, (owner, name), grads[owner][name], moments, params, share
             )
         return new, new_moments
 

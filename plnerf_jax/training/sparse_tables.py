@@ -16,21 +16,21 @@ from jaxtyping import Array, Float, Int
 
 from plnerf_jax.fields.base import Field, Params
 from plnerf_jax.fields.feature_grid import FeatureGrid
+from plnerf_jax.fields.hash_grid import HashGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels import owners
 from plnerf_jax.kernels.probes import Probe
-from plnerf_jax.kernels.tables import in_place_if, materialised, rows
+from plnerf_jax.kernels.tables import materialised, on_slice, rows
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import on_cpu
-from plnerf_jax.system.errors import require
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training
 from plnerf_jax.volume.lastaxis import rank, ratio, running_total, take
 
-# The second moments decay by this factor once in this many steps, since that touches them all.
+# A row's second moment decays by this factor once in this many steps, so that a step touches only a slice of them.
 _DECAY, _DECAY_EVERY = 0.9, 64
 _UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -69,7 +69,9 @@ class SparseTables(NamedTuple):
 
     def others(self, params: Params) -> Params:
         """The parameters without these tables."""
-        return params | {owner: {k: x for k, x in params[owner].items() if k != "table"} for owner in self.levels}
+        return params | {
+            owner: {name: x for name, x in params[owner].items() if name != self._name(owner)} for owner in self.levels
+        }
 
     def with_dense_regularisers(self) -> Training:
         """The settings without `smoothness_weight`, if `apply` sees to that."""
@@ -78,20 +80,22 @@ class SparseTables(NamedTuple):
     def optimiser_state(self, params: Params) -> Any:
         """The optimiser's first state for the other parameters, beside the tables' second moments if there are any."""
         usual = optimisers.optimiser(self.training).init(self.others(params))
-        moments = {owner: jnp.zeros(len(params[owner]["table"])) for owner in self.levels}
+        moments = {owner: jnp.zeros(len(table)) for owner, table in self._tables(params).items()}
         return {"others": usual, "tables": moments} if self.levels else usual
 
     def gradient(
         self, loss: Callable[[Params, RayBatch], tuple[Array, Any]], params: Params, batch: RayBatch
     ) -> tuple[Params, dict[str, SampledGradient], Any]:
         """The gradient of the other parameters, that of each table, and what `loss` returns beside its value."""
-        tables = {owner: params[owner]["table"] for owner in self.levels}
+        tables = self._tables(params)
 
         def with_probes(others: Params, probes: dict[str, Probe]) -> tuple[Array, Any]:
             own = {owner: self._own_levels(owner) for owner in self.dealt}
-            return loss(_with(_with(_with(others, "table", tables), "probe", probes), "own_levels", own), batch)
+            return loss(_with(_with(self._with_tables(others, tables), "probe", probes), "own_levels", own), batch)
 
-        probes = {owner: self._probe(owner, len(batch.weight), table.shape[1]) for owner, table in tables.items()}
+        probes = {
+            owner: self._probe(owner, len(batch.weight), table.size // len(table)) for owner, table in tables.items()
+        }
         (grads, probes), extra = jax.grad(with_probes, (0, 1), has_aux=True)(self.others(params), probes)
         count, offset = self.training.gradient_samples, uniform(batch.keys, 52, 1)
         counts = {owner: count if owner == "fine" else -(-count // 2) for owner in probes}
@@ -112,23 +116,25 @@ class SparseTables(NamedTuple):
         if not self.levels:
             return update_others(moments, params)
         others, usual = update_others(moments["others"], self.others(params))
-        tables, seconds, decays = {}, {}, finite & ((step + 1) % _DECAY_EVERY == 0)
+        tables, seconds = self._tables(params), {}
         unbiased = jnp.sqrt(1 - _DECAY ** ((step + 1) / _DECAY_EVERY))  # Adam's correction for moments that start at 0.
         for owner, levels in self.levels.items():
             gradient = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), sampled[owner])
-            rate = self.training.rate(step) * factors[owner]["table"] * unbiased
+            rate = self.training.rate(step) * factors[owner][self._name(owner)] * unbiased
             l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
             decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
-            table, second = in_place_if(decays, decay, params[owner]["table"], moments["tables"][owner])
+            table, second = tables[owner].reshape(len(tables[owner]), -1), moments["tables"][owner]
+            table, second = on_slice(decay, step % _DECAY_EVERY, _DECAY_EVERY, finite, table, second)
             own = self._own_levels(owner) if owner in self.dealt else None
-            tables[owner], seconds[owner] = updated(table, second, levels, gradient, rate, own)
-        return _with(others, "table", tables), {"others": usual, "tables": seconds}
+            table, seconds[owner] = updated(table, second, levels, gradient, rate, own)
+            tables[owner] = table.reshape(tables[owner].shape)
+        return self._with_tables(others, tables), {"others": usual, "tables": seconds}
 
     def collected(self, params: Params, moments: Any, copies: tuple[Params, Any]) -> tuple[Params, Any]:
         """One device's parameters and optimiser state, with the levels that others own taken from their `copies`."""
         for owner in self.dealt:
             sizes = self.levels[owner].sizes
-            params = _with(params, "table", {owner: owners.collected(copies[0][owner]["table"], sizes)})
+            params = self._with_tables(params, {owner: owners.collected(self._tables(copies[0])[owner], sizes)})
             if moments is not None:
                 second = owners.collected(copies[1]["tables"][owner], sizes)
                 moments = moments | {"tables": moments["tables"] | {owner: second}}
@@ -138,28 +144,35 @@ class SparseTables(NamedTuple):
         """`objective.regulariser_values` under `pmap`, where each device may have only its own levels."""
         if "fine" not in self.dealt:
             return objective.regulariser_values(params, progress, pixel_count, self.model, self.training)
-        squares = owners.sum_over_levels(lambda x: (x**2).sum(), params["fine"]["table"], self.levels["fine"].sizes)
+        squares = owners.sum_over_levels(
+            lambda x: (x**2).sum(), self._tables(params)["fine"], self.levels["fine"].sizes
+        )
         return {"smoothness": self.training.smoothness_weight / pixel_count * squares}
 
-    def check(self, pixels: Pixels | None = None) -> None:
-        """Raises `UserError` if a user's loss reads a table, since that part of its gradient would be lost."""
+    def read_by_a_loss(self, pixels: Pixels | None = None) -> bool:
+        """Whether a user's loss reads a table. That part of its gradient would be lost."""
         if not self.levels or not self.training.losses:
-            return
+            return False
         params, rays, passes = self.model.trial()
 
         def losses(tables: dict[str, Array], others: Params, *rest: Any) -> object:
             return objective.trial_values(
-                self.model, self.with_dense_regularisers(), pixels, _with(others, "table", tables), *rest
+                self.model, self.with_dense_regularisers(), pixels, self._with_tables(others, tables), *rest
             )
 
-        tables = {owner: params[owner]["table"] for owner in self.levels}
+        tables = self._tables(params)
         program = jax.make_jaxpr(losses)(tables, self.others(params), rays, passes).jaxpr
         read = {id(variable) for equation in program.eqns for variable in equation.invars}
-        require(
-            not read & set(map(id, program.invars[: len(tables)])),
-            "One of Training.losses reads a table through inputs.params, but Training.gradient_samples takes a "
-            "table's gradient only from the passes. Set Training.gradient_samples = 0.",
-        )
+        return bool(read & set(map(id, program.invars[: len(tables)])))
+
+    def _name(self, owner: str) -> str:
+        return self.model.modules[owner].table_name
+
+    def _tables(self, params: Params) -> dict[str, Array]:
+        return {owner: params[owner][self._name(owner)] for owner in self.levels}
+
+    def _with_tables(self, params: Params, tables: dict[str, Any]) -> Params:
+        return params | {owner: params[owner] | {self._name(owner): table} for owner, table in tables.items()}
 
     def _own_levels(self, owner: str) -> Array:
         return owners.own_levels(len(self.levels[owner].lattices))
@@ -189,7 +202,7 @@ def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> Sampled
 def decayed(
     table: Float[Array, "rows features"], second: Float[Array, "rows"], rate: Array, l2: Any, weight_decay: float
 ) -> tuple[Array, Array]:
-    """The table and its second moments after all that touches every row, for `_DECAY_EVERY` steps at once.
+    """Rows and their second moments after all that acts whether or not a ray touched them, for `_DECAY_EVERY` steps.
 
     The penalty `l2` × Σ table² takes a proximal step, which cannot overshoot in a row that no ray holds in place.
     """
@@ -218,8 +231,9 @@ def updated(
 
 def _is_regularised_by_l2(model: Model) -> bool:
     """Whether `Training.smoothness_weight` multiplies only the squares of the field's table, as `decayed` takes it."""
+    squares = FeatureGrid.regulariser, HashGrid.regulariser
     return all(
-        type(module).regulariser is (FeatureGrid if name == "fine" else Field).regulariser
+        type(module).regulariser in (squares if name == "fine" else (Field.regulariser,))
         for name, module in model.modules.items()
     )
 

@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system.devices import AXIS
@@ -44,6 +45,8 @@ class Stats(NamedTuple):
     finite: Bool[Array, "... networks"]
     terms: dict[str, Float[Array, "..."]] = {}
     errors: Float[Array, "... rays"] | None = None
+    needed: Float[Array, "... calls"] | None = None  # The shares of a `Budget` that it needed, if it had one.
+    overflowed: Bool[Array, "..."] | None = None  # Whether that was too much, so that it must be taken again.
 
 
 def loss_fn(
@@ -82,21 +85,29 @@ def train_step(
     model: Model,
     training: Training,
     deal: bool = False,
+    budget: Budget | None = None,
+    active: Array | bool = True,
 ) -> tuple[State, Stats]:
     """One step on this device's share of a batch. It runs under `pmap`, as `dispatch.compiled_steps` arranges.
 
-    `factors` multiply each parameter's learning rate. If a gradient is not finite, the state is returned unchanged.
-    With `deal`, each device may keep only its own levels of a sparse table up to date, as `Trainer` allows.
+    `factors` multiply each parameter's learning rate. With `deal`, each device may keep only its own levels of a sparse
+    table up to date, as `Trainer` allows. With a `budget`, the samples that survive skipping go into arrays of a fixed
+    size. If those overflow, or a gradient is not finite, or the step is not `active`, the state is returned unchanged.
     """
     batch = ray_batch(pixels, step, overview, model, training, AXIS)
-    loss = functools.partial(loss_fn, model=model, training=training, occupancy=state.occupancy, regularise=False)
+    plain = functools.partial(loss_fn, model=model, training=training, occupancy=state.occupancy, regularise=False)
     tables = SparseTables.of(model, training, deal)
 
-    def gradient(params: Params, block: RayBatch) -> Any:
-        grads, sampled, metrics = tables.gradient(loss, params, block)
-        return (grads, metrics._replace(errors=None)), (sampled, metrics.errors)
+    def loss(params: Params, block: RayBatch) -> Any:
+        (value, metrics), needed = budget.run(plain, params, block) if budget else (plain(params, block), jnp.zeros(0))
+        return value, (metrics, jnp.broadcast_to(needed, (len(block.weight), len(needed))))
 
-    (grads, metrics), of_each_ray = over_blocks(gradient, state.params, batch, model.training_block_size)
+    def gradient(params: Params, block: RayBatch) -> Any:
+        grads, sampled, (metrics, needed) = tables.gradient(loss, params, block)
+        return (grads, metrics._replace(errors=None)), ((sampled, metrics.errors), needed)
+
+    size = model.rays_within(budget, training=True)
+    (grads, metrics), (of_each_ray, needed) = over_blocks(gradient, state.params, batch, size)
 
     # Rays are weighted by their share of the whole batch, so a sum over devices is the batch's mean.
     sharding = Sharding.of(model, training, state.params)
@@ -111,9 +122,14 @@ def train_step(
 
     total = jnp.asarray(sum(metrics.terms.values()))
     finite = sharding.finite(total, grads, model.networks, sampled)
-    update_others = functools.partial(sharding.apply, optimisers.only_if(finite.all(), update), grads)
-    params, moments = tables.apply(
-        update_others, sampled, state.optimiser, state.params, factors, step, count, finite.all()
-    )
     stats = Stats(total, metrics.mse, metrics.opacity, finite, metrics.terms, errors)
+    applies = finite.all() & active
+    shares: tuple[float, ...] = ()
+    if budget:
+        of_samples = jax.lax.pmax(needed.max(axis=0), AXIS)
+        needed = jnp.concatenate([of_samples, sharding.shares_touched(grads)])
+        stats = stats._replace(needed=needed, overflowed=active & budget.overflows(needed))
+        applies, shares = applies & ~budget.overflows(needed), budget.first(len(needed))[len(of_samples) :]
+    update_others = functools.partial(sharding.apply, optimisers.only_if(applies, update), grads, shares=shares)
+    params, moments = tables.apply(update_others, sampled, state.optimiser, state.params, factors, step, count, applies)
     return State(params, moments, state.occupancy), stats

@@ -1,7 +1,9 @@
 """Advancing a model through its schedule: stages, opening phases and occupancy. Knows no files."""
 
+import collections
 import dataclasses
 import functools
+import logging
 import math
 import operator
 import threading
@@ -13,21 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from plnerf_jax.kernels import shards
+from plnerf_jax.kernels.budgets import Budget, Planner
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
 from plnerf_jax.training import objective, photos
-from plnerf_jax.training.batches import Batch, Overview, Pixels
-from plnerf_jax.training.dispatch import compiled_steps
-from plnerf_jax.training.error_map import ErrorMap
+from plnerf_jax.training.batches import Overview, Pixels
+from plnerf_jax.training.dispatch import compiled_steps, dispatch_length
+from plnerf_jax.training.feed import Feed
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
-_MOST_AHEAD = 16  # Dispatches.
+_MOST_AHEAD = 16  # Times `Training.steps_per_dispatch`.
+_BUDGET_PATIENCE = 50  # Steps.
+_log = logging.getLogger(__name__)
 
 
 class Snapshot(NamedTuple):
@@ -83,13 +88,31 @@ def _next_stage(model: Model, training: Training, state: State, dense: bool = Fa
 
 
 @functools.lru_cache(maxsize=4)
-def _compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
+def compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
+    """A `pmap` from parameters to their occupancy grid."""
     return jax.pmap(functools.partial(model.occupancy_grid, axis=devices.AXIS), devices.AXIS)
 
 
 @functools.lru_cache(maxsize=4)
 def _compiled_regularisers(model: Model, training: Training) -> Any:
     return jax.pmap(SparseTables.of(model, training, deal=True).regulariser_values, devices.AXIS)
+
+
+def lowered_steps(
+    model: Model, training: Training, pixels: Pixels, budget: Budget | None, sharding: Any = None
+) -> jax.stages.Lowered:
+    """The program that `Trainer` runs for this stage, ready to compile. `sharding` is that of a trainer's arrays."""
+    local, length = jax.local_device_count(), dispatch_length(model, training)
+    state = initial_state.eval_shape(model, training, pixels.photos)
+    state = state._replace(optimiser=layout_of(model, training).shapes(state.optimiser))
+    overview = jax.eval_shape(lambda same: same, pixels.overview(model.space, training.seed))
+    state, overview, before = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((local, *x.shape), x.dtype, sharding=sharding),
+        (state, overview, np.zeros(length, bool) if budget else None),
+    )
+    batches, step = Feed(pixels, training).batches(0, 1, length), np.full(local, 0)
+    program: Any = compiled_steps(model, _as_compiled(training), True, budget)
+    return program.lower(state, overview, batches, step, step, before)
 
 
 class Trainer:
@@ -101,13 +124,14 @@ class Trainer:
         start = start or Snapshot(_first_state(model, training, pixels, overview))
         state, self.step, stage, self.seconds, errors = start
         self.model, self.training = model.at_stage(stage), training
-        self._pixels, self._errors = pixels, pixels.error_map(training, errors)
+        self.overflows = 0  # The steps that overflowed an accelerator's budget of samples, and were taken again.
+        self._pixels, self._feed = pixels, Feed(pixels, training, errors)
         self._layout = layout_of(self.model, training)
         self._state: State
         self._place(state)
         self._overview = devices.replicate(overview)
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
-        self._drawn: dict[int, Batch] = {}
+        self._planners: dict[Model, Planner] = collections.defaultdict(functools.partial(Planner, _BUDGET_PATIENCE))
         self._compiling: threading.Thread | None = None
         self.most_seconds: float | None = None  # For one call of `advance`, if the usual is too long.
         self._pace = 1  # Steps between waits.
@@ -119,7 +143,7 @@ class Trainer:
             state = state._replace(optimiser=self._layout.collected(self._state.optimiser, self._moments))
         tables = SparseTables.of(self.model, self.training, deal=True)
         state = State(*tables.collected(state.params, state.optimiser, self._state[:2]), state.occupancy)
-        errors = self._errors.arrays.copy() if self._errors and with_optimiser else None
+        errors = self._feed.errors.arrays.copy() if self._feed.errors and with_optimiser else None
         return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors)
 
     def advance(self, limit: int) -> Stats:
@@ -127,9 +151,9 @@ class Trainer:
         started = time.perf_counter()
         self._keep_up()
         due = time.perf_counter()
-        training, local = self.training, jax.local_device_count()
+        training, first = self.training, self.step
         constant_until = training.phase_end(training.constant_steps)
-        redrawn_from = self._next_error_update()
+        redrawn_from = self._feed.next_update(first)
         events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1), redrawn_from]
         count = min(self._pace, *(event - self.step for event in events if event > self.step))
         model = self.model
@@ -137,27 +161,16 @@ class Trainer:
             model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
 
         self._compile_next_stage()
-        # Every dispatch is sent before any is waited for, so the host draws batches while the devices work.
-        program, sent, end = compiled_steps(model, _as_compiled(training), True), [], self.step + count
-        while self.step < end:
-            size = min(training.steps_per_dispatch, end - self.step)
-            self._state, stats = program(
-                self._state, self._overview, self._batches(size), np.full(local, self.step), np.full(local, size)
-            )
-            self.step += size
-            sent.append((stats, size))
-        for step in range(end, min(end + min(self._pace, training.steps_per_dispatch), redrawn_from)):
-            self._batch(step)
-        parts = [jax.tree.map(operator.itemgetter(slice(size)), devices.unreplicate(stats)) for stats, size in sent]
-        stats = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-        self._note_errors(stats, due=end == redrawn_from)
+        ahead = min(first + count + min(self._pace, training.steps_per_dispatch), redrawn_from)
+        while self.step == first:
+            stats = self._dispatch(model, first + count, ahead)
+            self.step += len(stats.loss)
+        self._feed.taken(first, self.step, stats.errors)  # type: ignore[arg-type]
 
         finished = time.perf_counter()
-        pace = np.clip(
-            (self.most_seconds or _WAIT_SECONDS) * count / (finished - due),
-            1,
-            _MOST_AHEAD * training.steps_per_dispatch,
-        )
+        pace = (self.most_seconds or _WAIT_SECONDS) * (self.step - first) / (finished - due)
+        whole = 1 if devices.on_cpu() else dispatch_length(model, training)  # Fewer steps would take as long.
+        pace = np.clip(pace // whole * whole, whole, _MOST_AHEAD * training.steps_per_dispatch)
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
         return stats
@@ -171,9 +184,38 @@ class Trainer:
         values = devices.unreplicate(program(self._state.params, progress, self._overview.pixel_count))
         return {name: float(value) for name, value in values.items()}
 
+    def _dispatch(self, model: Model, end: int, ahead: int) -> Stats:
+        """Takes the steps up to `end`, or up to the first that overflows its budget, and draws batches up to `ahead`.
+
+        Every dispatch is sent before any is waited for, so the host draws batches while the devices work.
+        """
+        local, length = jax.local_device_count(), dispatch_length(model, self.training)
+        budget = None if devices.on_cpu() else self._planners[model].budget
+        program, sent = compiled_steps(model, _as_compiled(self.training), True, budget), []
+        overflowed = devices.replicate(np.zeros(length, bool)) if budget else None
+        for first in range(self.step, end, length):
+            count = min(length, end - first)
+            which = self._feed.batches(first, count, length), np.full(local, first), np.full(local, count)
+            self._state, stats = program(self._state, self._overview, *which, overflowed)
+            overflowed = stats.overflowed
+            sent.append(stats)
+        self._feed.draw_ahead(end, ahead)
+        stats = jax.tree.map(lambda *parts: np.concatenate(parts)[: end - self.step], *devices.unreplicate(sent))
+        if budget is None:
+            return stats
+        taken = int((~stats.overflowed).sum())
+        self._planners[model].observe(stats.needed[: taken + 1])
+        if taken < end - self.step:
+            self.overflows += 1
+            _log.info(
+                "Step %d had more samples than there was room for, so it is compiled with more room and taken again "
+                "(overflows so far: %d).",
+                *(self.step + taken + 1, self.overflows),
+            )
+        return jax.tree.map(operator.itemgetter(slice(taken)), stats)
+
     def _place(self, state: State) -> None:
         """Without an optimiser's state, it starts a new one."""
-        self._shapes = jax.eval_shape(lambda same: same, state._replace(optimiser=None))
         first_moments = SparseTables.of(self.model, self.training).optimiser_state
         self._moments = jax.eval_shape(first_moments, state.params)
         params, occupancy = devices.replicate((state.params, state.occupancy))
@@ -188,16 +230,8 @@ class Trainer:
         cached = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
         if self._compiling or stage > len(self._stage_starts) or not cached or jax.process_count() > 1:
             return
-        model, local = self.model.at_stage(stage), jax.local_device_count()
-        state = _next_stage.eval_shape(self.model, self.training, self._shapes)
-        moments = jax.eval_shape(SparseTables.of(model, self.training).optimiser_state, state.params)
-        sharding = jax.tree.leaves(self._state)[0].sharding
-        state = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((local, *x.shape), x.dtype, sharding=sharding),
-            state._replace(optimiser=self._layout.shapes(moments)),
-        )
-        arguments = state, self._overview, self._batches(1), np.full(local, 0), np.full(local, 0)
-        lowered = compiled_steps(model, _as_compiled(self.training), True).lower(*arguments)  # type: ignore[attr-defined]
+        budget, sharding = None if devices.on_cpu() else Budget(), jax.tree.leaves(self._state)[0].sharding
+        lowered = lowered_steps(self.model.at_stage(stage), self.training, self._pixels, budget, sharding)
         self._compiling = threading.Thread(target=lowered.compile)
         self._compiling.start()
 
@@ -211,47 +245,13 @@ class Trainer:
             self._place(_next_stage(self.model, self.training, self.snapshot(with_optimiser=False).state, dense))
             self.model = self.model.at_stage(self.model.field.stage + 1)
         if self._next_grid_update(self.step) == self.step:
-            self._state = self._state._replace(occupancy=_compiled_grid_update(self.model)(self._state.params))
+            self._state = self._state._replace(occupancy=compiled_grid_update(self.model)(self._state.params))
 
     def _next_grid_update(self, step: int) -> int:
         if self.model.masked:  # Its occupancy grid is part of the model.
             return -1
         first = self.training.phase_end(self.training.dense_steps)
         return self.model.renderer.skipping.next_update(step, first, self.training.occupancy_every)
-
-    def _next_error_update(self) -> int:
-        """The step before which the error map next changes, or the run's last."""
-        every = ErrorMap.steps_between_updates(self.training.batch_size, self.training.steps)
-        return min((self.step // every + 1) * every, self.training.steps) if self._errors else self.training.steps
-
-    def _note_errors(self, stats: Stats, due: bool) -> None:
-        """Tells the error map of the steps just taken, and forgets their batches."""
-        for step, errors in enumerate(() if stats.errors is None else stats.errors, self.step - len(stats.loss)):
-            assert self._errors
-            self._errors.record(*self._drawn[step][:3], errors)
-        self._drawn = {step: batch for step, batch in self._drawn.items() if step >= self.step}
-        if self._errors and due:
-            self._errors.update()
-
-    def _batch(self, step: int) -> Batch:
-        """This host's share. With an error map, it keeps the whole batch, to know where each error lies."""
-        share = self.training.batch_size // jax.process_count()
-        own = slice(jax.process_index() * share, (jax.process_index() + 1) * share)
-        if step not in self._drawn:
-            self._drawn[step] = self._pixels.draw(
-                step, self.training, slice(None) if self._errors else own, self._errors
-            )
-        return jax.tree.map(operator.itemgetter(own), self._drawn[step]) if self._errors else self._drawn[step]
-
-    def _batches(self, count: int) -> Batch:
-        """The next batches as [local devices, steps_per_dispatch, rays, ...]."""
-        batches = [self._batch(step) for step in range(self.step, self.step + count)]
-
-        def arrange(*arrays: np.ndarray) -> np.ndarray:
-            shared = [array.reshape(jax.local_device_count(), -1, *array.shape[1:]) for array in arrays]
-            return np.stack(shared + shared[-1:] * (self.training.steps_per_dispatch - count), axis=1)
-
-        return jax.tree.map(arrange, *batches)
 
 
 def _first_state(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:

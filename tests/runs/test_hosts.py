@@ -13,12 +13,12 @@ from plnerf_jax.training.checkpoints import saved_steps
 from tests.helpers import start, tiny_config, train_flags
 
 
-def start_pair(module, *flags):
+def start_pair(module, *flags, **env):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     hosts = [f"--coordinator={address}", "--num_processes=2"]
-    env = {"JAX_COORDINATOR_BIND_ADDRESS": address}
+    env |= {"JAX_COORDINATOR_BIND_ADDRESS": address}
     return [start(module, *flags, *hosts, f"--process_id={i}", devices=1, env=env) for i in range(2)]
 
 
@@ -49,7 +49,10 @@ def test_two_hosts_survive_losing_one_and_match_one_host(scene_dir, tmp_path):
             process.communicate()
     assert leader.returncode != 0 and saved_steps(pair / "checkpoints")[0] < 20
 
-    finish(start_pair("plnerf_jax.train", *flags))
+    # The hosts could disagree about what is in a cache, so none is used, even if the user names one.
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    finish(start_pair("plnerf_jax.train", *flags, **cache))
+    assert not list(tmp_path.glob("cache/*"))
     alone = runs.train(tiny_config(scene_dir, *bindings), tmp_path / "alone")
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), runs.Run.open(pair).params, alone.params)
     assert [row["step"] for row in read_metrics(pair)] == [5, 10, 15, 20]

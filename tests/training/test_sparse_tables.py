@@ -6,14 +6,16 @@ import numpy as np
 import pytest
 
 from plnerf_jax.config import ignored
-from plnerf_jax.fields import FeatureGrid
+from plnerf_jax.fields import FeatureGrid, HashGrid
 from plnerf_jax.geometry.levels import Levels
+from plnerf_jax.kernels.tables import on_slice
+from plnerf_jax.runs import loop
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import dispatch, loss_fn, ray_batch, sparse_tables
 from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
 from plnerf_jax.training.trainer import Trainer, _as_compiled, initial_state
-from tests.helpers import sparse_config
+from tests.helpers import sparse_config, tiny_config
 from tests.training.test_step import parts
 
 BOX = (-1, -1, -1), (1, 1, 2)
@@ -56,8 +58,13 @@ def test_a_few_samples_have_the_expected_gradient_of_all():
     assert np.abs(expected).max() > 0.1
 
 
-def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
-    model, training, pixels = parts(sparse_config(scene_dir, "Training.gradient_samples = 24"))
+def hash_config(scene_dir, *bindings):
+    return tiny_config(scene_dir, *bindings, preset="capture_gpu.gin")
+
+
+@pytest.mark.parametrize("configured", [sparse_config, hash_config])
+def test_the_sampled_gradient_is_that_of_the_loss(scene_dir, configured):
+    model, training, pixels = parts(configured(scene_dir, "Training.gradient_samples = 24"))
     params, tables = initial_state(model, training).params, SparseTables.of(model, training)
     params["fine"]["table"] *= 300
     batch = ray_batch(pixels.draw(0, training, slice(24)), 3, pixels.overview(model.space, 0), model, training)
@@ -66,9 +73,9 @@ def test_the_sampled_gradient_is_that_of_the_loss(scene_dir):
         lambda *given: (jax.grad(loss, has_aux=True)(*given), tables.gradient(loss, *given))
     )(params, batch)
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-7), others, tables.others(expected))
-    assert sampled.keys() == {"first_proposal", "second_proposal", "fine"}
+    assert sampled.keys() == set(model.networks)
     for owner, levels in tables.levels.items():
-        wanted = expected[owner]["table"]
+        wanted = expected[owner][model.modules[owner].table_name].reshape(levels.sizes.sum(), -1)
         assert np.linalg.norm(dense(levels, sampled[owner]) - wanted) < 1e-4 * np.linalg.norm(wanted)
 
 
@@ -100,24 +107,47 @@ def test_a_step_that_is_not_finite_leaves_the_tables_alone(scene_dir):
     model, training, pixels = parts(sparse_config(scene_dir))
     trainer = Trainer(model, training, pixels)
     trainer.advance(1)
-    state, batches = trainer.snapshot().state, trainer._batches(1)
+    state, batches = trainer.snapshot().state, trainer._feed.batches(1, 1, training.steps_per_dispatch)
     batches.weight[1, 0, 3] = np.nan
-    after, stats = dispatch.compiled_steps(model, _as_compiled(training), True)(
-        devices.replicate(state), trainer._overview, batches, np.zeros(2, int), np.ones(2, int)
+    after, stats = dispatch.compiled_steps(model, _as_compiled(training), True, None)(
+        devices.replicate(state), trainer._overview, batches, np.zeros(2, int), np.ones(2, int), None
     )
     assert not stats.finite[0, 0].any() and state.optimiser["tables"]["fine"].any()
     jax.tree.map(np.testing.assert_array_equal, devices.unreplicate(after), state)
 
 
-def test_a_loss_that_reads_a_table_is_refused_and_any_other_is_not(scene_dir):
-    model, training, pixels = parts(sparse_config(scene_dir))
+def test_a_loss_that_reads_a_table_overrules_a_preset_and_not_the_user(scene_dir):
+    def prepared(name, *bindings):
+        def loss(inputs):
+            return inputs.passes[-1].opacity * jax.tree.leaves(inputs.params["fine"][name])[0].sum()
 
-    def on(name):
-        return lambda inputs: inputs.passes[-1].opacity * jax.tree.leaves(inputs.params["fine"][name])[0].sum()
+        settings = hash_config(scene_dir, *bindings)
+        settings = dataclasses.replace(settings, training=dataclasses.replace(settings.training, losses=(loss,)))
+        model, _, pixels = parts(settings)
+        return loop._with_usable_tables(settings, model, pixels).training.gradient_samples
 
-    SparseTables.of(model, dataclasses.replace(training, losses=(on("rgb"),))).check(pixels)
-    with pytest.raises(UserError, match="Set Training.gradient_samples = 0"):
-        SparseTables.of(model, dataclasses.replace(training, losses=(on("table"),))).check(pixels)
+    assert prepared("rgb") > 0 == prepared("table")
+    with pytest.raises(UserError, match="needs Training.gradient_samples = 0"):
+        prepared("table", "Training.gradient_samples = 2")
+
+
+def test_every_row_is_decayed_once_in_a_round_of_slices():
+    halve = jax.jit(lambda i, due, x: on_slice(lambda x: (x / 2,), i, 8, due, x)[0])
+    for rows in (3, 17, 24):
+        start = np.ones((rows, 2), np.float32)
+        assert (functools.reduce(lambda x, i: halve(i, True, x), range(8), start) == 0.5).all()
+        assert (halve(0, False, start) == 1).all()
+
+
+def test_a_subclass_that_may_read_the_table_itself_gets_a_dense_gradient():
+    class Inherits(HashGrid):
+        pass
+
+    class Reads(HashGrid):
+        def geometry(self, samples):
+            return self.table[0, 0] + samples.points[..., 0], samples.points
+
+    assert Inherits().table_levels() and not Reads().table_levels()
 
 
 def test_a_subclasss_own_regulariser_gets_a_dense_gradient_and_a_warning(scene_dir):

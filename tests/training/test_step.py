@@ -7,6 +7,7 @@ from jax import export
 
 from plnerf_jax import config
 from plnerf_jax.kernels import shards
+from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering import Model
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import devices
@@ -58,7 +59,6 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
 @pytest.mark.parametrize(
     ("preset", "stage"),
     [
-        ("blender_linear.gin", 0),
         ("mipnerf_linear.gin", 0),
         ("blender_linear.gin skip.gin", 0),
         ("diver_linear.gin", 1),
@@ -68,18 +68,19 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
         ("capture.gin Training.minutes=5", 0),
     ],
 )
-def test_the_paper_sized_step_lowers_for_cuda_and_tpu(scene_dir, monkeypatch, preset, stage):
+def test_the_paper_sized_step_lowers_for_a_tpu(scene_dir, monkeypatch, preset, stage):
+    """`make test-cuda` does far more for GPUs."""
     files, bindings = ([word for word in preset.split() if ("=" in word) == binds] for binds in (False, True))
     model, training, pixels = parts(config.load(files, [f"Data.dir = {str(scene_dir)!r}", *bindings]))
     model = model.at_stage(stage)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # For the block sizes and forms used there.
+    monkeypatch.setenv("PLNERF_CARD", "A100")  # For the block sizes and forms that an accelerator gets.
     overview = pixels.overview(model.space, 0)
     batches = jax.tree.map(lambda x: x[None, : len(x) // 2], pixels.draw(0, training))
     arguments = initial_state.eval_shape(model, training), overview, batches, np.int32(0), np.int32(1)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
-    update = jax.jit(dispatch.compiled_steps.__wrapped__(model, training))
-    exported = export.export(update, platforms=("cuda", "tpu"))(*shapes)
-    assert exported.platforms == ("cuda", "tpu")
+    update = jax.jit(dispatch.compiled_steps.__wrapped__(model, training, budget=Budget()))
+    exported = export.export(update, platforms=("tpu",))(*shapes)
+    assert exported.platforms == ("tpu",)
     assert "stablehlo.dot_general" in exported.mlir_module()
 
 

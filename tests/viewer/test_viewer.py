@@ -43,12 +43,12 @@ def test_the_picture_is_rough_then_sharp_and_moving_or_resizing_compiles_nothing
     expected = pictures.to_bytes(viewer.state.run.render(trained.cameras[2].resized(72, 72)).rgb)
     np.testing.assert_allclose(visitor.pictures[-1], expected, atol=1)
     assert len(visitor.pictures[0]) < 72 and expected.std() > 5
-    programs = images._compiled.cache_info().misses, images._compiled(viewer.state.run.model, 4096)
+    programs = images.compiled_pixels.cache_info().misses
     with jax.no_tracing():
         visitor.go_to(trained.cameras[5])
         vars(visitor.camera).update(image_width=10**9, aspect=float("inf"))
         settle(viewer)
-    assert visitor.pictures[-1].shape[:2] == (80, 800) and programs[0] == images._compiled.cache_info().misses
+    assert visitor.pictures[-1].shape[:2] == (80, 800) and programs == images.compiled_pixels.cache_info().misses
 
 
 def test_a_path_is_saved_in_the_inputs_frame_and_only_in_the_run(viewer, visitor, trained, tmp_path):

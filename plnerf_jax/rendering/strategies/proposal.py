@@ -41,6 +41,10 @@ class Proposal(Guided):
             "fine": field,
         }
 
+    def single_queries(self, renderer: Renderer) -> dict[str, int]:
+        once = not renderer.skip and type(self).render is Proposal.render
+        return {"proposal": renderer.num_coarse, "fine": renderer.num_fine} if once else {}
+
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         return True
 

@@ -1,0 +1,108 @@
+"""Fixed budgets for work whose amount depends on the data.
+
+A GPU waits for the host at each turn of a loop of unknown length. So there, each such loop takes a fixed number of
+rows, and reports how many it needed. If that was more, the caller discards the result and tries a larger budget.
+"""
+
+import contextvars
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from flax.core.tracers import current_trace
+from jaxtyping import Array, Bool, Float
+
+T = TypeVar("T")
+
+_HEADROOM = 1.25
+_SHARES_PER_OCTAVE, _LEAST_SHARE = 4, 2**-10  # Few distinct budgets, so that a resumed run finds its programs cached.
+_WORTH_COMPILING = 0.7  # A budget is cut only if that leaves less than this share of it.
+_MOST_GROWTH = 4  # What is not compacted still grows with a block.
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    """For each of a function's compactions in turn, the share of its rows that there is room for. By default, all."""
+
+    shares: tuple[float, ...] = ()
+
+    @classmethod
+    def holding(cls, needed: Float[np.ndarray, "calls"]) -> Self:
+        """A budget with some room to spare."""
+        octaves = np.log2(np.clip(_HEADROOM * needed, _LEAST_SHARE, 1))
+        return cls(tuple((2 ** (np.ceil(octaves * _SHARES_PER_OCTAVE) / _SHARES_PER_OCTAVE)).tolist()))
+
+    @property
+    def block_factor(self) -> int:
+        """How many times as large a block can be, now that only this share of it is kept."""
+        return min(2 ** math.floor(-math.log2(max(self.shares, default=1))), _MOST_GROWTH)
+
+    def first(self, count: int) -> tuple[float, ...]:
+        """The shares of the first `count` compactions."""
+        return (*self.shares, *[1.0] * count)[:count]
+
+    def overflows(self, needed: Any) -> Any:
+        """Whether any of these shares, along the last axis, is more than there is room for."""
+        return (needed > np.array(self.first(needed.shape[-1]), np.float32)).any(axis=-1)
+
+    def run(self, function: Callable[..., T], *arguments: Any) -> tuple[T, Float[Array, "calls"]]:
+        """The function's result, and the share that each `sparse_map` in it needed. Check those with `overflows`."""
+        token = _RUNNING.set(running := _Running(self, current_trace(), []))
+        try:
+            return function(*arguments), jnp.array(running.needed, jnp.float32)
+        finally:
+            _RUNNING.reset(token)
+
+
+class _Running(NamedTuple):
+    budget: Budget
+    trace: Any
+    needed: list[Array]
+
+
+_RUNNING: contextvars.ContextVar[_Running | None] = contextvars.ContextVar("budget", default=None)
+
+
+def is_budgeted() -> bool:
+    """Whether `Budget.run` is the caller. No count can leave a `jit`, `vmap` or loop within it, so there it is not."""
+    running = _RUNNING.get()
+    return running is not None and running.trace == current_trace()
+
+
+def claim(mask: Bool[Array, "..."]) -> int:
+    """Notes how many rows `mask` selects, and returns how many there is room for. Only if `is_budgeted`."""
+    running = _RUNNING.get()
+    assert running is not None
+    running.needed.append(share_of(mask))
+    return rows_for(running.budget.first(len(running.needed))[-1], mask.size)
+
+
+def share_of(mask: Bool[Array, "..."]) -> Float[Array, ""]:
+    return jnp.minimum(mask.sum(dtype=jnp.int32) / mask.size, 1.0)
+
+
+def rows_for(share: float, total: int) -> int:
+    """A multiple of 128 that holds this share of `total` rows, even if float32 has rounded the share down."""
+    return min(total, 128 * math.ceil(share * total * (1 + 1e-6) / 128))
+
+
+class Planner:
+    """Keeps a budget that just holds what is needed. Each change costs a compilation, so it makes few."""
+
+    def __init__(self, patience: int) -> None:
+        """The budget is cut to the most that `patience` uses needed. Each overflow doubles that number."""
+        self.budget, self._patience = Budget(), patience
+        self._recent: list[np.ndarray] = []
+
+    def observe(self, needed: Float[np.ndarray, "uses calls"]) -> None:
+        """Takes note of what `Budget.run` reported, and may change the budget."""
+        present, self._recent = self.budget.first(needed.shape[-1]), [*self._recent, *needed]
+        enough = Budget.holding(np.max(self._recent, axis=0))
+        if self.budget.overflows(needed).any():
+            self.budget, self._patience = Budget(tuple(map(max, present, enough.shares))), 2 * self._patience
+        elif len(self._recent) >= self._patience:
+            self.budget = enough if sum(enough.shares) < _WORTH_COMPILING * sum(present) else self.budget
+            self._recent = []

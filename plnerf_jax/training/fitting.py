@@ -1,0 +1,68 @@
+"""Saying before a run begins that an accelerator cannot hold it."""
+
+import logging
+
+import jax
+import jax.numpy as jnp
+
+from plnerf_jax.fields.base import Field
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system import devices
+from plnerf_jax.system.cards import card_of
+from plnerf_jax.system.errors import require
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.sharding import layout_of
+from plnerf_jax.training.sparse_tables import SparseTables
+
+_log = logging.getLogger(__name__)
+
+
+def size_setting(field: Field) -> str:
+    """The setting that the number of a field's parameters mostly follows from."""
+    name = next((name for name in ("table_bits", "resolution") if hasattr(field, name)), "width")
+    return f"{type(field).__name__}.{name}"
+
+
+def check_fits(model: Model, training: Training) -> None:
+    """Raises `UserError` if a stage is sure not to fit the accelerator, and warns if one is unlikely to."""
+    device = devices.accelerator()
+    if device is None:
+        return
+    if model.field.dtype == jnp.bfloat16 and (card := card_of(device.kind)) and card.bfloat16 == card.float32:
+        _log.warning(
+            "A %s has no bfloat16 units, so Model.dtype = 'bfloat16' rounds the networks' inputs and makes their "
+            "products no faster. Leave it at 'float32'.",
+            card.name,
+        )
+    has = f"JAX may use {_gigabytes(device.memory)} of this {device.kind}"
+    stages = [model.at_stage(stage) for stage in range(len(model.field.stage_starts()) + 1)]
+    least, largest = max(((_least_bytes(stage, training), stage) for stage in stages), key=lambda pair: pair[0])
+    require(
+        least < device.memory,
+        f"The parameters, with their gradient and the optimiser's state, take {_gigabytes(least)}, and {has}. "
+        f"Lower {_largest_setting(largest)}.",
+    )
+    for stage in stages:
+        rays = min(stage.training_block_size, training.batch_size // jax.device_count())
+        if (estimate := stage.footprint.total(rays)) > device.memory:
+            fitting = stage.footprint.rays(device.memory)
+            chosen = model.renderer.block_size and fitting > 1
+            remedy = f"Renderer.block_size to {fitting}" if chosen else _largest_setting(stage)
+            _log.warning("Training may need %s, and %s. If it runs out, lower %s.", _gigabytes(estimate), has, remedy)
+            return
+
+
+def _least_bytes(model: Model, training: Training) -> int:
+    params, tables = model.trial()[0], SparseTables.of(model, training)
+    moments = layout_of(model, training).shapes(jax.eval_shape(tables.optimiser_state, params))
+    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves((params, tables.others(params), moments)))
+
+
+def _largest_setting(model: Model) -> str:
+    sizes = {name: sum(x.size for x in jax.tree.leaves(part)) for name, part in model.trial()[0].items()}
+    module = model.modules[max(sizes, key=sizes.__getitem__)]
+    return size_setting(module) if module == model.field else f"{model.strategy.name}.resolution"
+
+
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:.1f} GB"

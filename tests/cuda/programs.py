@@ -1,0 +1,105 @@
+"""The programs that the presets run on a GPU."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from plnerf_jax import config
+from plnerf_jax.config.parsing import PACKAGED
+from plnerf_jax.kernels.budgets import Budget
+from plnerf_jax.rendering import Model, images
+from plnerf_jax.runs.photos import training_pixels
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.training import dispatch, trainer
+from tests.helpers import ROOT
+
+PAPER = sorted(path.name for rule in ("constant", "linear") for path in PACKAGED.glob(f"*_{rule}.gin"))
+SKIPPING, SPARSE = "blender_linear.gin skip.gin", "capture_gpu.gin"
+# What `--minutes` trains, at the sizes that it chooses for half an hour at 2 million rays a second.
+MINUTES = "capture.gin Model.field=@FeatureGrid"
+_FOR_MINUTES = {"resolution": 4000, "rays": 3.6e9}
+# A run starts with room for every sample. This is a later budget, with room for a quarter in each compaction.
+CUT = Budget((0.25,) * 8)
+
+
+class Program(NamedTuple):
+    preset: str
+    name: str
+    lower: Callable[[], jax.stages.Lowered]
+    steps: int = 1  # In one call.
+    estimate: float | None = None  # The bytes that its block size was chosen by.
+
+
+def presets():
+    others = ["fast.gin", "demo.gin", "capture.gin", SPARSE, MINUTES, SKIPPING, "mipnerf_linear.gin skip.gin"]
+    variants = [f"blender_linear.gin {name}" for name in ("authors.gin", "Model.dtype='bfloat16'")]
+    return [*PAPER, *others, *variants, *_notebook()]
+
+
+def _notebook():
+    """Each configuration that the notebook trains, found by running its cells with a `train` that only takes notes."""
+    cells = ["".join(cell["source"]) for cell in json.loads((ROOT / "experiments/plnerf.ipynb").read_text())["cells"]]
+    calls = []
+    names = {"train": lambda *bindings: calls.append([binding.replace(" ", "") for binding in bindings])}
+    exec(next(cell for cell in cells if cell.startswith("SOURCE")), names)
+    exec("\n".join(line for cell in cells for line in cell.splitlines() if " = train(" in line), names)
+    assert calls
+    return [" ".join([*names["CONFIGS"], *bindings]) for bindings in calls]
+
+
+@functools.cache
+def _loaded(preset, scene_dir):
+    files, bindings = ([word for word in preset.split() if ("=" in word) == binds] for binds in (False, True))
+    bindings += ["Data.kind = 'unbounded'"] * preset.startswith("capture")
+    settings = config.load(files, [f"Data.dir = {str(scene_dir)!r}", *bindings])
+    if preset == MINUTES:
+        sizes = {f"FeatureGrid.{name}": value for name, value in settings.field.sized_for(**_FOR_MINUTES).items()}
+        sizes |= settings.strategy.sized_for(**_FOR_MINUTES) | {"Training.batch_size": 2**14}
+        settings = settings.with_values(sizes)
+    scene = load_scene(settings.data)
+    space = dataclasses.replace(scene.space, kind="forward", isolated=False) if "llff" in preset else scene.space
+    return settings, space, scene.views("train")
+
+
+def programs_of(preset, scene_dir):
+    """For as many devices as JAX has. Call it, and lower what it yields, within `compiling_for`."""
+    for cached in (dispatch.compiled_steps, trainer.compiled_grid_update, images.compiled_pixels):
+        cached.cache_clear()
+    settings, space, views = _loaded(preset, scene_dir)
+    training, pixels, local = settings.training, training_pixels(settings, views), jax.device_count()
+    first, last = Model(settings.field, settings.renderer, space), len(settings.field.stage_starts())
+
+    def on_each(tree):
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct((local, *np.shape(x)), x.dtype), tree)
+
+    def step(name, model, budget):
+        lower = functools.partial(trainer.lowered_steps, model, training, pixels, budget)
+        estimate = model.footprint.total(min(model.training_block_size, training.batch_size // local))
+        return Program(preset, name, lower, dispatch.dispatch_length(model, training), estimate)
+
+    def rendering(name, model, state, budget):
+        pixel, size = np.zeros(model.rays_within(budget, training=False), np.int32), np.int32(0)
+        shapes = on_each(((state.params, state.occupancy), space.camera_table([views[0].camera]), pixel, size, size))
+        return Program(preset, name, lambda: images.compiled_pixels(model, budget).lower(*shapes))
+
+    if training.constant_steps:
+        yield step("warm-up", dataclasses.replace(first, renderer=first.strategy.warming_up(first.renderer)), Budget())
+    for stage in range(last + 1):
+        model, label = first.at_stage(stage), f", stage {stage + 1}" if last else ""
+        state = trainer.initial_state.eval_shape(model, training, pixels.photos)
+        compacts = model.masked or model.renderer.march
+        yield step(f"step{label}", model, Budget())
+        if compacts:
+            yield step(f"step{label}, cut", model, CUT)
+        if model.renderer.skip:
+            update = functools.partial(trainer.compiled_grid_update(model).lower, on_each(state.params))
+            yield Program(preset, f"occupancy{label}", update)
+        if local == 1:  # More devices each render with the same program.
+            yield rendering(f"rendering{label}", model, state, Budget())
+            if compacts:
+                yield rendering(f"rendering{label}, cut", model, state, CUT)
