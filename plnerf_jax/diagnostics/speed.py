@@ -26,7 +26,7 @@ from plnerf_jax.training.trainer import Trainer, lowered_steps
 USUAL = ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin")
 
 _SECONDS = 0.5
-_GPU_STEPS = 40
+_GPU_STEPS = 100
 
 
 def timed(preset: str, scene: Path) -> str:

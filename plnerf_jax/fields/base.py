@@ -156,6 +156,11 @@ class Field(nn.Module):
         """An equal field that is cheaper to query at these samples."""
         return self, params
 
+    @nn.nowrap
+    def workspace(self) -> int:
+        """The bytes that `baked` and its gradient take on an accelerator, however few the samples."""
+        return 0
+
 
 class PointField(Field):
     """A field that is queried at points, by default with hierarchical sampling as in NeRF."""

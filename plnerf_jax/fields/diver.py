@@ -25,6 +25,7 @@ COARSE, GENERATED, EXPLICIT = range(3)
 
 # Untrained voxels start nearly clear, so that those no ray has a use for fall under the occupancy threshold.
 _DENSITY_BIAS = -0.4
+_GENERATED_AT_ONCE = 2**16  # A batch can touch the whole grid, and no GPU holds the generator's activations for that.
 
 
 def segment_mean(table: Float[Array, "vertices features"], lattice: Lattice, samples: Samples) -> Array:
@@ -135,6 +136,12 @@ class DIVeR(VoxelField):
         return self.clone(stage=EXPLICIT), self._with_grid(params, touched.ravel())
 
     @nn.nowrap
+    def workspace(self) -> int:
+        vertices = math.prod(self.lattice().vertices)
+        activations = min(vertices, _GENERATED_AT_ONCE) * self.generator_depth * self.generator_width
+        return 4 * 3 * (activations + vertices * self.features) if self.stage == GENERATED else 0
+
+    @nn.nowrap
     def ignored_settings(self) -> dict[str, str]:
         names = ("generator_depth", "generator_width", "generator_octaves") if self.generated_from == 1 else ()
         return dict.fromkeys(names, "the run ends before the generator's stage")
@@ -160,7 +167,6 @@ class DIVeR(VoxelField):
             with self.at_precision():
                 return jnp.asarray(self._generator().apply({"params": params}, self.lattice().vertex_points(index)))
 
-        # A batch can touch the whole grid, and no GPU holds the generator's activations for that.
-        chunk = 0 if on_cpu() else 2**16
+        chunk = 0 if on_cpu() else _GENERATED_AT_ONCE
         grid = sparse_map(generate, params["generator"], jax.lax.iota(jnp.int32, len(wanted)), wanted, chunk)
         return {name: value for name, value in params.items() if name != "generator"} | {"grid": grid}

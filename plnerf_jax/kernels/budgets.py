@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 T = TypeVar("T")
 
-_HEADROOM = 1.25
+_HEADROOM, _AFTER_OVERFLOW = 1.25, 1.5
 _SHARES_PER_OCTAVE, _LEAST_SHARE = 4, 2**-10  # Few distinct budgets, so that a resumed run finds its programs cached.
 _WORTH_COMPILING = 0.7  # A budget is cut only if that leaves less than this share of it.
 _MOST_GROWTH = 4  # What is not compacted still grows with a block.
@@ -31,8 +31,8 @@ class Budget:
 
     @classmethod
     def holding(cls, needed: Float[np.ndarray, "calls"]) -> Self:
-        """A budget with some room to spare."""
-        octaves = np.log2(np.clip(_HEADROOM * needed, _LEAST_SHARE, 1))
+        """A budget with some room to spare. Small shares get more, since they cost little and vary most."""
+        octaves = np.log2(np.clip(_HEADROOM * np.maximum(needed, needed.max(initial=0) / 8), _LEAST_SHARE, 1))
         return cls(tuple((2 ** (np.ceil(octaves * _SHARES_PER_OCTAVE) / _SHARES_PER_OCTAVE)).tolist()))
 
     @property
@@ -100,9 +100,11 @@ class Planner:
     def observe(self, needed: Float[np.ndarray, "uses calls"]) -> None:
         """Takes note of what `Budget.run` reported, and may change the budget."""
         present, self._recent = self.budget.first(needed.shape[-1]), [*self._recent, *needed]
-        enough = Budget.holding(np.max(self._recent, axis=0))
-        if self.budget.overflows(needed).any():
-            self.budget, self._patience = Budget(tuple(map(max, present, enough.shares))), 2 * self._patience
-        elif len(self._recent) >= self._patience:
-            self.budget = enough if sum(enough.shares) < _WORTH_COMPILING * sum(present) else self.budget
+        peak = np.max(self._recent, axis=0)
+        if self.budget.overflows(needed).any():  # The need is likely to grow further.
+            ample = Budget.holding(_AFTER_OVERFLOW * peak)
+            self.budget, self._patience = Budget(tuple(map(max, present, ample.shares))), 2 * self._patience
             self._recent = []
+        elif len(self._recent) >= self._patience:
+            enough, self._recent = Budget.holding(peak), []
+            self.budget = enough if sum(enough.shares) < _WORTH_COMPILING * sum(present) else self.budget

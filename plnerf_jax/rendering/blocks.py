@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.rays import Rays
@@ -20,6 +21,7 @@ class Footprint(NamedTuple):
 
     parameters: int
     per_ray: float
+    workspace: int = 0  # What the field takes whatever the number of rays.
 
     @classmethod
     def of(cls, render: Callable[..., Any], params: Params, rays: Rays) -> Self:
@@ -34,7 +36,7 @@ class Footprint(NamedTuple):
 
     def total(self, rays: int) -> float:
         """With blocks of this many rays."""
-        return _COPIES * self.parameters + rays * self.per_ray
+        return _COPIES * self.parameters + self.workspace + rays * self.per_ray
 
     def rays(self, memory: int) -> int:
         """The largest block that fits in this many bytes."""
@@ -56,4 +58,5 @@ def _power_of_two(most: float) -> int:
 
 
 def _bytes(tree: Any) -> int:
-    return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(tree))
+    """A card with no bfloat16 units keeps such arrays as float32."""
+    return sum(x.size * (4 if x.dtype == jnp.bfloat16 else x.dtype.itemsize) for x in jax.tree.leaves(tree))

@@ -243,4 +243,4 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
 
 @functools.lru_cache(maxsize=16)
 def _footprint(model: Model) -> blocks.Footprint:
-    return blocks.Footprint.of(model.render, *model.trial()[:2])
+    return blocks.Footprint.of(model.render, *model.trial()[:2])._replace(workspace=model.field.workspace())

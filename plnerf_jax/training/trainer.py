@@ -1,6 +1,5 @@
 """Advancing a model through its schedule: stages, opening phases and occupancy. Knows no files."""
 
-import collections
 import dataclasses
 import functools
 import logging
@@ -31,7 +30,8 @@ from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
 _MOST_AHEAD = 16  # Times `Training.steps_per_dispatch`.
-_BUDGET_PATIENCE = 50  # Steps.
+# The steps before a budget of samples is cut. The need swings widely while surfaces form, but hardly under a fixed mask.
+_PATIENCE, _PATIENCE_IF_MASKED = 200, 10
 _log = logging.getLogger(__name__)
 
 
@@ -131,7 +131,7 @@ class Trainer:
         self._place(state)
         self._overview = devices.replicate(overview)
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
-        self._planners: dict[Model, Planner] = collections.defaultdict(functools.partial(Planner, _BUDGET_PATIENCE))
+        self._planners: dict[Model, Planner] = {}
         self._compiling: threading.Thread | None = None
         self.most_seconds: float | None = None  # For one call of `advance`, if the usual is too long.
         self._pace = 1  # Steps between waits.
@@ -190,7 +190,7 @@ class Trainer:
         Every dispatch is sent before any is waited for, so the host draws batches while the devices work.
         """
         local, length = jax.local_device_count(), dispatch_length(model, self.training)
-        budget = None if devices.on_cpu() else self._planners[model].budget
+        budget = None if devices.on_cpu() else self._planner(model).budget
         program, sent = compiled_steps(model, _as_compiled(self.training), True, budget), []
         overflowed = devices.replicate(np.zeros(length, bool)) if budget else None
         for first in range(self.step, end, length):
@@ -204,7 +204,7 @@ class Trainer:
         if budget is None:
             return stats
         taken = int((~stats.overflowed).sum())
-        self._planners[model].observe(stats.needed[: taken + 1])
+        self._planner(model).observe(stats.needed[: taken + 1])
         if taken < end - self.step:
             self.overflows += 1
             _log.info(
@@ -213,6 +213,9 @@ class Trainer:
                 *(self.step + taken + 1, self.overflows),
             )
         return jax.tree.map(operator.itemgetter(slice(taken)), stats)
+
+    def _planner(self, model: Model) -> Planner:
+        return self._planners.setdefault(model, Planner(_PATIENCE_IF_MASKED if model.masked else _PATIENCE))
 
     def _place(self, state: State) -> None:
         """Without an optimiser's state, it starts a new one."""

@@ -101,7 +101,7 @@ def test_training_is_the_cpus_both_within_the_budget_and_past_it(kind, scene_dir
     def after_eight_steps(budget=None):
         trainer, losses = Trainer(model, training, pixels, start), []
         if budget:
-            trainer._planners[trainer.model].budget = budget
+            trainer._planner(trainer.model).budget = budget
         while trainer.step < 13:
             trainer._pace = 10
             losses += list(trainer.advance(13).loss)
@@ -112,7 +112,7 @@ def test_training_is_the_cpus_both_within_the_budget_and_past_it(kind, scene_dir
         trainer, found = after_eight_steps(Budget((0.02,) * 6))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-6), found, expected)
     assert trainer.overflows == caplog.text.count("taken again") > 0
-    assert min(trainer._planners[trainer.model].budget.shares) < 1
+    assert min(trainer._planner(trainer.model).budget.shares) < 1
 
 
 def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeypatch):
@@ -122,7 +122,7 @@ def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeyp
 
     def run():
         trainer, lengths = Trainer(model, training, pixels), []
-        trainer._planners[trainer.model].budget = Budget((0.1,))
+        trainer._planner(trainer.model).budget = Budget((0.1,))
         while trainer.step < 8:
             trainer._pace = 10
             lengths.append(len(trainer.advance(8).loss))
@@ -147,7 +147,8 @@ def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeyp
 
 def test_images_are_the_cpus_and_a_close_up_overflows_the_budget_of_a_far_view(monkeypatch):
     monkeypatch.setattr(images.Model, "block_size", 256)
-    model = Model(Balls(), Renderer(num_coarse=16, num_fine=0, occupancy_resolution=24, skip=True), SPACE)
+    space = dataclasses.replace(SPACE, isolated=True)
+    model = Model(Balls(), Renderer(num_coarse=16, num_fine=0, occupancy_resolution=24, skip=True), space)
     params = model.init(jax.random.key(0))
     render = images.ImageRenderer(model, params, jax.jit(model.occupancy_grid)(params))
     near = ring_of_cameras(width=45, height=31)[0]
