@@ -30,7 +30,7 @@ from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
 _MOST_AHEAD = 16  # Times `Training.steps_per_dispatch`.
-# The steps before a budget of samples is cut. The need swings widely while surfaces form, but hardly under a fixed mask.
+# The steps before a budget of samples is cut. The need swings while surfaces form, but hardly under a fixed mask.
 _PATIENCE, _PATIENCE_IF_MASKED = 200, 10
 _log = logging.getLogger(__name__)
 
