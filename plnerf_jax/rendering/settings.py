@@ -32,7 +32,7 @@ class Renderer:
     tighten: bool = False
     empty_below: float = 0.01  # With `skip`, a cell is empty if it absorbs less than this share of the light.
     occupancy_resolution: int = 128  # The occupancy grid has about this number of cells, cubed.
-    # The number of rays that a device takes at once. It changes speed and memory only. None chooses by platform.
+    # The number of rays that a device takes at once. It changes speed and memory only. None suits the device.
     block_size: int | None = None
     strategy: Any = None  # The `Strategy` that decides where the field is queried. None takes the field's usual one.
     jitter_tests: bool = False  # Jitter the samples of rendered images too, as the authors' code does.
