@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from plnerf_jax.kernels.tables import with_stored_gradient
+
 # How weights start: as in NeRF, as PyTorch's default, or as NeRF's with a gain of √2 before each ReLU.
 Start = Literal["glorot", "pytorch", "glorot_relu"]
 
@@ -41,7 +43,9 @@ class Linear(nn.Module):
 
 def product(x: Array, kernel: Array, dtype: Any) -> Array:
     flat = x.reshape(-1, x.shape[-1]).astype(dtype)
-    return jnp.dot(flat, kernel.astype(dtype), preferred_element_type=jnp.float32).reshape(*x.shape[:-1], -1)
+    result = jnp.dot(flat, kernel.astype(dtype), preferred_element_type=jnp.float32)
+    # Compositing transposes colours. Such a narrow result is cheap to store.
+    return (with_stored_gradient(result) if 1 < result.shape[1] <= 4 else result).reshape(*x.shape[:-1], -1)
 
 
 class Trunk(nn.Module):

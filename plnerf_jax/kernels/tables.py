@@ -26,6 +26,22 @@ def materialised(tree: T) -> T:
     return jax.lax.cond(impossible, lambda: jax.tree.map(jnp.zeros_like, tree), lambda: tree)
 
 
+def with_stored_gradient(x: Array) -> Array:
+    """The same array. On an accelerator, its gradient is stored in memory rather than fused into its users.
+
+    Otherwise XLA can fuse a transpose into the GPU's matrix product that follows, and then fail to tile that product.
+    """
+    return x if on_cpu() else _with_barrier(x)
+
+
+@jax.custom_jvp
+def _with_barrier(x: Array) -> Array:
+    return x
+
+
+_with_barrier.defjvps(lambda tangent, *_: jax.lax.optimization_barrier(tangent))
+
+
 def on_slice(
     function: Callable[..., tuple[Array, ...]], index: Array, count: int, condition: Array, *arrays: Array
 ) -> list[Array]:

@@ -13,6 +13,7 @@ from plnerf_jax.kernels.budgets import Budget
 
 _TRACED_RAYS = 2**14  # So many that what does not grow with them hardly counts.
 _COPIES = 6  # Of the parameters: themselves, Adam's two moments, a block's gradient, the sum of those, and the update.
+_SCRATCH = 2**26  # For the batches, and for the libraries that multiply matrices.
 _MOST_BYTES = 2**34  # A larger block is no faster, and its arrays could pass what 32 bits index.
 
 
@@ -36,7 +37,7 @@ class Footprint(NamedTuple):
 
     def total(self, rays: int) -> float:
         """With blocks of this many rays."""
-        return _COPIES * self.parameters + self.workspace + rays * self.per_ray
+        return _SCRATCH + _COPIES * self.parameters + self.workspace + rays * self.per_ray
 
     def rays(self, memory: int) -> int:
         """The largest block that fits in this many bytes."""

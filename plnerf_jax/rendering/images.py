@@ -58,16 +58,18 @@ class ImageRenderer:
         if budget.shares or self.model.renderer.skip or self.model.masked:  # So that every block needs about the same.
             np.random.default_rng(0).shuffle(pixels)
         blocks = pixels.reshape(-1, size)
-        # Blocks are all sent before any is waited for, except for the first under a budget that was never cut.
-        for group in filter(len, [blocks] if budget.shares else [blocks[:1], blocks[1:]]):
-            parts, needed = zip(*[self._send(budget, camera, table, block) for block in group], strict=True)
-            most = np.max(jax.device_get(needed), axis=(0, 1))
-            planner.observe(most[None])
-            if budget.overflows(most) or (planner.budget != budget and len(group) < len(blocks)):
-                return False
-            for block, part in zip(group, parts, strict=True):
+
+        def fill(blocks: np.ndarray) -> bool:
+            """They are all sent before any is waited for."""
+            parts, needed = zip(*[self._send(budget, camera, table, block) for block in blocks], strict=True)
+            planner.observe(most := np.max(jax.device_get(needed), axis=0)[:1])
+            for block, part in zip(blocks, parts, strict=True):
                 _fill(out, block, part)
-        return True
+            return not budget.overflows(most).any()
+
+        if budget.shares or len(blocks) == 1:
+            return fill(blocks)
+        return fill(blocks[:1]) and planner.budget == budget and fill(blocks[1:])
 
     def _send(self, budget: Budget | None, camera: Camera, table: CameraTable, pixels: np.ndarray) -> Any:
         """Devices take pixels in turn, so that each has as much of the object as the others."""

@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jax.experimental.compilation_cache import compilation_cache
 
 from plnerf_jax.system import clusters
-from plnerf_jax.system.cards import CARDS
+from plnerf_jax.system.cards import CARDS, card_of
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import local_path
 
@@ -23,7 +23,6 @@ MOST_CPU_DEVICES = 8
 
 Use = Literal["whole", "shared", "none"]
 
-_UNKNOWN_MEMORY = 8 * 2**30
 _agreed: dict[str, int] = {}  # Among the hosts.
 _log = logging.getLogger(__name__)
 
@@ -138,7 +137,8 @@ def _own_accelerator() -> Accelerator | None:
     if jax.default_backend() == "cpu":
         return None
     device = jax.local_devices()[0]
-    return Accelerator(device.device_kind, (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY))
+    usual = (card_of(device.device_kind) or CARDS["T4"]).usable_memory  # Not every allocator says what it has.
+    return Accelerator(device.device_kind, (device.memory_stats() or {}).get("bytes_limit", usual))
 
 
 def from_all_hosts(tree: Any) -> Any:

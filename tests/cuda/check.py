@@ -22,8 +22,10 @@ from tests.cuda import programs
 from tests.cuda.compiler import compiling_for
 
 _COLUMNS = "Preset", "Program", "Card", "Devices", "Memory, GB", "Kernels", "Moved, GB", "Sent, MB", "Roofline, ms"
-# Between them, these have a budget of samples, an occupancy update, rendering, and sparse tables on several devices.
-_SHORT = [("T4", 1, [programs.SKIPPING]), ("A100", 4, [programs.SPARSE]), ("H100", 1, ["demo.gin"])]
+_KINDS = "warm-up", "step", "occupancy", "rendering"
+# Between them, these have a budget of samples, an occupancy update, rendering, sparse tables on several devices, and
+# the product that needs `with_stored_gradient`.
+_SHORT = [("T4", 1, [programs.SKIPPING]), ("A100", 4, [programs.SPARSE]), ("H100", 1, ["capture.gin"])]
 
 
 def faults_of(program, memory, found, card):
@@ -35,13 +37,15 @@ def faults_of(program, memory, found, card):
         yield f"waits for the host, in {found.loops} loops of unknown length and {found.branches} branches"
 
 
-def examine(name, count, presets, scene_dir):
+def examine(name, count, presets, scene_dir, kinds):
     """The table's rows and the faults, for this many of one card. It needs a process of its own."""
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", count)
     card, rows, faults, seen = CARDS[name], [], [], {}
     with compiling_for(name):
         for program in (program for preset in presets for program in programs.programs_of(preset, scene_dir)):
+            if not program.name.startswith(kinds):
+                continue
             title = f"{program.preset}: {program.name}, on {count} × {name}"
             print(title, file=sys.stderr, flush=True)
             try:
@@ -72,13 +76,16 @@ def main():
         "--presets", nargs="+", default=programs.presets(), help="each as 'FILE.gin... SETTING=VALUE...'"
     )
     parser.add_argument("--cards", nargs="+", default=list(CARDS), choices=list(CARDS))
+    parser.add_argument("--programs", nargs="+", default=_KINDS, choices=_KINDS)
     flags, started = parser.parse_args(), time.perf_counter()
     tasks = _SHORT if flags.short else [(card, count, flags.presets) for count in (1, 4) for card in flags.cards]
     workers = min(len(tasks), len(devices.usable_cores()))
     pool = concurrent.futures.ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as scratch, pool:
         builtin.write_scene(scene_dir := Path(scratch, "scene"), size=16, views=(("train", 100),))
-        results = [job.result() for job in [pool.submit(examine, *task, scene_dir) for task in tasks]]
+        results = [
+            job.result() for job in [pool.submit(examine, *task, scene_dir, tuple(flags.programs)) for task in tasks]
+        ]
     rows, faults = ([item for result in results for item in result[part]] for part in (0, 1))
     for row in (_COLUMNS, ["---"] * len(_COLUMNS), *sorted(rows, key=lambda row: (*row[:2], row[3]))):
         print("|", " | ".join(row), "|")
