@@ -1,6 +1,6 @@
 """One ray under each rule: the density that the rule assumes, its CDF, and where its usual sampler draws.
 
-The constant rule lags half an interval behind the true density. The other three have the same CDF at every node.
+The constant rule lags half an interval behind the true density. The others have the same CDF at every node.
 """
 
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ def colour(s: np.ndarray) -> np.ndarray:
 
 def plot() -> Figure:
     s, x, u = np.linspace(2.5, 5.5, 7), np.linspace(2.5, 5.5, 601), (np.arange(16) + 0.5) / 16
-    figure = Figure(figsize=(12, 6), layout="constrained")
+    figure = Figure(figsize=(14, 6), layout="constrained")
     columns = figure.subplots(3, len(RULES), sharex=True, sharey="row").T
     for (top, middle, bottom), (name, (rule, sampler)) in zip(columns, RULES.items(), strict=True):
         style = {"color": figures.COLOURS[name], "linewidth": 2}
@@ -37,7 +37,10 @@ def plot() -> Figure:
         for panel, true, (values, shape) in ((top, density, (density(s), rule)), (middle, colour, shades)):
             ends = np.stack([end for piece in profile(values, shape).pieces for end in piece], axis=-1).ravel()
             panel.plot(x, true(x), label="true", **_TRUE)
-            panel.plot(np.repeat(np.linspace(s[0], s[-1], len(ends) // 2 + 1), 2)[1:-1], ends, label="assumed", **style)
+            at = np.repeat(np.linspace(s[0], s[-1], len(ends) // 2 + 1), 2)[1:-1]
+            if rule is pl.linear_emission and panel is middle:  # Its colour is a ratio of two straight lines.
+                at, ends = x, np.interp(x, s, density(s) * values) / np.interp(x, s, density(s))
+            panel.plot(at, ends, label="assumed", **style)
             panel.plot(s, values, "k.", label="nodes")
         bottom.plot(x, -np.expm1(-integrate.cumulative_trapezoid(density(x), x, initial=0)), **_TRUE)
         bottom.plot(x, pl.cdf(s, density(s), x, rule), **style)

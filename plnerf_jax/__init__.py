@@ -3,7 +3,7 @@
 from plnerf_jax import compat
 from plnerf_jax.volume.compositing import Composite, cdf, composite, weights
 from plnerf_jax.volume.node_samplers import histogram, l0
-from plnerf_jax.volume.rules import Profile, Rule, constant, linear, linear_colour, midpoint
+from plnerf_jax.volume.rules import Profile, Rule, constant, linear, linear_colour, linear_emission, midpoint
 from plnerf_jax.volume.sampling import Sampler, precise, surrogate
 
 __version__ = "0.1.0"
@@ -20,6 +20,7 @@ __all__ = [
     "l0",
     "linear",
     "linear_colour",
+    "linear_emission",
     "midpoint",
     "precise",
     "surrogate",

@@ -145,6 +145,7 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     monkeypatch.setattr(diagnostics, "examine", lambda _: [])
     tiny = [f"--gin_configs={TINY}", "--steps=20"]
     shrunk = {"train": tiny, "sweep": tiny, "render": ["--frames=2"], "mesh": ["--resolution=16", "--threshold=1"]}
+    shrunk["study"] = ["--rays=33", "--queries=8", "--distances=1", "--points=256"]
     for module, *flags in commands(page):
         if "--gin_configs=RUN/config.gin" in flags:  # It keeps its own settings.
             assert not train.main([flags[0], f"--steps={trained.step}"])

@@ -36,9 +36,10 @@ def test_the_notebook_runs(scene_dir, tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "experiments" / "plnerf.ipynb", 4)
     (settings,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     settings.source += f"\nSCENE, STEPS, FRAMES = {str(scene_dir)!r}, 20, 3\nCONFIGS.append({str(TINY)!r})"
+    settings.source += "\nSTUDY = dict(rays=33, queries=[8], distances=[1], points=256)"
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 5
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 6
     assert "Training into" in str(outputs) and "INFO:" not in str(outputs)
     assert "30 queries for each ray became 20" in str(outputs) and "<video" in outputs[-1].data["text/html"]

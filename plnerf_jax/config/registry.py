@@ -67,7 +67,14 @@ def registered(kind: Kind) -> dict[str, Any]:
 _BUILT_IN: dict[Kind, Any] = {
     "field": (NeRF, MipNeRF, DIVeR, Grid, HashGrid, FeatureGrid),
     "strategy": strategies.BUILT_IN.values(),
-    "rule": (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_left),
+    "rule": (
+        rules.constant,
+        rules.midpoint,
+        rules.linear,
+        rules.linear_colour,
+        rules.linear_emission,
+        rules.linear_left,
+    ),
     "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped),
     "activation": (base.relu, base.softplus, base.sharp_softplus, base.exp),
 }

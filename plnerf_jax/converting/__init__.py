@@ -1,4 +1,4 @@
-"""From a checkpoint of the PL-NeRF authors' code to a run."""
+"""From a checkpoint of NeRF, nerf-pytorch or the PL-NeRF authors' code to a run."""
 
 from plnerf_jax.converting.run import convert
 

@@ -1,4 +1,4 @@
-"""The authors' arguments, as gin files and bindings."""
+"""The arguments of a run of NeRF, nerf-pytorch or the PL-NeRF authors' code, as gin files and bindings."""
 
 import ast
 import contextlib
@@ -33,24 +33,28 @@ _DATASETS = {
 }
 _CHOICES = {"dataset": _DATASETS, "mode": ("constant", "linear"), "color_mode": ("midpoint", "left")}
 _SIZES = {"netdepth": "depth", "netwidth": "width", "multires": "octaves", "multires_views": "view_octaves"}
+_FINE_SIZES = {"netdepth_fine": "depth", "netwidth_fine": "width"}
 _log = logging.getLogger(__name__)
 
 
 class Arguments:
-    """Those in the args.json beside a checkpoint, or failing that its config.txt."""
+    """Those in the args.json or args.txt beside a checkpoint, or failing that its config.txt."""
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / ("args.json" if (folder / "args.json").is_file() else "config.txt")
+    def __init__(self, folder: Path, tensorflow: bool = False) -> None:
+        files = [folder / name for name in ("args.json", "args.txt", "config.txt") if (folder / name).is_file()]
         require(
-            self.path.is_file(),
-            f"{folder} has no args.json, so the checkpoint's rule, samples and bounds are unknown. Copy it there from "
-            "the authors' run.",
+            files,
+            f"{folder} has no args.json or args.txt, so the checkpoint's rule, samples and bounds are unknown. Copy it "
+            "there from the run.",
         )
+        self.path = files[0]
         given = read_json(self.path) if self.path.suffix == ".json" else _config_file(self.path)
         require(
-            isinstance(given, dict) and "mode" in given,
-            f"{self.path} has no mode, so it is not of the authors' code. Copy it again from their run.",
+            isinstance(given, dict) and given.keys() & {"mode", "dataset_type"},
+            f"{self.path} has no mode or dataset_type, so it is not of NeRF, nerf-pytorch or the PL-NeRF authors' "
+            "code. Copy it again from the run.",
         )
+        given = given if "mode" in given else _as_the_authors(given, self.path, tensorflow)
         if given.get("perturb", 1) == 0 or given.get("coarse_lrate", 5e-4) not in (5e-4, given.get("lrate")):
             _log.warning("Further training jitters its samples and has one learning rate, unlike %s.", self.path)
         self._values = _DEFAULTS | given
@@ -65,15 +69,17 @@ class Arguments:
         return [f"{self.family}_{self._values['mode']}.gin", "authors.gin"]
 
     def bindings(self, size: Size, two_networks: bool, step: int) -> list[str]:
-        for theirs, ours in _SIZES.items():
+        for theirs, ours in (_SIZES | (_FINE_SIZES if two_networks else {})).items():
             require(
                 self._values.get(theirs, getattr(size, ours)) == getattr(size, ours),
                 f"{self.path} has {theirs} = {self._values.get(theirs)}, but the checkpoint's networks have "
-                f"{getattr(size, ours)}. Put the checkpoint beside its own args.json.",
+                f"{getattr(size, ours)}. Put the checkpoint beside its own {self.path.name}.",
             )
         require(
             bool(self._values["N_importance"]) == two_networks,
-            f"N_importance in {self.path} does not fit the checkpoint's networks. Put it beside its own args.json.",
+            f"{self.path} has N_importance = {self._values['N_importance']}, but the checkpoint has "
+            f"{'a' if two_networks else 'no'} fine network. Put it beside its own {self.path.name}, and a "
+            "model_NNNNNN.npy beside its model_fine_NNNNNN.npy.",
         )
         settings = {f"NeRF.{name}": value for name, value in size._asdict().items()}
         try:
@@ -105,7 +111,8 @@ class Arguments:
             found |= {"decay": 0.1**fallen, "decay_from": start / steps if fallen else 0.0}
             found["depth_weight"] = args.get("space_carving_weight", 0.007)
         else:
-            found |= {"decay": 0.1 ** (steps / (1000 * args["lrate_decay"])), "one_view": bool(args["no_batching"])}
+            found["decay"] = 0.1 ** (steps / (1000 * args["lrate_decay"])) if args["lrate_decay"] else 1.0
+            found |= {"one_view": bool(args["no_batching"]), "adam_epsilon": args.get("adam_epsilon", 1e-8)}
             found["constant_steps"] = args["constant_init"] if args["mode"] == "linear" else 0
         return {f"Training.{name}": value for name, value in found.items()}
 
@@ -129,8 +136,22 @@ class Arguments:
         return {f"Data.{name}": value for name, value in found.items()}
 
 
+def _as_the_authors(given: dict[str, Any], path: Path, tensorflow: bool) -> dict[str, Any]:
+    """The arguments of NeRF or nerf-pytorch, from which the authors' code descends, with what their code fixes."""
+    require(
+        given["dataset_type"] in ("blender", "llff"),
+        f"In {path}, dataset_type is {given['dataset_type']!r}. It converts only with blender or llff.",
+    )
+    require(
+        given.get("i_embed", 0) == 0, f"{path} has i_embed = {given.get('i_embed')}. Only 0, NeRF's encoding, converts."
+    )
+    fixed = {"num_iterations": 1_000_000, "adam_epsilon": 1e-7} if tensorflow else {"num_iterations": 200_000}
+    return {"N_importance": 0} | given | fixed | {"mode": "constant", "dataset": given["dataset_type"]}
+
+
 def _config_file(path: Path) -> dict[str, Any]:
-    _log.warning("There is no args.json, so %s is read. It lacks whatever was given on their command line.", path)
+    if path.name == "config.txt":
+        _log.warning("There is no args.json or args.txt, so %s is read. It lacks what the command line gave.", path)
     found = {}
     for line in read_text(path).splitlines():
         name, equals, text = (part.strip() for part in line.partition("#")[0].partition("="))

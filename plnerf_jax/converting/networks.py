@@ -1,4 +1,4 @@
-"""The authors' networks and their Adam moments, as parameters of `NeRF`."""
+"""NeRF's networks as PyTorch names them, and their Adam moments, as parameters of `NeRF`."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,11 +9,9 @@ import numpy as np
 from plnerf_jax.fields.base import Params
 from plnerf_jax.system.errors import listing, require
 
-_KEYS = {"coarse": "network_fn_state_dict", "fine": "network_fine_state_dict"}
+KEYS = {"coarse": "network_fn_state_dict", "fine": "network_fine_state_dict"}
 _HEADS = {"view": "views_linears.0", "bottleneck": "feature_linear", "opacity": "alpha_linear", "rgb": "rgb_linear"}
-_REMEDY = (
-    "Only the NeRF of the authors' run_plnerf.py, run_nerf_vanilla.py and depth script converts, with use_viewdirs."
-)
+_REMEDY = "Only the network of NeRF, nerf-pytorch or the PL-NeRF authors' code converts, with use_viewdirs."
 
 Tensors = dict[str, np.ndarray]
 
@@ -31,11 +29,12 @@ def read(saved: Any, path: Path) -> tuple[dict[str, Tensors], Size]:
     """Each network's tensors, by our name for that network. Refuses any other architecture."""
     keys = [str(key) for key in saved] if isinstance(saved, dict) else []
     require(
-        _KEYS["coarse"] in keys and type(saved.get("global_step")) is int and 0 <= saved["global_step"] < 2**31 - 1,
-        f"{path} lacks {_KEYS['coarse']} or global_step; it has {listing(keys, 6) or 'no names'}. {_REMEDY}",
+        KEYS["coarse"] in keys and type(saved.get("global_step")) is int and 0 <= saved["global_step"] < 2**31 - 1,
+        f"{path} lacks {KEYS['coarse']} or global_step; it has {listing(keys, 6) or 'no names'}. {_REMEDY}",
     )
-    found = {ours: _tensors(saved[theirs], f"{path}: {theirs}") for ours, theirs in _KEYS.items() if theirs in saved}
-    sizes = {_size(tensors, f"{path}: {_KEYS[name]}") for name, tensors in found.items()}
+    present = {ours: theirs for ours, theirs in KEYS.items() if ours == "coarse" or saved.get(theirs) is not None}
+    found = {ours: _tensors(saved[theirs], f"{path}: {theirs}") for ours, theirs in present.items()}
+    sizes = {_size(tensors, f"{path}: {KEYS[name]}") for name, tensors in found.items()}
     require(len(sizes) == 1, f"{path} has a coarse and a fine network of different sizes. Here they must be alike.")
     return found if "fine" in found else {"fine": found["coarse"]}, sizes.pop()
 
@@ -92,6 +91,7 @@ def _tensors(state: Any, where: str) -> Tensors:
 
 def _size(tensors: Tensors, where: str) -> Size:
     shapes = {name: value.shape for name, value in tensors.items()}
+    require("output_linear.weight" not in shapes, f"{where} was trained without use_viewdirs. {_REMEDY}")
     first, view = (shapes.get(f"{name}.0.weight", ()) for name in ("pts_linears", "views_linears"))
     require(len(first) == len(view) == 2, f"{where} has other layers: {listing(list(shapes), 4)}. {_REMEDY}")
     depth, width = sum(name.startswith("pts_linears.") for name in shapes) // 2, first[0]

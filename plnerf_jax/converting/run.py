@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from plnerf_jax import config
-from plnerf_jax.converting import networks
+from plnerf_jax.converting import keras, networks
 from plnerf_jax.converting.arguments import Arguments
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
@@ -26,15 +26,16 @@ _log = logging.getLogger(__name__)
 
 
 def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, bindings: Sequence[str] = ()) -> Run:
-    """Makes a new run of an NNNNNN.tar, the settings beside it, and the scene that it was trained on.
+    """Makes a new run of a checkpoint, the settings beside it, and the scene that it was trained on.
 
+    It is an NNNNNN.tar of nerf-pytorch or the PL-NeRF authors' code, or a model_NNNNNN.npy of the original NeRF.
     `bindings` apply last. Nothing that the file names is imported or run.
     """
     path, folder = local_path(checkpoint, "--checkpoint"), local_path(out_dir, "--out_dir")
     _check_new(folder)
-    saved = torch_files.read(path)
+    saved = keras.read(path) if path.suffix == ".npy" else torch_files.read(path)
     tensors, size = networks.read(saved, path)
-    arguments, step = Arguments(path.parent), saved["global_step"] + 1
+    arguments, step = Arguments(path.parent, tensorflow=path.suffix == ".npy"), saved["global_step"] + 1
     theirs = arguments.bindings(size, "coarse" in tensors, step)
     settings = config.load(arguments.files(), [*theirs, *bindings])
     data = dataclasses.replace(settings.data, dir=loading.absolute(str(data_dir)))

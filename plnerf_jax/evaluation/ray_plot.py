@@ -9,6 +9,7 @@ from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
 from plnerf_jax.system.errors import require
 
 _DENSE = {"color": "black", "linewidth": 1, "label": "dense"}
+_BROKEN = {"linear_colour": "--", "linear_emission": ":"}
 
 
 def plot_ray(study: RayStudy, shift: float = 0.5) -> Figure:
@@ -16,7 +17,7 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> Figure:
     require(0 <= shift <= 1, f"The shift is {shift}. Give a share of the samples' spacing, from 0 to 1.")
     at, x = min(int(shift * SHIFTS), SHIFTS - 1), np.asarray(study.dense.s)
     s, figure = study.nodes[at], Figure(figsize=(4.6, 7.2))
-    figure.subplots_adjust(left=0.2, right=0.98, top=0.93, bottom=0.06, hspace=0.62)
+    figure.subplots_adjust(left=0.2, right=0.98, top=0.91, bottom=0.06, hspace=0.62)
     panels = figure.subplots(6, height_ratios=[3, 2, 2, 1.6, 1, 2])
     density, weights, cdf, samples, pixels, shifted = panels
 
@@ -24,8 +25,8 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> Figure:
     cdf.plot(x, study.cdf, **_DENSE)
     weights.stairs(np.diff(np.interp(s, x, study.cdf)), s, **_DENSE)
     for name, rule in study.rules.items():
-        # Rules that assume the same density lie on one another, so the later is dashed.
-        style = {"color": RULE_COLOURS[name], "linestyle": "--" if name == "linear_colour" else "-", "label": name}
+        # Rules that assume the same density lie on one another, so the later are broken.
+        style = {"color": RULE_COLOURS[name], "linestyle": _BROKEN.get(name, "-"), "label": name}
         pieces = rule.assumed.shape[1] // (2 * (len(s) - 1))
         ends = np.interp(np.arange((len(s) - 1) * pieces + 1) / pieces, np.arange(len(s)), s)
         density.plot(np.repeat(ends, 2)[1:-1], rule.assumed[at], **style)
@@ -38,18 +39,21 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> Figure:
     low, high = _where_it_ends(study)
     for panel in (density, weights, cdf, samples):
         panel.set_xlim(low, high)
-    density.set_ylim(0, 1.1 * np.asarray(study.dense.tau)[(x >= low) & (x <= high)].max() + 1e-3)
+    top = 1.1 * np.asarray(study.dense.tau)[(x >= low) & (x <= high)].max(initial=0) + 1e-3
+    strip = (x[0], x[-1] + 1e-6, top, 1.15 * top)
+    density.imshow(np.clip(study.dense.rgb, 0, 1)[None], extent=strip, aspect="auto", interpolation="nearest")
+    density.set(xlim=(low, high), ylim=(0, strip[3]))
     _swatches(pixels, {"dense": study.pixel} | {name: rule.pixel[at] for name, rule in study.rules.items()})
     shifted.axhline(0, **_DENSE)
     shifted.axvline((at + 0.5) / SHIFTS, color="0.6", linewidth=1)
 
-    titles = ["Density along the ray", "Weights", "CDF", f"Fine samples, under {study.rule}", "Pixels"]
+    titles = ["Colour and density along the ray", "Weights", "CDF", f"Fine samples, under {study.rule}", "Pixels"]
     for panel, title in zip(panels, [*titles, "Pixel less dense, of 255, as the samples shift"], strict=True):
         panel.set_title(title, fontsize=10, loc="left", pad=3)
         panel.tick_params(labelsize=8)
         panel.spines[["top", "right"]].set_visible(False)
     handles = density.get_legend_handles_labels()
-    figure.legend(*handles, loc="upper center", ncols=5, fontsize=8, frameon=False, columnspacing=0.8, handlelength=1.4)
+    figure.legend(*handles, loc="upper center", ncols=3, fontsize=8, frameon=False, columnspacing=0.8, handlelength=1.4)
     return figure
 
 

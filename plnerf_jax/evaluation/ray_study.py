@@ -19,6 +19,7 @@ RULES: dict[str, tuple[Any, Any]] = {
     "midpoint": (pl.midpoint, pl.histogram),
     "linear": (pl.linear, pl.precise),
     "linear_colour": (pl.linear_colour, pl.precise),
+    "linear_emission": (pl.linear_emission, pl.precise),
 }
 SAMPLERS: dict[str, Any] = {"surrogate": pl.surrogate, "histogram": pl.histogram, "l0": pl.l0, "precise": pl.precise}
 SHIFTS = 32

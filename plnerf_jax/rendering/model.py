@@ -20,7 +20,7 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.system.devices import accelerator
 from plnerf_jax.system.errors import require
-from plnerf_jax.volume.compositing import interval_values
+from plnerf_jax.volume.compositing import interval_distances
 
 _TRIAL_RAYS = 37  # Unlike any other axis, so that a wrong shape cannot pass for the right one.
 
@@ -95,7 +95,8 @@ class Model:
             return self.renderer.block_size
         cheap = self.strategy.cheap_queries(self.field, self.renderer)
         if device := accelerator():
-            return min(blocks.filling(self.queries_per_ray, self.field.is_table()), self.footprint.rays(device.memory))
+            enough = blocks.filling(self.queries_per_ray, self.field.is_table())
+            return min(enough, self.footprint.rays(device.memory)) if self.strategy.trains else enough
         return blocks.in_cache(self.queries_per_ray / self.renderer.skipping.block_factor, cheap)
 
     @property
@@ -187,9 +188,8 @@ class Model:
 
     def distance(self, final: Pass, rays: Rays) -> Float[Array, "..."]:
         """The distance, in the input's units, to where rays end on average. What passes through ends at far."""
-        s = (final.weights * interval_values(final.s, final.tau, final.positions, self.renderer.quadrature)).sum(
-            axis=-1
-        )
+        ends = interval_distances(final.s, final.tau, final.positions, self.renderer.quadrature)
+        s = (final.weights * ends).sum(axis=-1)
         s = jnp.clip(s + (1 - final.opacity) * rays.far, rays.near, rays.far)
         return self.space.distances(rays, s[..., None])[..., 0]
 

@@ -3,6 +3,7 @@
 from plnerf_jax.evaluation.ray_plot import plot_ray
 from plnerf_jax.runs.evaluating import evaluate
 from plnerf_jax.runs.filming import camera_path, film
+from plnerf_jax.runs.frozen import FrozenStudy, study_frozen
 from plnerf_jax.runs.inspecting import inspect_ray
 from plnerf_jax.runs.loop import train
 from plnerf_jax.runs.meshing import extract_mesh
@@ -12,6 +13,7 @@ from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.steadiness import pixel_spread
 
 __all__ = [
+    "FrozenStudy",
     "Progress",
     "Run",
     "camera_path",
@@ -21,6 +23,7 @@ __all__ = [
     "inspect_ray",
     "pixel_spread",
     "plot_ray",
+    "study_frozen",
     "train",
     "write_poses",
 ]

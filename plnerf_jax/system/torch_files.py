@@ -22,7 +22,7 @@ _STORAGES = {"Float": "<f4", "Double": "<f8", "Half": "<f2", "Long": "<i8", "Int
 
 def read(path: Path) -> Any:
     """What was saved, with tensors as NumPy arrays."""
-    require(path.is_file(), f"{path} is not a file. Give --checkpoint one of the authors' NNNNNN.tar files.")
+    require(path.is_file(), f"{path} is not a file. Give --checkpoint a run's NNNNNN.tar or model_NNNNNN.npy.")
     with path.open("rb") as file:
         start = file.read(64)
     refuse_lfs_pointer(start, path)

@@ -60,7 +60,7 @@ def composite(
     colours = _read(channels, jax.tree.map(lambda x: x[..., None, :] if jnp.ndim(x) else x, readings), rule)
     foreground = jnp.einsum("...n,...cn->...c", w, colours, precision="highest")
     pixel = foreground + (1 - opacity[..., None]) * jnp.asarray(background)
-    return Composite(pixel, (w * _read(jnp.asarray(s), readings, rule)).sum(axis=-1), opacity, w)
+    return Composite(pixel, (w * interval_distances(s, tau, s, rule)).sum(axis=-1), opacity, w)
 
 
 def interval_values(
@@ -68,6 +68,13 @@ def interval_values(
 ) -> Float[Array, "... n-1"]:
     """Each interval's expected value of a quantity that, like colour, is given at the nodes."""
     return _read(values, _readings(s, tau, rule), rule)
+
+
+def interval_distances(
+    s: Float[Array, "... n"], tau: Float[Array, "... n"], distances: Float[Array, "... n"], rule: Rule
+) -> Float[Array, "... n-1"]:
+    """Where rays end in each interval on average, given the nodes' `distances` on any axis."""
+    return _read(jnp.asarray(distances), _readings(s, tau, rule, of_distance=True), rule)
 
 
 def node_weights(
@@ -100,11 +107,12 @@ def _widths(s: Array) -> Array:
     return jnp.where(widths < 0, 0.0, widths)
 
 
-def _readings(s: Array, tau: Array, rule: Rule) -> list[tuple[Any, Any]]:
-    """For each piece, its share of the light that ends in its interval, and where in it colour is read."""
+def _readings(s: Array, tau: Array, rule: Rule, of_distance: bool = False) -> list[tuple[Any, Any]]:
+    """For each piece, its share of the light that ends in its interval, and where in it colour or distance is read."""
     shape = profile(jnp.asarray(tau), rule)
     width = _widths(s) / len(shape.pieces)
-    positions = [shape.colour_at(left * width, right * width) for left, right in shape.pieces]
+    read_at = shape.distance_at if of_distance and shape.distance_at else shape.colour_at
+    positions = [read_at(left * width, right * width) for left, right in shape.pieces]
     depths = list(itertools.accumulate(0.5 * (left + right) * width for left, right in shape.pieces))
     ended: list[Any] = [
         ratio(-jnp.expm1(-d), -jnp.expm1(-depths[-1]), i / len(depths)) for i, d in enumerate(depths[:-1], 1)

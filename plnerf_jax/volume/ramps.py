@@ -9,8 +9,7 @@ from jax import Array
 
 from plnerf_jax.volume.lastaxis import ratio
 
-_OPAQUE = 10.0  # The optical depth past which `mean_termination` looks no further: a transmittance of 5e-5.
-_GAUSS_POINTS = 6
+_OPAQUE = 10.0  # The optical depth past which the integrals here look no further: a transmittance of 5e-5.
 
 
 def depth_to(left: Array, right: Array, x: Array | float) -> Array:
@@ -38,11 +37,32 @@ def mean_termination(left: Array, right: Array) -> Array:
     Dawson's integral for falling, cancel badly where density is flat or faint. Cut off at the optical depth `_OPAQUE`,
     the integrand is smooth at any density, so a short Gauss-Legendre rule serves.
     """
+    reach = _reach(left, right)
+    ended = sum(w * -jnp.expm1(-depth_to(left, right, reach * x)) for x, w in _gauss(6))
+    return reach * (1 - ratio(jnp.asarray(ended), -jnp.expm1(-depth_to(left, right, reach)), 0.5))
+
+
+def right_emission(left: Array, right: Array) -> Array:
+    """The right end's share of the light that the piece emits, if density × colour is straight as well.
+
+    The right end's part of the density is x × right, so this is the integral of x right T(x) over that of density
+    times T(x). Both take the same Gauss-Legendre points, so an end with no density has exactly no share.
+    """
+    reach, a, b = _reach(left, right), ratio(left, left + right, 0.5), ratio(right, left + right, 0.5)
+    light = [(reach * x, w * jnp.exp(-depth_to(left, right, reach * x))) for x, w in _gauss(7)]
+    of_left, of_right = a * sum((1 - x) * seen for x, seen in light), b * sum(x * seen for x, seen in light)
+    return ratio(of_right, of_left + of_right, 0.5)
+
+
+def _reach(left: Array, right: Array) -> Array:
+    """Where the optical depth is `_OPAQUE`, or 1 if it stays below that."""
     depth = depth_to(left, right, 1.0)
-    reach = jax.lax.stop_gradient(
+    return jax.lax.stop_gradient(
         jnp.where(depth > _OPAQUE, invert(left, right, _OPAQUE / jnp.maximum(depth, _OPAQUE)), 1)
     )
-    roots, weights = np.polynomial.legendre.leggauss(_GAUSS_POINTS)  # On [-1, 1].
-    gauss = zip((0.5 + roots / 2).tolist(), (weights / 2).tolist(), strict=True)
-    ended = sum(w * -jnp.expm1(-depth_to(left, right, reach * x)) for x, w in gauss)
-    return reach * (1 - ratio(jnp.asarray(ended), -jnp.expm1(-depth_to(left, right, reach)), 0.5))
+
+
+def _gauss(count: int) -> list[tuple[float, float]]:
+    """The points and weights of the Gauss-Legendre rule on [0, 1]."""
+    roots, weights = np.polynomial.legendre.leggauss(count)
+    return list(zip((0.5 + roots / 2).tolist(), (weights / 2).tolist(), strict=True))

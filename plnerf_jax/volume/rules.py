@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plnerf_jax.volume.ramps import mean_termination
+from plnerf_jax.volume.ramps import mean_termination, right_emission
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -34,6 +34,7 @@ class Profile:
     pieces: Sequence[Ends]
     # Where a piece's colour and distance are read, from 0 to 1, given its density at both ends times its width.
     colour_at: Callable[[Array, Array], Array | float] = middle
+    distance_at: Callable[[Array, Array], Array | float] | None = None  # If distance is read elsewhere than colour.
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.pieces[0][0], self.pieces[-1][1]))
@@ -58,6 +59,11 @@ def midpoint(values: Float[Array, "... n"]) -> Profile:
 def linear_colour(values: Float[Array, "... n"]) -> Profile:
     """Density and colour are both linear between nodes, and are integrated as such."""
     return Profile([linear(values)], colour_at=mean_termination)
+
+
+def linear_emission(values: Float[Array, "... n"]) -> Profile:
+    """Density and density × colour are both linear between nodes, so a node with no density gives no colour."""
+    return Profile([linear(values)], colour_at=right_emission, distance_at=mean_termination)
 
 
 def linear_left(values: Float[Array, "... n"]) -> Profile:
@@ -86,4 +92,4 @@ def read_at(rule: Rule) -> float:
 
 
 # The built-in rules for which `read_at` is 0.5. Calling that would start JAX, which reading a configuration must not.
-CENTRED = (midpoint, linear, linear_colour, linear_left)
+CENTRED = (midpoint, linear, linear_colour, linear_emission, linear_left)

@@ -96,3 +96,36 @@ def forward(tensors, points, views, octaves, view_octaves, factor):
         hidden = np.maximum(layer(f"pts_linears.{i}", np.hstack([x, hidden]) if i == 5 else hidden), 0)
     seen = layer("views_linears.0", np.hstack([layer("feature_linear", hidden), encoded(views, view_octaves)]))
     return layer("alpha_linear", hidden)[:, 0], 1 / (1 + np.exp(-layer("rgb_linear", np.maximum(seen, 0))))
+
+
+def write_nerf_run(folder, args=(), tensorflow=False, bottleneck=8):
+    """As nerf-pytorch or the original NeRF leaves it. Returns the checkpoint and the fine network's tensors."""
+    path = write_run(folder)
+    (folder / "args.json").unlink()
+    usual = {"dataset_type": "blender", "N_samples": 6, "N_importance": 4, "N_rand": 32, "white_bkgd": True}
+    usual |= {"ft_path": None, "basedir": "./logs", "netwidth_fine": 8, "use_viewdirs": True}
+    (folder / "args.txt").write_text("".join(f"{name} = {value}\n" for name, value in (usual | dict(args)).items()))
+    if not tensorflow:
+        return path, network(1)
+    random, everything = np.random.default_rng(2), []
+    for seed, name in enumerate(["model", "model_fine"]):
+        tensors = network(seed)
+        for key, shape in {"feature_linear.weight": (bottleneck, 8), "feature_linear.bias": bottleneck}.items():
+            tensors[key] = np.float32(random.normal(size=shape) / 3)
+        tensors["views_linears.0.weight"] = np.float32(random.normal(size=(4, bottleneck + 9)) / 4)
+        layers = [
+            *(f"pts_linears.{i}" for i in range(6)),
+            "feature_linear",
+            "views_linears.0",
+            "rgb_linear",
+            "alpha_linear",
+        ]
+        arrays = [tensors[f"{layer}.{part}"].T for layer in layers for part in ("weight", "bias")]
+        save_list(folder / f"{name}_000009.npy", arrays)
+        everything += arrays
+    save_list(folder / "optimizer_000009.npy", [np.int64(10), *everything, *(x**2 for x in everything)])
+    return folder / "model_000009.npy", tensors
+
+
+def save_list(path, items):
+    np.save(path, np.array([*items, None], dtype=object)[:-1])

@@ -17,6 +17,7 @@ SPACE = Space("bounded", 2.0, 6.0, ((-1.5,) * 3, (1.5,) * 3))
     ("rule", "peak", "options"),
     [
         (rules.linear_colour, 50.0, {}),
+        (rules.linear_emission, 50.0, {"opaque_far": True}),
         (rules.constant, 50.0, {"opaque_far": True}),
         (rules.midpoint, 1.0, {"strategy": Cones()}),  # Nothing is hidden, so every sample must be asked.
     ],

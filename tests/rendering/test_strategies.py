@@ -69,7 +69,7 @@ def mild(raw):
     return 0.7 + 0.3 * jax.numpy.tanh(raw)
 
 
-@pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour])
+@pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour, pl.linear_emission])
 @pytest.mark.parametrize("name", ["hierarchical", "cones", "split"])
 def test_any_strategy_finds_the_same_pixels(name, rule):
     # Cones drop the coarse samples, so they need Mip-NeRF's padding to keep some in front of a surface.
@@ -80,7 +80,10 @@ def test_any_strategy_finds_the_same_pixels(name, rule):
     np.testing.assert_allclose(final.rgb, brute_force(rays), atol=0.01)
 
 
-@pytest.mark.parametrize(("rule", "opaque_far"), [(pl.linear_colour, False), (pl.midpoint, True), (pl.constant, False)])
+@pytest.mark.parametrize(
+    ("rule", "opaque_far"),
+    [(pl.linear_colour, False), (pl.midpoint, True), (pl.constant, False), (pl.linear_emission, True)],
+)
 def test_deferred_shading_is_exact_for_a_colour_that_is_linear_in_the_features(rule, opaque_far):
     renderer = Renderer(rule, pl.surrogate, 16, 400, opaque_far=opaque_far, strategy=strategies.Deferred(4, 8, 8))
     model, rays = Model(Balls(peak=4.0), renderer, Space(box=((-4,) * 3, (4,) * 3))), rays_at_origin(8, spread=0.1)

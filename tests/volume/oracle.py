@@ -38,14 +38,17 @@ def pixel(s, tau, rgb, rule):
     edges = np.unique(starts[:-1, None] + np.diff(starts)[:, None] * fractions)
     x = (edges[1:] + edges[:-1]) / 2
     light = np.exp(-np.r_[0, np.cumsum(density_pass(s, tau, x, rule) * np.diff(edges))])
-    return -np.diff(light) @ density_pass(s, rgb, x, rule) + light[-1]
+    colour = density_pass(s, rgb, x, rule)
+    if rule is pl.linear_emission:
+        colour = np.interp(x, s, tau * rgb) / np.maximum(np.interp(x, s, tau), 1e-300)
+    return -np.diff(light) @ colour + light[-1]
 
 
 def pixel_errors(rule, rays=300):
     """Of `composite` in float32, with densities from 0 and 1e-4 to walls, and flat intervals."""
     random = np.random.default_rng(0)
     s = np.sort(random.uniform(2, 6, (rays, 6)))
-    tau = 10 ** random.uniform(-4, random.choice([0, 2, 3, 10], (rays, 1)), s.shape) * (random.random(s.shape) < 0.8)
+    tau = 10 ** random.uniform(-4, random.choice([0, 2, 3, 4, 10], (rays, 1)), s.shape) * (random.random(s.shape) < 0.8)
     tau[:, 1:] = np.where(random.random((rays, 5)) < 0.25, tau[:, :-1], tau[:, 1:])
     s, tau, rgb = np.float32([s, tau, random.integers(2, size=s.shape)])
     found = jax.jit(lambda *ray: pl.composite(*ray, rule, 1.0).rgb)(s, tau, rgb[..., None])[:, 0]

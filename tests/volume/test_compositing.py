@@ -11,7 +11,7 @@ from plnerf_jax.volume.lastaxis import merge
 from tests.helpers import ROOT
 from tests.volume import oracle
 
-rules = pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear, pl.linear_colour])
+rules = pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear, pl.linear_colour, pl.linear_emission])
 
 
 @rules
@@ -31,7 +31,10 @@ def test_weights_and_cdf_match_numerical_integration(rule):
     np.testing.assert_allclose(pl.cdf(s, tau, x, rule), oracle.cdf(s, tau, x, rule), atol=1e-6)
 
 
-@pytest.mark.parametrize(("rule", "order"), [(pl.constant, 1), (pl.midpoint, 2), (pl.linear, 2), (pl.linear_colour, 2)])
+@pytest.mark.parametrize(
+    ("rule", "order"),
+    [(pl.constant, 1), (pl.midpoint, 2), (pl.linear, 2), (pl.linear_colour, 2), (pl.linear_emission, 2)],
+)
 def test_pixels_converge_at_the_order_of_the_rule(rule, order):
     def density(x):  # For opacity 1 + x².
         return (1 + x**2) * np.exp(-x - x**3 / 3)
@@ -44,17 +47,32 @@ def test_pixels_converge_at_the_order_of_the_rule(rule, order):
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
 
 
-@pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear_colour])
+@pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear_colour, pl.linear_emission])
 def test_a_pixel_is_the_integral_of_what_the_rule_assumes(rule):
     assert oracle.pixel_errors(rule).max() < 3e-4
 
 
-@pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour])
+@pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour, pl.linear_emission])
 def test_a_pixels_gradient_is_that_of_the_integral(rule):
     s, tau, rgb = np.array([2, 3, 3.5, 5, 6]), np.array([1e-3, 0.5, 0.5, 30, 2]), np.array([0, 1, 0.2, 1, 0])
     found = jax.jit(jax.grad(lambda tau: pl.composite(s, tau, rgb[:, None], rule, 1.0).rgb[0]))(tau)
     ends = [[oracle.pixel(s, tau + sign * nudge, rgb, rule) for sign in (-1, 1)] for nudge in 1e-4 * np.eye(5)]
     np.testing.assert_allclose(found, np.diff(ends)[:, 0] / 2e-4, atol=1e-4, rtol=0.02)
+
+
+def test_under_linear_emission_empty_space_tints_nothing_and_gradients_stay_finite():
+    random = np.random.default_rng(3)
+    s, rgb = np.float32(np.sort(random.uniform(2, 6, (500, 8)))), np.float32(random.random((500, 8, 3)))
+    tau = np.float32(10 ** random.uniform(-35, 10, s.shape) * (random.random(s.shape) < 0.5))
+    render = jax.jit(lambda *ray, rule=pl.linear_emission: pl.composite(*ray, rule, 1.0), static_argnames="rule")
+    found, repainted = render(s, tau, rgb), np.where(tau[..., None] > 0, rgb, 1 - rgb)
+    np.testing.assert_allclose(render(s, tau, repainted).rgb, found.rgb, atol=1e-6)
+    np.testing.assert_allclose(render(s, tau, rgb, rule=pl.linear_colour).depth, found.depth, atol=1e-5)
+    assert np.abs(render(s, tau, repainted, rule=pl.linear_colour).rgb - found.rgb).max() > 0.1
+    grads = jax.jit(jax.grad(lambda *ray: (pixel := render(*ray)).rgb.sum() + pixel.depth.sum(), (0, 1, 2)))(
+        s, tau, rgb
+    )
+    assert all(np.isfinite(grad).all() for grad in grads)
 
 
 @rules

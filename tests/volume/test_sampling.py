@@ -56,7 +56,7 @@ def hard_rays():
     ("rule", "sampler", "with_mass"),
     [
         *itertools.product([pl.constant, pl.midpoint, pl.linear], [pl.surrogate, pl.precise], [False, True]),
-        *itertools.product([pl.midpoint, pl.linear_colour], [pl.histogram, pl.l0], [False]),
+        *itertools.product([pl.midpoint, pl.linear_colour, pl.linear_emission], [pl.histogram, pl.l0], [False]),
     ],
 )
 def test_hard_rays_give_finite_ordered_samples_inside_the_ray(rule, sampler, with_mass):

@@ -1,0 +1,135 @@
+"""The study of a frozen field: how much of a run's pixels is the quadrature's error, under each rule and sampler."""
+
+import functools
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from matplotlib.figure import Figure
+from tqdm.auto import tqdm
+
+from plnerf_jax.evaluation import metrics, quadrature, quadrature_report, ray_study
+from plnerf_jax.evaluation.quadrature import EVEN, Table
+from plnerf_jax.evaluation.quadrature_report import Row
+from plnerf_jax.evaluation.ray_plot import plot_ray
+from plnerf_jax.geometry.cameras import Camera, CameraTable
+from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import loading
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.files import replacing, write_json, write_text
+
+QUERIES, DISTANCES = (16, 32, 64, 128, 256, 512), (1.0, 0.5, 0.25)
+_DRAWS = 4
+_log = logging.getLogger(__name__)
+
+
+class FrozenStudy(NamedTuple):
+    """What `study_frozen` found."""
+
+    rows: list[Row]  # One for each distance, sampler, rule and number of queries.
+    floor: float  # The PSNR between the dense integral and one of half as many points. Scores near it mean little.
+    ray: ray_study.RayStudy  # At a surface, where the rules' pixels differ most.
+
+    def table(self) -> str:
+        """The rows, in Markdown."""
+        return f"{quadrature_report.markdown(self.rows)}\nThe dense integral is good to about {self.floor:.0f} dB.\n"
+
+    def plot(self) -> Figure:
+        """The error and the deviation under jitter, against the number of queries."""
+        return quadrature_report.plot(self.rows)
+
+    def write(self, folder: Path) -> None:
+        """Writes results.json, results.md, errors.png and ray.png."""
+        write_json(folder / "results.json", {"floor": self.floor, "rows": [row._asdict() for row in self.rows]})
+        write_text(folder / "results.md", self.table())
+        for name, figure in (("errors.png", self.plot()), ("ray.png", plot_ray(self.ray))):
+            with replacing(folder / name) as temporary:
+                figure.savefig(temporary, dpi=100)
+
+
+def study_frozen(
+    run: Run,
+    split: str = "test",
+    rays: int = 1024,
+    queries: Sequence[int] = QUERIES,
+    distances: Sequence[float] = DISTANCES,
+    points: int = 8192,
+) -> FrozenStudy:
+    """Compares each rule and sampler with a dense integral of the run's final network, at random pixels of a split.
+
+    No photo is read, so the cameras can be moved to these `distances` from the scene's middle, as shares of their own.
+    The field is queried at `points` on each ray, as points, even if it was trained on cones or with deferred shading.
+    """
+    require(rays >= 1, f"--rays is {rays}. Give 1 or more.")
+    require(queries and min(queries) >= 4, f"--queries is {list(queries)}. Give numbers of 4 or more.")
+    require(distances and min(distances) > 0, f"--distances is {list(distances)}. Give shares above 0.")
+    require(points >= 4 * max(queries), f"--points is {points}, which is not dense. Give {4 * max(queries)} or more.")
+    if run.model.space.kind == "forward" and {*distances} != {1}:
+        _log.warning("Normalised device coordinates end just in front of the cameras, so those stay where they are.")
+        distances = (1.0,)
+    cameras = [view.camera for view in loading.load_scene(run.config.data).views(split)]
+    cases = [(sampler, count) for sampler in (EVEN, *ray_study.SAMPLERS) for count in sorted({*queries})]
+    rows, floors, shown, opaque_far = [], [], None, run.model.opaque_far
+    quiet = _log.getEffectiveLevel() > logging.INFO
+    for distance in tqdm(dict.fromkeys(distances), unit="distance", disable=quiet):
+        table = _tabulated(run, [_moved(run, camera, distance) for camera in cameras], rays, points // 2 * 2 + 1)
+        truth, on_device = quadrature.integral(table, opaque_far), jax.device_put(table)
+        floors.append(metrics.psnr(quadrature.integral(table._replace(values=table.values[:, ::2]), opaque_far), truth))
+        found = {case: quadrature.errors(on_device, truth, opaque_far, *case, _DRAWS) for case in cases}
+        for (sampler, count), by_rule in found.items():
+            for rule, (squared, variance) in by_rule.items():
+                psnr = metrics.mse_to_psnr(float(squared.mean()))
+                rows.append(Row(distance, sampler, rule, count, psnr, float(variance.mean() ** 0.5)))
+        count = sorted(queries)[len(queries) // 2]
+        shown = shown or _one_ray(table, found[EVEN, count], count, opaque_far)
+    assert shown
+    return FrozenStudy(rows, min(floors), shown)
+
+
+def _moved(run: Run, camera: Camera, distance: float) -> Camera:
+    middle = np.mean(run.model.space.box, axis=0)
+    return camera.moved(np.column_stack([camera.camera_to_world[:, :3], middle + distance * (camera.centre - middle)]))
+
+
+def _tabulated(run: Run, cameras: Sequence[Camera], count: int, points: int) -> Table:
+    model, random, local = run.seen_from(cameras).model, np.random.default_rng(0), jax.local_device_count()
+    view = random.integers(len(cameras), size=count + -count % local)
+    column, row = random.integers(np.array([(camera.width, camera.height) for camera in cameras])[view]).T
+    shared = devices.replicate((run.params, run.occupancy if model.masked else None, model.space.camera_table(cameras)))
+    found = _compiled_table(model, points)(*shared, tuple(x.reshape(local, -1) for x in (view, column, row)))
+    near, far, values = (np.asarray(x).reshape(-1, *x.shape[2:])[:count] for x in found)
+    return Table(near, far, values, np.array(model.space.background, np.float32))
+
+
+@functools.lru_cache(maxsize=4)
+def _compiled_table(model: Model, points: int) -> Any:
+    chunks = -(-points // 2048) if devices.on_cpu() else 1  # So that a network's activations stay in cache.
+    fractions = np.resize(np.linspace(0, 1, points, dtype=np.float32), (chunks, -(-points // chunks)))
+
+    def table(params: Any, occupancy: Any, cameras: CameraTable, pixels: tuple[Array, Array, Array]) -> Any:
+        def along(ray: Rays) -> Array:
+            def at(fractions: Array) -> Array:
+                where = model.space.points(ray, ray.near + fractions * (ray.far - ray.near))
+                return jnp.column_stack(model.query(params, where, jnp.broadcast_to(ray.views, where.shape), occupancy))
+
+            return jax.lax.map(at, fractions).reshape(-1, 4)[:points]
+
+        rays = model.strategy.bounded(model.space.rays(cameras, *pixels), model.space)
+        return rays.near, rays.far, jax.lax.map(along, rays)
+
+    return jax.pmap(table, devices.AXIS)
+
+
+def _one_ray(table: Table, errors: dict[str, quadrature.Errors], queries: int, opaque_far: bool) -> ray_study.RayStudy:
+    i = int(np.ptp([one.squared for one in errors.values()], axis=0).argmax())
+    s, values = np.linspace(table.near[i], table.far[i], table.values.shape[1]), table.values[i]
+    dense: Any = s, values[:, 0], values[:, 1:], values[-1, 1:] if opaque_far else table.background
+    return ray_study.study(ray_study.DenseRay(*dense), queries, max(queries // 8, 1), "linear")
