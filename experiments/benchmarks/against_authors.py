@@ -1,11 +1,12 @@
-"""The paper's Blender model, dense and with skip.gin, timed in turn with the authors' code.
+"""A converted NeRF's rendering and fine-tuning, dense and with skipping, timed in turn with the PL-NeRF authors' code.
 
 python -m experiments.benchmarks.against_authors --run=RUN --authors=THEIR_CHECKOUT --python=PYTHON_WITH_TORCH
 
-RUN is a NeRF of any smaller size. It is set inside a paper-sized one, which then has the scene's shape and the
-paper's cost, so that nobody need train the paper's model to time it.
+RUN is a trained network of the paper's size. Their code is given its rule and its numbers of samples. With --scores,
+each way is scored instead, at every tenth row and column of the test views.
 """
 
+import contextlib
 import dataclasses
 import sys
 from collections.abc import Callable
@@ -16,66 +17,63 @@ import numpy as np
 from experiments.benchmarks import timing, workers
 from experiments.benchmarks.authors_worker import RAYS
 from plnerf_jax import config, runs
+from plnerf_jax.config.build import load_stored
 from plnerf_jax.diagnostics.machine import vector_instructions
 from plnerf_jax.evaluation import metrics
-from plnerf_jax.fields.base import Params
-from plnerf_jax.rendering.images import ImageRenderer
-from plnerf_jax.rendering.model import Model
+from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.step import State
-from plnerf_jax.training.trainer import Snapshot, Trainer
+from plnerf_jax.training.trainer import Snapshot, Trainer, compiled_grid_update
 
-STEPS = {"dense": 1, "skip": 4}
-SIDES = {"dense": 32, "skip": 64}  # Of the picture that is rendered.
-
-
-def widened(small: Params, shapes: Params) -> Params:
-    """One network's parameters within larger ones that compute the same. Further layers pass their input on."""
-    large = jax.tree.map(lambda x: np.zeros(x.shape, np.float32), shapes)
-
-    def put(to: Params, layer: Params, first_row: int = 0, rows: slice = slice(None)) -> None:
-        kernel = layer["kernel"][rows]
-        to["kernel"][first_row : first_row + len(kernel), : kernel.shape[1]] = kernel
-        to["bias"][: kernel.shape[1]] = layer["bias"]
-
-    width, wide = len(small["bottleneck"]["bias"]), len(large["bottleneck"]["bias"])
-    same = {"kernel": np.eye(width), "bias": np.zeros(width)}
-    for name, layer in large["trunk"].items():
-        put(layer, small["trunk"].get(name, same), 0 if name == "layer_0" else len(layer["kernel"]) - wide)
-    for name in ("opacity", "bottleneck", "rgb"):
-        put(large[name], small[name])
-    put(large["view"], small["view"], 0, slice(width))
-    put(large["view"], small["view"], wide, slice(width, None))
-    return large
+WAYS = {
+    "dense": [],
+    "skip": ["include 'skip.gin'", "Renderer.strategy = @hierarchical"],
+    "fixed_step": ["include 'fixed_step.gin'"],
+}
+# What is timed at once: this many steps, and this many views of so many pixels across.
+STEPS = {"dense": 1, "skip": 2, "fixed_step": 4}
+VIEWS = {"dense": 1, "skip": 4, "fixed_step": 5}
+SIDES = {"dense": 32, "skip": 64, "fixed_step": 128}
 
 
-def ours(folder: str, way: str) -> dict[str, Callable[[], object]]:
+def opened(folder: str, way: str) -> runs.Run:
     run = runs.Run.open(folder)
-    settings = config.load(["blender_linear.gin", *["skip.gin"] * (way == "skip")], "Training.learning_rate = 1e-9")
-    model = Model(settings.field.clone(activation=run.model.field.activation), settings.renderer, run.model.space)
-    params = {name: widened(run.params[name], shapes) for name, shapes in model.trial()[0].items()}
-    views = load_scene(run.config.data).views("train")
-    update_grid, replicas = (
-        jax.pmap(lambda p: model.occupancy_grid(p, axis=devices.AXIS), devices.AXIS),
-        devices.replicate(params),
-    )
-    occupancy = devices.unreplicate(update_grid(replicas)) if way == "skip" else None
-    training = dataclasses.replace(settings.training, batch_size=RAYS)
-    trainer = Trainer(model, training, Pixels(views), Snapshot(State(params, None, occupancy), 10_001))
-    renderer, shown = (
-        ImageRenderer(model, params, occupancy),
-        [view.reduced(view.size[0] / SIDES[way]) for view in views[::25]],
-    )
+    settings = load_stored(run.config.to_gin(), *WAYS[way])
+    model = dataclasses.replace(run.model, renderer=settings.renderer)
+    params, update = {name: run.params[name] for name in model.networks}, compiled_grid_update(model)
+    occupancy = devices.unreplicate(update(devices.replicate(params))) if model.renderer.skip else None
+    return dataclasses.replace(run, config=settings, model=model, params=params, occupancy=occupancy)
 
-    def render() -> None:
-        pictures = [(renderer(view.camera).rgb, images.over(view.rgba(), 1.0)) for view in shown[: STEPS[way]]]
-        print(f"{way}: {np.mean([metrics.psnr(*pair) for pair in pictures]):.1f} dB", file=sys.stderr)
 
-    step = timing.stepping(trainer, STEPS[way])
-    return {"step": step, "render": render, "update_grid": lambda: jax.block_until_ready(update_grid(replicas))}
+def tasks_of(run: runs.Run, way: str) -> dict[str, Callable[[], object]]:
+    scene, params = load_scene(run.config.data), devices.replicate(run.params)
+    # So low a rate that every round times the same field. The occupancy update is timed apart.
+    training = dataclasses.replace(run.config.training, batch_size=RAYS, learning_rate=1e-9, one_view=False)
+    training = dataclasses.replace(training, occupancy_every=10**9)
+    start = Snapshot(State(run.params, None, run.occupancy), 10_001)
+    trainer, views = Trainer(run.model, training, Pixels(scene.views("train")), start), scene.views("test")
+    cameras = [views[i * len(views) // VIEWS[way]].camera.resized(SIDES[way], SIDES[way]) for i in range(VIEWS[way])]
+    return {
+        "step": timing.stepping(trainer, STEPS[way]),
+        "render": lambda: [run.render(camera) for camera in cameras],
+        "update": lambda: jax.block_until_ready(compiled_grid_update(run.model)(params)),
+    }
+
+
+def score(run: runs.Run, every: int = 10) -> float:
+    """The mean PSNR of the test views, at the pixels whose row and column are multiples of `every`."""
+
+    def thinned(camera: Camera) -> Camera:
+        sides = {side: -(-getattr(camera, side) // every) for side in ("width", "height")}
+        centre = {name: (getattr(camera, name) - 0.5) / every + 0.5 for name in ("cx", "cy")}
+        return dataclasses.replace(camera, fx=camera.fx / every, fy=camera.fy / every, **sides, **centre)
+
+    views, background = load_scene(run.config.data).views("test"), run.model.space.background
+    photos = (images.over(view.rgba(), background)[::every, ::every] for view in views)
+    return float(np.mean([metrics.psnr(run.render(thinned(view.camera)).rgb, next(photos)) for view in views]))
 
 
 def main() -> None:
@@ -84,34 +82,43 @@ def main() -> None:
     parser.add_argument("--authors", help="a checkout of PL-NeRF")
     parser.add_argument("--python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--serve", choices=STEPS, help="be the worker for this way")
+    parser.add_argument("--scores", action="store_true")
+    parser.add_argument("--serve", choices=WAYS, help="be the worker for this way")
     flags = parser.parse(None)
     if flags.serve:
-        workers.serve(ours(flags.run, flags.serve))
-        return
-    if not flags.authors:
+        workers.serve(tasks_of(opened(flags.run, flags.serve), flags.serve))
+    elif flags.scores:
+        for way in WAYS:
+            print(f"{way}: {score(opened(flags.run, way)):.2f} dB", flush=True)
+    elif flags.authors:
+        compare(flags.run, [flags.python, "-m", "experiments.benchmarks.authors_worker", flags.authors], flags.rounds)
+    else:
         parser.error("give --authors")
-    line = [sys.executable, "-m", "experiments.benchmarks.against_authors", f"--run={flags.run}"]
-    with (
-        workers.started([flags.python, "-m", "experiments.benchmarks.authors_worker", flags.authors]) as authors,
-        workers.started([*line, "--serve=dense"]) as dense,
-        workers.started([*line, "--serve=skip"]) as skip,
-    ):
-        everyone = {"authors": authors, "dense": dense, "skip": skip}
+
+
+def compare(folder: str, theirs: list[str], rounds: int) -> None:
+    renderer = runs.Run.open(folder).config.renderer
+    setting = [renderer.quadrature.__name__, renderer.num_coarse, renderer.num_fine]
+    ours = [sys.executable, "-m", "experiments.benchmarks.against_authors", f"--run={folder}"]
+    lines = {"authors": [*theirs, *setting]} | {way: [*ours, f"--serve={way}"] for way in WAYS}
+    with contextlib.ExitStack() as stack:
+        everyone = {who: stack.enter_context(workers.started(line)) for who, line in lines.items()}
         tasks = {f"{who} {task}": one.task(task) for task in ("step", "render") for who, one in everyone.items()}
-        seconds = timing.alternate(tasks | {"update_grid": skip.task("update_grid")}, flags.rounds)
+        tasks |= {f"{way} update": everyone[way].task("update") for way in WAYS if WAYS[way]}
+        seconds = timing.alternate(tasks, rounds)
     print(f"{len(devices.usable_cores())} cores with {vector_instructions()}. Seconds for {RAYS} rays:")
     for who, worker in everyone.items():
+        update = seconds.get(f"{who} update", 0)
         step = seconds[f"{who} step"] / STEPS.get(who, 1)
-        step += (who == "skip") * seconds["update_grid"] / config.load("skip.gin").training.occupancy_every
-        render = seconds[f"{who} render"] / STEPS.get(who, 1) * RAYS / SIDES.get(who, 32) ** 2
+        step += update / config.load([], WAYS.get(who, [])).training.occupancy_every
+        render = seconds[f"{who} render"] / VIEWS.get(who, 1) * RAYS / SIDES.get(who, 32) ** 2
         gains = seconds["authors step"] / step, seconds["authors render"] / render
         said = [
-            f"{np.median(t):.2f} s, {np.median(g):.1f}× ({g.min():.1f} to {g.max():.1f})"
+            f"{np.median(t):.3f} s, {np.median(g):.1f}× ({g.min():.1f} to {g.max():.1f})"
             for t, g in zip((step, render), gains, strict=True)
         ]
-        print(f"{who}: step {said[0]}; rendering {said[1]}; {worker.peak_gigabytes:.2f} GB")
-    print(f"An occupancy update takes {np.median(seconds['update_grid']):.1f} s, and its share is in the step.")
+        grid = f"an occupancy update of {np.median(update):.1f} s has its share in the step"
+        print(f"{who}: step {said[0]}; rendering {said[1]}; {worker.peak_gigabytes:.2f} GB; {grid}")
 
 
 if __name__ == "__main__":

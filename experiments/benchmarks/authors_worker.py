@@ -14,21 +14,22 @@ from experiments.benchmarks import workers
 UNUSED = "imageio torchvision tqdm torch.utils.tensorboard skimage.metrics lpips configargparse cv2 natsort PIL scipy"
 SETTINGS = {
     **{"netdepth": 8, "netdepth_fine": 8, "netwidth": 256, "netwidth_fine": 256, "netchunk": 65536},
-    **{"multires": 10, "multires_views": 4, "i_embed": 0, "use_viewdirs": True, "N_samples": 128, "N_importance": 64},
-    **{"mode": "linear", "color_mode": "midpoint", "perturb": 1.0, "raw_noise_std": 0.0, "white_bkgd": True},
+    **{"multires": 10, "multires_views": 4, "i_embed": 0, "use_viewdirs": True},
+    **{"color_mode": "midpoint", "perturb": 1.0, "raw_noise_std": 0.0, "white_bkgd": True},
     **{"lrate": 5e-4, "coarse_lrate": 5e-4, "dataset": "blender", "lindisp": False, "ft_path": None, "expname": ""},
 }
 RAYS = 1024
 
 
-def main(checkout: Path) -> None:
+def main(checkout: Path, rule: str, coarse: int, fine: int) -> None:
     torch = importlib.import_module("torch")
     sys.path.insert(0, str(checkout))
     for name in (*UNUSED.split(), "load_llff", "load_dtu", "load_blender"):
         sys.modules[name] = mock.MagicMock(__spec__=importlib.machinery.ModuleSpec(name, None))
     theirs = importlib.import_module("run_plnerf")
     with tempfile.TemporaryDirectory() as empty, contextlib.redirect_stdout(sys.stderr):
-        training, testing, _, _, *optimisers = theirs.create_nerf(argparse.Namespace(**SETTINGS, ckpt_dir=empty))
+        settings = argparse.Namespace(**SETTINGS, mode=rule, N_samples=coarse, N_importance=fine, ckpt_dir=empty)
+        training, testing, _, _, *optimisers = theirs.create_nerf(settings)
     # Their cost does not depend on the scene or on the weights.
     origins = 4 * torch.nn.functional.normalize(torch.randn(RAYS, 3))
     rays = {"rays": torch.stack([origins, -origins / 4 + 0.1 * torch.randn(RAYS, 3)]), "near": 2.0, "far": 6.0}
@@ -44,4 +45,4 @@ def main(checkout: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), sys.argv[2], *map(int, sys.argv[3:]))

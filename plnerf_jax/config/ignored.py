@@ -18,7 +18,7 @@ from plnerf_jax.volume.rules import CENTRED
 
 # Whether the settings have no effect, their names, and why.
 Rule = tuple[object, str, str]
-_WHEN_SKIPPING = "Renderer.march Renderer.empty_below Renderer.occupancy_resolution"
+_WHEN_SKIPPING = "Renderer.march Renderer.empty_below Renderer.occupancy_resolution Renderer.occupancy_margin"
 _RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
 _log = logging.getLogger(__name__)
 

@@ -29,7 +29,7 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     """Makes a new run of a checkpoint, the settings beside it, and the scene that it was trained on.
 
     It is an NNNNNN.tar of nerf-pytorch or the PL-NeRF authors' code, or a model_NNNNNN.npy of the original NeRF.
-    `bindings` apply last. Nothing that the file names is imported or run.
+    `bindings` apply last, and may leave the coarse network out. Nothing that the file names is imported or run.
     """
     path, folder = local_path(checkpoint, "--checkpoint"), local_path(out_dir, "--out_dir")
     _check_new(folder)
@@ -54,7 +54,7 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
 
     state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training, len(views))
     params = {name: value for name, value in state.params.items() if name == photos.KEY} | {
-        name: networks.parameters(network) for name, network in tensors.items()
+        name: networks.parameters(network) for name, network in tensors.items() if name in state.params
     }
     require(
         jax.tree.map(np.shape, params) == jax.tree.map(np.shape, state.params),
@@ -62,7 +62,8 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     )
     clip, adam, *rest = state.optimiser
     if moments := networks.moments(saved, tensors):
-        adam = adam._replace(count=np.int32(step), mu=adam.mu | moments[0], nu=adam.nu | moments[1])
+        mu, nu = ({name: part for name, part in moment.items() if name in params} for moment in moments)
+        adam = adam._replace(count=np.int32(step), mu=adam.mu | mu, nu=adam.nu | nu)
     else:
         _log.warning("%s has no optimiser state that fits, so further training starts Adam afresh.", path)
     snapshot = Snapshot(jax.tree.map(np.array, state._replace(params=params, optimiser=(clip, adam, *rest))), step)

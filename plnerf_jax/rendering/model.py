@@ -179,7 +179,9 @@ class Model:
         if self.opaque_far:
             return jnp.ones_like(rays.near, bool)
         inside = self.strategy.bounded(rays, self.space)
-        hit = (inside.near < inside.far) & (occupancy is None or occupancy.hit_by(rays, self.space))
+        hit = inside.near < inside.far
+        if occupancy is not None:
+            hit &= occupancy.hit_by(rays, self.space, self.renderer.occupancy_margin)
         if not hasattr(self.strategy, "may_hit"):
             return hit
         context = RenderContext(self.field, self.renderer, self.space, inside, None, None, inside.far, False)

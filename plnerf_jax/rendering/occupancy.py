@@ -1,7 +1,7 @@
 """The occupancy grid: which cells are occupied, and which part of a ray is visible.
 
-A cell is kept if any corner's density would stop `Renderer.empty_below` of the light across it, and so are its
-neighbours. A ray that meets nothing is not rendered.
+A cell is kept if any corner's density would stop `Renderer.empty_below` of the light across it, and so are those
+within `Renderer.occupancy_margin` of it. A ray that meets nothing is not rendered.
 """
 
 import itertools
@@ -62,29 +62,38 @@ class Occupancy:
     def occupied(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Bool[Array, "..."]:
         return self.at(points, box, empty_outside) >= 0
 
-    def visible_range(self, rays: Rays, space: Space) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    def visible_range(self, rays: Rays, space: Space, margin: int = 1) -> tuple[Array, Array]:
         """From each ray's first occupied cell to its last visible one. Equal where there is none."""
-        rays, step, floor = self._probe(rays, space)
+        rays, step, floor = self._probe(rays, space, margin)
         count, index = floor.shape[-1], jnp.arange(floor.shape[-1])
-        # Count only what two probes in a row agree on, since one may have clipped the corner of a cell.
-        certain = jnp.maximum(jnp.minimum(floor[..., :-1], floor[..., 1:]), 0) * step[..., None]
-        opaque_at = (jnp.cumsum(certain, axis=-1) < _OPAQUE).sum(axis=-1) + 1
         first = jnp.where(floor >= 0, index, count).min(axis=-1)
-        last = jnp.minimum(jnp.where(floor >= 0, index, -1).max(axis=-1), opaque_at)
+        last = jnp.minimum(jnp.where(floor >= 0, index, -1).max(axis=-1), _opaque_at(floor, step))
         near = jnp.clip(rays.near + (first - 0.5) * step, rays.near, rays.far)
         return near, jnp.where(first <= last, jnp.minimum(rays.near + (last + 1.5) * step, rays.far), near)
 
-    def hit_by(self, rays: Rays, space: Space) -> Bool[Array, "..."]:
-        return self._probe(rays, space)[2].max(axis=-1) >= 0
+    def visible_stretches(self, rays: Rays, space: Space, margin: int = 1) -> tuple[Array, Array, Bool[Array, "... n"]]:
+        """Each ray in equal stretches: where they start, their width, and which are occupied and not occluded."""
+        rays, step, floor = self._probe(rays, space, margin)
+        return rays.near, step, (floor >= 0) & (jnp.arange(floor.shape[-1]) <= _opaque_at(floor, step)[..., None])
 
-    def _probe(self, rays: Rays, space: Space) -> tuple[Rays, Float[Array, "..."], Float[Array, "... probes"]]:
-        """The rays within the box, and the floor at even steps along them."""
+    def hit_by(self, rays: Rays, space: Space, margin: int = 1) -> Bool[Array, "..."]:
+        return self._probe(rays, space, margin)[2].max(axis=-1) >= 0
+
+    def _probe(self, rays: Rays, space: Space, margin: int) -> tuple[Rays, Array, Float[Array, "... probes"]]:
+        """The rays within the box, and the floor at even steps along them. `margin` is that given to `of`."""
         rays = clip_to_box(rays, space.field_box) if space.isolated else rays
-        # With its margin, an occupied region is at least 4 cells thick, and the probes are less than that apart.
-        count = max(8, round(sum(n * n for n in self.floor.shape) ** 0.5 / (2 if space.isolated else 1.5)))
+        # An occupied region is at least 2 cells thick, or 4 with a margin, and the probes are half that apart or less.
+        apart = (2 if space.isolated else 1.5) / (1 if margin else 2)
+        count = max(8, round(sum(n * n for n in self.floor.shape) ** 0.5 / apart))
         step = (rays.far - rays.near) / count
         probes = rays.near[..., None] + (jnp.arange(count) + 0.5) * step[..., None]
         return rays, step, self.at(space.points(rays, probes), space.field_box, space.isolated)
+
+
+def _opaque_at(floor: Float[Array, "... probes"], step: Float[Array, "..."]) -> Array:
+    """The last probe that can be visible. Two in a row must agree, since one may have clipped the corner of a cell."""
+    certain = jnp.maximum(jnp.minimum(floor[..., :-1], floor[..., 1:]), 0) * step[..., None]
+    return (jnp.cumsum(certain, axis=-1) < _OPAQUE).sum(axis=-1) + 1
 
 
 def _neighbours(grid: Array, axis: int) -> tuple[Array, Array]:

@@ -41,16 +41,18 @@ class Renderer:
     march: bool = False  # With `skip`, stop each ray early, once its transmittance is below 0.001.
     # The most rays across a rendered pixel that is larger than the training photos', as in a small or a far view.
     supersample: int = 1
+    # With `skip`, also keep the cells within this many of an occupied one. 0 is faster, but can miss thin parts.
+    occupancy_margin: int = 1
 
     def __post_init__(self) -> None:
         require_at_least(self, 2, "num_coarse", "occupancy_resolution")
         require_at_least(self, 1, "block_size", "supersample")
-        require_at_least(self, 0, "num_fine", "noise", "resample_padding")
+        require_at_least(self, 0, "num_fine", "occupancy_margin", "noise", "resample_padding")
         require(0 < self.empty_below < 1, f"Renderer.empty_below is {self.empty_below}. Set it between 0 and 1.")
         require(self.skip or not self.tighten, "Renderer.tighten needs Renderer.skip = True. Set both or neither.")
 
     @property
     def skipping(self) -> Skipping:
-        """The object that acts on `skip`, `march`, `tighten`, `empty_below` and `occupancy_resolution`."""
+        """The object that acts on `skip`, `march`, `tighten`, `empty_below` and the occupancy grid's settings."""
         settings = self.skip and self.march, self.tighten, self.empty_below, self.occupancy_resolution
-        return Skipping(self.skip, *settings, self.quadrature)
+        return Skipping(self.skip, *settings, self.quadrature, self.occupancy_margin)

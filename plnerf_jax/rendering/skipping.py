@@ -40,6 +40,7 @@ class Skipping:
     empty_below: float
     resolution: int  # Renderer.occupancy_resolution
     rule: Rule  # Renderer.quadrature, by which transmittance is computed.
+    margin: int  # Renderer.occupancy_margin
 
     @property
     def block_factor(self) -> int:
@@ -68,7 +69,7 @@ class Skipping:
             starts = jnp.arange(0, count, size * jax.lax.psum(1, axis)) + size * jax.lax.axis_index(axis)
             tau = jax.lax.all_gather(jax.lax.map(chunk, starts), axis, axis=1)
         threshold = -math.log1p(-self.empty_below) / lattice.spacing
-        return Occupancy.of(tau.ravel()[:count].reshape(lattice.vertices), threshold, margin=1)
+        return Occupancy.of(tau.ravel()[:count].reshape(lattice.vertices), threshold, self.margin)
 
     def limit(
         self, grid: Occupancy, rays: Rays, space: Space, opaque_far: bool, chance: Float[Array, "rays"]
@@ -76,7 +77,7 @@ class Skipping:
         """The rays to sample, and the parameter from which each is occluded. `chance` is uniform in [0, 1]."""
         if not self.enabled or (self.stop_early and not self.tighten):  # Then the samples show what is occluded.
             return rays, rays.far
-        near, far = grid.visible_range(rays, space)
+        near, far = grid.visible_range(rays, space, self.margin)
         if not self.tighten:
             return rays, far
         whole = (far <= near) | (chance < _EXPLORING)

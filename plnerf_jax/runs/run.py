@@ -128,8 +128,8 @@ class Run:
     def _under(self, model: Model) -> Self:
         """With the occupancy grid measured again, if the new model skips by other settings."""
 
-        def settings(renderer: Renderer) -> tuple[bool, int, float]:
-            return renderer.skip, renderer.occupancy_resolution, renderer.empty_below
+        def settings(renderer: Renderer) -> tuple[bool, int, int, float]:
+            return renderer.skip, renderer.occupancy_resolution, renderer.occupancy_margin, renderer.empty_below
 
         occupancy = self.occupancy
         if model.renderer.skip and settings(model.renderer) != settings(self.model.renderer):

@@ -6,6 +6,7 @@ from plnerf_jax.rendering.strategies.authors import Authors
 from plnerf_jax.rendering.strategies.base import Strategy, check_complete
 from plnerf_jax.rendering.strategies.cones import Cones
 from plnerf_jax.rendering.strategies.deferred import Deferred
+from plnerf_jax.rendering.strategies.fixed_step import FixedStep
 from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
 from plnerf_jax.rendering.strategies.proposal import Proposal
@@ -18,6 +19,7 @@ __all__ = [
     "Authors",
     "Cones",
     "Deferred",
+    "FixedStep",
     "GaussLaguerre",
     "Hierarchical",
     "Proposal",
@@ -29,7 +31,8 @@ __all__ = [
 ]
 
 BUILT_IN: dict[str, type[Strategy]] = {
-    kind.name: kind for kind in (Hierarchical, Cones, Split, Proposal, Deferred, Voxels, GaussLaguerre, Authors)
+    kind.name: kind
+    for kind in (Hierarchical, Cones, Split, Proposal, Deferred, FixedStep, Voxels, GaussLaguerre, Authors)
 }
 
 

@@ -1,0 +1,76 @@
+"""Marching at a fixed step through the occupied cells, as Instant-NGP and nerfacc do."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from plnerf_jax.fields.base import Field, Params, Samples
+from plnerf_jax.geometry.rays import Rays, clip_to_box
+from plnerf_jax.geometry.space import Space
+from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.rendering.context import RenderContext
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.system.errors import require
+from plnerf_jax.volume.sampling import choose_by_mass
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedStep(Strategy):
+    """One pass of one network, at even steps through the visible cells of the occupancy grid.
+
+    The grid takes the place of a coarse pass. A ray that would need more than `Renderer.num_coarse` samples takes
+    longer steps, so without `Renderer.skip` it has that many from near to far.
+    """
+
+    steps_per_cell: float = 2.0  # The number of steps across one cell of the occupancy grid.
+
+    name: ClassVar[str] = "fixed_step"
+
+    def check(self, renderer: Renderer) -> None:
+        require(self.steps_per_cell > 0, f"fixed_step.steps_per_cell is {self.steps_per_cell}. Set it above 0.")
+
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        names = "num_fine", "sampler", "shared_network", "centre_bins", "resample_blur", "resample_padding"
+        return dict.fromkeys((*(f"Renderer.{name}" for name in names), "Training.coarse_weight"), "it has one pass")
+
+    def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
+        return renderer.num_coarse
+
+    def bounded(self, rays: Rays, space: Space) -> Rays:
+        return clip_to_box(rays, space.field_box) if space.isolated else rays
+
+    def render(self, context: RenderContext, params: Params) -> list[Pass]:
+        rays, count = jax.lax.stop_gradient(context.rays), context.renderer.num_coarse
+        start, width, kept = _stretches(context, rays)
+        length = width * kept.sum(axis=1, keepdims=True)
+        cell = context.renderer.skipping.lattice(context.field).spacing
+        step = jnp.maximum(cell / self.steps_per_cell, length / count)
+
+        # The kept stretches are laid end to end, and sampled evenly. Samples that are left over gather at the end.
+        covered = (jnp.arange(count) + context.uniform(0, 1)) * step
+        index, fraction, _ = choose_by_mass(kept, jnp.minimum(covered / jnp.maximum(length, 1e-9), 1))
+        s = materialised(start + width * (index + fraction))
+
+        samples = Samples(context.space.points(context.rays, s))
+        if (mask := context.sample_mask(samples, s)) is not None:
+            # A sample beside a gap stays empty, or the rule would carry its density across.
+            near = jnp.diff(s, prepend=rays.near[:, None], append=rays.far[:, None]) < 1.5 * step
+            marched = mask & near[:, :-1] & near[:, 1:] & (covered < length)
+            mask = marched.at[:, -1].set(True) if context.opaque_far else marched
+        return [context.shade(params["fine"], samples, mask, context.nodes(s), stream=0)]
+
+
+def _stretches(context: RenderContext, rays: Rays) -> tuple[Array, Array, Float[Array, "rays n"]]:
+    """Each ray in equal stretches: where they start, their width, and 1 for those to sample or else 0."""
+    if context.occupancy is None:
+        return rays.near[:, None], (rays.far - rays.near)[:, None], jnp.ones((len(rays.near), 1))
+    start, width, visible = context.occupancy.visible_stretches(rays, context.space, context.renderer.occupancy_margin)
+    padded = jnp.pad(visible, ((0, 0), (1, 1)))
+    kept = padded[:, :-2] | visible | padded[:, 2:]  # So that an empty sample lies on each side.
+    kept = kept.at[:, -1].set(True) if context.opaque_far else kept
+    return start[:, None], width[:, None], materialised(kept.astype(jnp.float32))
