@@ -18,7 +18,6 @@ from plnerf_jax.volume.rules import CENTRED
 
 # Whether the settings have no effect, their names, and why.
 Rule = tuple[object, str, str]
-_WHEN_SKIPPING = "Renderer.march Renderer.empty_below Renderer.occupancy_resolution Renderer.occupancy_margin"
 _RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
 _log = logging.getLogger(__name__)
 
@@ -61,7 +60,8 @@ def _by_renderer(config: Config) -> Iterator[Rule]:
     renderer, strategy, field = config.renderer, config.strategy, config.field
     for name, reason in strategy.ignored_settings(field, renderer).items():
         yield True, name, f"the strategy is @{strategy.name}, and {reason}"
-    unskipped = _WHEN_SKIPPING.replace("Renderer.empty_below", "") if masks_itself(config) else _WHEN_SKIPPING
+    unskipped = "Renderer.march Renderer.occupancy_resolution"
+    unskipped += "" if masks_itself(config) else " Renderer.empty_below Renderer.occupancy_margin"
     yield not renderer.skip, unskipped, "Renderer.skip is False. Set it, or give --skip to render a trained run"
     yield (
         not renderer.num_fine,

@@ -69,6 +69,14 @@ class Parser(argparse.ArgumentParser):
             metavar="BINDING",
             help="render otherwise than in training, as with 'Renderer.strategy = @gauss_laguerre'; repeats",
         )
+        self.add_argument(
+            "--gin_configs",
+            action="append",
+            dest="gin_bindings",
+            type="include {!r}".format,
+            metavar="FILE",
+            help="a file of such bindings, such as fixed_step.gin; repeats",
+        )
 
     def add_viewer_flags(self) -> None:
         self.add_argument("--port", type=int, default=8080, help="the viewer's; 0 takes any that is free")

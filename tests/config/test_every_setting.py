@@ -41,7 +41,7 @@ SETUPS = {
 }
 OWN_SETUP = {"NeRF": "nerf", "MipNeRF": "mipnerf", "DIVeR": "diver", "Grid": "grid", "HashGrid": "hash"}
 OWN_SETUP |= {"cones": "mipnerf", "proposal": "hash", "authors": "authors", "gauss_laguerre": "nerf", "Data": "nerf"}
-OWN_SETUP |= {"FeatureGrid": "features", "deferred": "features"}
+OWN_SETUP |= {"FeatureGrid": "features", "deferred": "features", "fixed_step": "nerf"}
 # These show only in a whole run, which is quickest in the setup whose programs the other tests have compiled.
 QUICKEST = dict.fromkeys(["Evaluation.ssim", "Evaluation.lpips", "Renderer.jitter_tests"], "nerf")
 EXEMPT = {

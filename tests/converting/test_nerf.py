@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from plnerf_jax import converting
+from plnerf_jax import converting, runs
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.run import restore
@@ -37,6 +37,15 @@ def test_the_run_has_their_network_and_settings(layout, scene_dir, tmp_path):
     assert adam.count == (0 if "bottleneck" in layout else 10)
     if layout == {"tensorflow": True}:
         jax.tree.map(lambda nu, x: np.testing.assert_allclose(nu, x**2), adam.nu, run.params)
+
+
+def test_it_is_fine_tuned_without_its_coarse_network(scene_dir, tmp_path):
+    path, _ = checkpoints.write_nerf_run(tmp_path / "theirs")
+    bindings = "include 'fixed_step.gin'", "Renderer.occupancy_resolution = 8", "Training.preview_every = 0"
+    start = converting.convert(path, scene_dir, tmp_path / "run", [*bindings, "Training.steps = 12"])
+    run = runs.train(start.config, start.folder)
+    assert list(run.params) == ["fine"] and run.step == 12
+    assert not np.array_equal(*(one.params["fine"]["rgb"]["kernel"] for one in (start, run)))
 
 
 def saving(*items):

@@ -37,7 +37,7 @@ class Program(NamedTuple):
 
 def presets():
     others = ["fast.gin", "demo.gin", "capture.gin", SPARSE, MINUTES, SKIPPING, "mipnerf_linear.gin skip.gin"]
-    variants = [f"blender_linear.gin {name}" for name in ("authors.gin", "Model.dtype='bfloat16'")]
+    variants = [f"blender_linear.gin {name}" for name in ("authors.gin", "fixed_step.gin", "Model.dtype='bfloat16'")]
     return [*PAPER, *others, *variants, *_notebook()]
 
 

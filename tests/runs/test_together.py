@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from plnerf_jax import eval as scoring
 from plnerf_jax import render, runs
 from plnerf_jax.evaluation import path_files
 from plnerf_jax.geometry.space import Space
@@ -37,6 +38,12 @@ def test_each_variation_of_a_video_has_its_own_file(copy, caplog):
         render.main([*plain, more])
     assert (copy.folder / "videos" / "orbit.mp4").read_bytes() == before and "--frames has no effect" in caplog.text
     assert len(list(copy.folder.glob("videos/*_depth.mp4"))) == 4
+
+
+def test_a_file_of_bindings_renders_a_run_another_way(copy):
+    scoring.main([f"--run={copy.folder}", "--skip", "--gin_configs=fixed_step.gin"])
+    (found,) = (json.loads(path.read_text()) for path in copy.folder.glob("eval/*fixed_step*/metrics.json"))
+    assert "Renderer.occupancy_margin = 0" in found["bindings"] and found["psnr"] > runs.evaluate(copy)["psnr"] - 1.5
 
 
 def test_bindings_that_are_recorded_are_applied(trained, tmp_path, caplog):

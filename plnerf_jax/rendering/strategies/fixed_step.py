@@ -36,7 +36,8 @@ class FixedStep(Strategy):
 
     def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
         names = "num_fine", "sampler", "shared_network", "centre_bins", "resample_blur", "resample_padding"
-        return dict.fromkeys((*(f"Renderer.{name}" for name in names), "Training.coarse_weight"), "it has one pass")
+        ignored = dict.fromkeys((*(f"Renderer.{name}" for name in names), "Training.coarse_weight"), "it has one pass")
+        return ignored | ({} if renderer.skip else {"fixed_step.steps_per_cell": "without skipping there are no cells"})
 
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return renderer.num_coarse
@@ -48,7 +49,7 @@ class FixedStep(Strategy):
         rays, count = jax.lax.stop_gradient(context.rays), context.renderer.num_coarse
         start, width, kept = _stretches(context, rays)
         length = width * kept.sum(axis=1, keepdims=True)
-        cell = context.renderer.skipping.lattice(context.field).spacing
+        cell = 0.0 if context.occupancy is None else context.renderer.skipping.lattice(context.field).spacing
         step = jnp.maximum(cell / self.steps_per_cell, length / count)
 
         # The kept stretches are laid end to end, and sampled evenly. Samples that are left over gather at the end.
@@ -59,8 +60,8 @@ class FixedStep(Strategy):
         samples = Samples(context.space.points(context.rays, s))
         if (mask := context.sample_mask(samples, s)) is not None:
             # A sample beside a gap stays empty, or the rule would carry its density across.
-            near = jnp.diff(s, prepend=rays.near[:, None], append=rays.far[:, None]) < 1.5 * step
-            marched = mask & near[:, :-1] & near[:, 1:] & (covered < length)
+            close = jnp.diff(s, prepend=rays.near[:, None], append=rays.far[:, None]) < 1.5 * step
+            marched = mask & close[:, :-1] & close[:, 1:] & (covered < length)
             mask = marched.at[:, -1].set(True) if context.opaque_far else marched
         return [context.shade(params["fine"], samples, mask, context.nodes(s), stream=0)]
 
