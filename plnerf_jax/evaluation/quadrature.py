@@ -16,7 +16,6 @@ from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.resampling import resample
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.volume.compositing import composite
-from plnerf_jax.volume.lastaxis import merge
 from plnerf_jax.volume.rules import Rule
 
 EVEN = "evenly spaced"  # In place of a sampler's name: one pass of stratified samples.
@@ -62,28 +61,37 @@ def errors(
     }
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def _pixels(table: Table, offsets: Float[Array, "rays n"], opaque_far: bool, sampler: str) -> dict[str, Array]:
-    near, far, values, background = map(jnp.asarray, table)
-    length, last = jnp.maximum(far - near, 0)[:, None], values.shape[1] - 1
-
-    def stratified(offsets: Array) -> Array:
-        return (jnp.arange(offsets.shape[1]) + offsets) / offsets.shape[1]
-
-    def render(s: Array, rule: Rule) -> Pass:
-        position = jnp.clip((s - near[:, None]) / jnp.maximum(length, 1e-12), 0, 1) * last
-        i, ray = jnp.minimum(position.astype(int), last - 1), jnp.arange(len(s))[:, None]
-        found = values[ray, i] + (position - i)[..., None] * (values[ray, i + 1] - values[ray, i])
-        nodes = Nodes.around(s, near, far, clear_ends=True, opaque_far=opaque_far)
-        tau = nodes.densities(found[..., 0])
-        pixel = composite(nodes.s, tau, nodes.colours(found[..., 1:]), rule, background)
-        return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.s)
+def _pixels(table: Table, offsets: Float[np.ndarray, "rays n"], opaque_far: bool, sampler: str) -> dict[str, Array]:
+    """Its parts are compiled apart, so that the samplers share each rule's rendering."""
+    first, second = np.split(offsets, [offsets.shape[1] // (1 if sampler == EVEN else 2)], axis=1)
+    near, far = (np.asarray(end)[:, None] for end in table[:2])
+    even = near + np.maximum(far - near, 0) * _stratified(first)
 
     def pixel(rule: Rule) -> Array:
-        first, second = jnp.split(offsets, [offsets.shape[1] // (1 if sampler == EVEN else 2)], axis=1)
-        s = near[:, None] + length * stratified(first)
-        if sampler != EVEN:
-            s = merge(s, resample(Renderer(rule, SAMPLERS[sampler]), render(s, rule), stratified(second), centre=True))
-        return render(s, rule).rgb
+        coarse = _render(table, even, opaque_far, rule)
+        if sampler == EVEN:
+            return coarse.rgb
+        drawn = _resample(Renderer(rule, SAMPLERS[sampler]), coarse, _stratified(second), True)
+        return _render(table, np.sort(np.hstack([even, drawn])), opaque_far, rule).rgb
 
     return {name: pixel(rule) for name, (rule, _) in RULES.items()}
+
+
+_resample = jax.jit(resample, static_argnums=(0, 3))
+
+
+def _stratified(offsets: np.ndarray) -> np.ndarray:
+    return (np.arange(offsets.shape[1], dtype=np.float32) + offsets) / offsets.shape[1]
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _render(table: Table, s: Float[Array, "rays n"], opaque_far: bool, rule: Rule) -> Pass:
+    near, far, values, background = map(jnp.asarray, table)
+    last = values.shape[1] - 1
+    position = jnp.clip((s - near[:, None]) / jnp.maximum(far - near, 1e-12)[:, None], 0, 1) * last
+    i, ray = jnp.minimum(position.astype(int), last - 1), jnp.arange(len(s))[:, None]
+    found = values[ray, i] + (position - i)[..., None] * (values[ray, i + 1] - values[ray, i])
+    nodes = Nodes.around(s, near, far, clear_ends=True, opaque_far=opaque_far)
+    tau = nodes.densities(found[..., 0])
+    pixel = composite(nodes.s, tau, nodes.colours(found[..., 1:]), rule, background)
+    return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.s)
