@@ -80,7 +80,7 @@ def study_frozen(
     rows, floors, shown, opaque_far = [], [], None, run.model.opaque_far
     quiet = _log.getEffectiveLevel() > logging.INFO
     for distance in tqdm(dict.fromkeys(distances), unit="distance", disable=quiet):
-        table = _tabulated(run, [_moved(run, camera, distance) for camera in cameras], rays, points // 2 * 2 + 1)
+        table = _tabulated(*_moved(run, cameras, distance), rays, points // 2 * 2 + 1)
         truth, on_device = quadrature.integral(table, opaque_far), jax.device_put(table)
         floors.append(metrics.psnr(quadrature.integral(table._replace(values=table.values[:, ::2]), opaque_far), truth))
         found = {case: quadrature.errors(on_device, truth, opaque_far, *case, _DRAWS) for case in cases}
@@ -94,13 +94,17 @@ def study_frozen(
     return FrozenStudy(rows, min(floors), shown)
 
 
-def _moved(run: Run, camera: Camera, distance: float) -> Camera:
-    middle = np.mean(run.model.space.box, axis=0)
-    return camera.moved(np.column_stack([camera.camera_to_world[:, :3], middle + distance * (camera.centre - middle)]))
+def _moved(run: Run, cameras: Sequence[Camera], distance: float) -> tuple[Run, list[Camera]]:
+    """The near plane stays behind as the cameras advance, even if `Data.near` is set, or it would cut the object."""
+    space = run.model.space
+    offsets = [(distance - 1) * (camera.centre - np.mean(space.box, axis=0)) for camera in cameras]
+    moved = [c.moved(c.camera_to_world + np.outer(by, [0, 0, 0, 1])) for c, by in zip(cameras, offsets, strict=True)]
+    advance = float(np.linalg.norm(offsets, axis=1).max())
+    return run.seen_from(moved, max(space.near - advance, space.near / 40) if distance < 1 else None), moved
 
 
 def _tabulated(run: Run, cameras: Sequence[Camera], count: int, points: int) -> Table:
-    model, random, local = run.seen_from(cameras).model, np.random.default_rng(0), jax.local_device_count()
+    model, random, local = run.model, np.random.default_rng(0), jax.local_device_count()
     view = random.integers(len(cameras), size=count + -count % local)
     column, row = random.integers(np.array([(camera.width, camera.height) for camera in cameras])[view]).T
     shared = devices.replicate((run.params, run.occupancy if model.masked else None, model.space.camera_table(cameras)))

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy.integrate import quad
 from plnerf_jax import runs, study
 from plnerf_jax.evaluation import quadrature
 from plnerf_jax.evaluation.quadrature import EVEN, Table
+from plnerf_jax.runs import frozen
 from plnerf_jax.system.errors import UserError
 
 
@@ -29,6 +31,13 @@ def test_a_wrong_colour_in_empty_space_shows_only_under_the_rules_that_read_it()
     worst = {name: max(one.squared.mean(), one.variance.mean()) for name, one in errors.items()}
     assert max(worst["constant"], worst["midpoint"], worst["linear_emission"]) < 1e-6
     assert errors["linear"].squared.mean() == pytest.approx(0.4**2, rel=0.01) and worst["linear_colour"] > 0.3
+
+
+def test_nearer_cameras_see_the_whole_object_even_if_the_near_plane_was_set(trained):
+    data = dataclasses.replace(trained.config.data, near=2.0)
+    run = dataclasses.replace(trained.in_space(near=2.0), config=dataclasses.replace(trained.config, data=data))
+    near = [frozen._moved(run, run.cameras, distance)[0].model.space.near for distance in (1, 0.75, 0.25)]
+    assert near == pytest.approx([2, 1, 0.05], abs=0.1)
 
 
 def test_the_command_writes_its_tables_and_figures(trained, tmp_path):
