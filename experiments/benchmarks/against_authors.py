@@ -117,8 +117,8 @@ def compare(folder: str, theirs: list[str], rounds: int) -> None:
             f"{np.median(t):.3f} s, {np.median(g):.1f}× ({g.min():.1f} to {g.max():.1f})"
             for t, g in zip((step, render), gains, strict=True)
         ]
-        grid = f"an occupancy update of {np.median(update):.1f} s has its share in the step"
-        print(f"{who}: step {said[0]}; rendering {said[1]}; {worker.peak_gigabytes:.2f} GB; {grid}")
+        grid = f"; the step has its share of a {np.median(update):.1f} s occupancy update" if WAYS.get(who) else ""
+        print(f"{who}: step {said[0]}; rendering {said[1]}; {worker.peak_gigabytes:.2f} GB{grid}")
 
 
 if __name__ == "__main__":
