@@ -37,7 +37,8 @@ def test_nearer_cameras_see_the_whole_object_even_if_the_near_plane_was_set(trai
     data = dataclasses.replace(trained.config.data, near=2.0)
     run = dataclasses.replace(trained.in_space(near=2.0), config=dataclasses.replace(trained.config, data=data))
     near = [frozen._moved(run, run.cameras, distance)[0].model.space.near for distance in (1, 0.75, 0.25)]
-    assert near == pytest.approx([2, 1, 0.05], abs=0.1)
+    farthest = max(map(run.model.space.distance_to_box, (camera.centre for camera in run.cameras)))
+    assert near == pytest.approx([2, 2 - farthest / 4, 0.05])
 
 
 def test_the_command_writes_its_tables_and_figures(trained, tmp_path):
