@@ -46,13 +46,14 @@ class Budget:
 
     def overflows(self, needed: Any) -> Any:
         """Whether any of these shares, along the last axis, is more than there is room for."""
-        return (needed > np.array(self.first(needed.shape[-1]), np.float32)).any(axis=-1)
+        room = self.first(needed.shape[-1]) or 1.0  # Never an empty constant: see `stacked`.
+        return (needed > np.array(room, np.float32)).any(axis=-1)
 
     def run(self, function: Callable[..., T], *arguments: Any) -> tuple[T, Float[Array, "calls"]]:
         """The function's result, and the share that each `sparse_map` in it needed. Check those with `overflows`."""
         token = _RUNNING.set(running := _Running(self, current_trace(), []))
         try:
-            return function(*arguments), jnp.array(running.needed, jnp.float32)
+            return function(*arguments), stacked(running.needed)
         finally:
             _RUNNING.reset(token)
 
@@ -78,6 +79,15 @@ def claim(mask: Bool[Array, "..."]) -> int:
     assert running is not None
     running.needed.append(share_of(mask))
     return rows_for(running.budget.first(len(running.needed))[-1], mask.size)
+
+
+def stacked(numbers: list[Array]) -> Float[Array, "n"]:
+    """These scalars as one array, even if there are none.
+
+    `jnp.array([])` would be an empty constant. Under a `pmap` over several devices, such a constant becomes an operand
+    of the program, on which the partitioner of JAX 0.11 crashes. `jnp.zeros(0)` is computed in place.
+    """
+    return jnp.array(numbers, jnp.float32) if numbers else jnp.zeros(0)
 
 
 def share_of(mask: Bool[Array, "..."]) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
-from plnerf_jax.kernels.budgets import Budget
+from plnerf_jax.kernels.budgets import Budget, stacked
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS, on_cpu
 from plnerf_jax.training import optimisers
@@ -60,7 +60,7 @@ def compiled_steps(
 
         def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
             state, history = carry
-            halted = jnp.array([x.any() for x in (before, history.overflowed) if x is not None], bool).any()
+            halted = stacked([x.any() for x in (before, history.overflowed) if x is not None]).any()
             state, stats = take(state, i, (i < count) & ~halted)
             stats = stats._replace(overflowed=halted | stats.overflowed) if stats.overflowed is not None else stats
             return state, jax.tree.map(lambda history, value: history.at[i].set(value), history, stats)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
+from plnerf_jax.kernels.budgets import stacked
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import lazy, objective, photos
@@ -71,7 +72,7 @@ class Sharding(NamedTuple):
 
     def shares_touched(self, grads: Params) -> Float[Array, "tables"]:
         """What each table needs of a `Budget`."""
-        return jnp.array([lazy.share_touched(grads[owner][name]) for owner, name in self.tables], jnp.float32)
+        return stacked([lazy.share_touched(grads[owner][name]) for owner, name in self.tables])
 
     def apply(
         self, update: Update, grads: Params, moments: Any, params: Params, shares: Sequence[float] = ()
