@@ -1,9 +1,12 @@
 PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
+CUDA13_PYTHON ?= python3.12
+CUDA13_JAX ?= 0.11.2
+CUDA13_VENV ?= .venv-cuda13-$(CUDA13_JAX)
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: docs demo test test-cuda test-slurm test-browser lint test-versions test-oldest test-newest
+.PHONY: docs demo test test-cuda test-cuda13 test-slurm test-browser lint test-versions test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -17,6 +20,10 @@ test: .venv/.test
 # Compiles the presets for a T4, an A100 and an H100, which needs Linux and no GPU. CUDA_FLAGS=--short takes a few.
 test-cuda: .venv-cuda/.ready
 	.venv-cuda/bin/python -m tests.cuda.check $(CUDA_FLAGS)
+
+# The same with CUDA 13, and with the Python and the JAX that GPU images ship.
+test-cuda13: $(CUDA13_VENV)/.ready
+	$(CUDA13_VENV)/bin/python -m tests.cuda.check $(CUDA_FLAGS)
 
 # Starts a Slurm of one node on loopback, and takes ten to fifteen minutes, mostly in waiting for time limits.
 test-slurm: .venv/.test
@@ -70,4 +77,10 @@ JAXLIB = $(shell sed -n 's/^jaxlib==//p' requirements.txt)
 	.venv-cuda/bin/pip install --quiet --no-deps jax-cuda12-pjrt==$(JAXLIB) jax-cuda12-plugin==$(JAXLIB) \
 		nvidia-cuda-nvcc-cu12==12.9.86 nvidia-cuda-runtime-cu12==12.9.79
 	$(BIN)/python $(PACKAGES) > "$$(.venv-cuda/bin/python $(PACKAGES))/project.pth"
+	@touch $@
+
+$(CUDA13_VENV)/.ready: pyproject.toml
+	$(CUDA13_PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --no-compile "jax[cuda13-local]==$(CUDA13_JAX)" "nvidia-cuda-nvcc==13.0.*" \
+		"nvidia-nvvm==13.0.*" "nvidia-cuda-runtime==13.0.*" --editable .
 	@touch $@
