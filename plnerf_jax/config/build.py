@@ -121,6 +121,7 @@ class _Reader:
             )
         dtype = jnp.dtype(self._values(ModelSettings).get("dtype", ModelSettings.dtype)).type
         products = {"dtype": dtype, "matmul_precision": self._values(ModelSettings).get("precision")}
+        products["mixed_precision"] = self._values(ModelSettings).get("mixed_precision", False)
         field = self._field_class(**self._values(self._field_class, _scope_of(self._field)), **products)
         renderer = Renderer(
             **self._values(Renderer) | {"strategy": self._strategy(field)}, bindings_scope=self._bindings_scope
@@ -169,8 +170,8 @@ class _Reader:
         return dataclasses.replace(
             config,
             chosen=frozenset(pair for pair, binding in pairs.items() if not _is_packaged(binding)),
-            # skip.gin is given to stop rays early, so a field that gains nothing from that must say so.
-            excused=frozenset(pair for pair in general if pair[0] != "Renderer.march"),
+            # skip.gin and mixed_precision.gin are given for these, so a field that gains nothing must say so.
+            excused=frozenset(pair for pair in general if pair[0] not in ("Renderer.march", "Model.mixed_precision")),
         )
 
     def _is_general(self, binding: Binding) -> bool:

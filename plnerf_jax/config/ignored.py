@@ -60,6 +60,7 @@ def _by_renderer(config: Config) -> Iterator[Rule]:
     renderer, strategy, field = config.renderer, config.strategy, config.field
     for name, reason in strategy.ignored_settings(field, renderer).items():
         yield True, name, f"the strategy is @{strategy.name}, and {reason}"
+    yield not field.has_mixed_precision, "Model.mixed_precision", f"{type(field).__name__} has no layers that follow it"
     unskipped = "Renderer.march Renderer.occupancy_resolution"
     unskipped += "" if masks_itself(config) else " Renderer.empty_below Renderer.occupancy_margin"
     yield not renderer.skip, unskipped, "Renderer.skip is False. Set it, or give --skip to render a trained run"

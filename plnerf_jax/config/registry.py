@@ -39,6 +39,8 @@ class ModelSettings:
     # How far those products may round float32 inputs. None takes the device's default, which keeps 10 bits of
     # mantissa on a recent GPU, 7 on a TPU and all on a CPU. 'highest' keeps all everywhere.
     precision: Literal["bfloat16", "tensorfloat32", "highest"] | None = None
+    # Keep the activations between layers, and their gradients, in bfloat16. It is for @NeRF, @MipNeRF and @DIVeR.
+    mixed_precision: bool = False
 
     name: ClassVar[str] = "Model"  # In gin.
 

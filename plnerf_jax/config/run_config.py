@@ -95,7 +95,8 @@ class Config:
 
     def values(self) -> dict[str, Any]:
         """The value of every setting that applies, by its gin name."""
-        model = ModelSettings(type(self.field), jnp.dtype(self.field.dtype).name, self.field.matmul_precision)  # type: ignore[arg-type]
+        precision = jnp.dtype(self.field.dtype).name, self.field.matmul_precision, self.field.mixed_precision
+        model = ModelSettings(type(self.field), *precision)  # type: ignore[arg-type]
         parts = [self.field, self.strategy]
         named = [(functions.name_of(type(part)), part) for part in parts if is_section(type(part))]
         sections = [

@@ -22,7 +22,7 @@ from plnerf_jax.rendering.strategies import Strategy
 from plnerf_jax.system.errors import UserError, require, suggest
 
 # Of a field. The model and Flax set these.
-_NOT_SETTINGS = {"box", "dtype", "matmul_precision", "stage", "parent", "name"}
+_NOT_SETTINGS = {"box", "dtype", "matmul_precision", "mixed_precision", "stage", "parent", "name"}
 _NAMES = {
     int: "a whole number",
     float: "a number",

@@ -43,15 +43,17 @@ class Field(nn.Module):
     """A radiance field. Subclass one of its four kinds, such as `PointField`, and define `geometry` and `colour`."""
 
     activation: Activation = sharp_softplus  # Turns raw density into density: @relu, @softplus, @sharp_softplus, @exp.
-    # These four are set by the model, not by gin.
+    # These five are set by the model, not by gin.
     box: Box = ((-1.5, -1.5, -1.5), (1.5, 1.5, 1.5))
     dtype: Any = jnp.float32  # Of matrix products. Parameters and results stay float32.
     stage: int = 0
     matmul_precision: str | None = dataclasses.field(default=None, kw_only=True)
+    mixed_precision: bool = dataclasses.field(default=False, kw_only=True)
 
     outputs_optical_depth: ClassVar[bool] = False  # True if it returns a segment's optical depth in place of density.
     usual_strategy: ClassVar[str] = "hierarchical"
     looks_up: ClassVar[bool] = False  # True if it is mostly a table, though it has no `lattice`.
+    has_mixed_precision: ClassVar[bool] = False  # True if its layers follow `mixed_precision`.
     lazy_parameters: ClassVar[tuple[str, ...]] = ()  # Tables of whose rows a batch reads only some.
     table_name: ClassVar[str] = "table"  # The parameter that `table_levels` describes.
     # The settings that mean nothing for this kind of field, each with the reason.

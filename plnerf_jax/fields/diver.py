@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params, Samples, VoxelField
 from plnerf_jax.fields.encoding import encode
-from plnerf_jax.fields.layers import Linear, Trunk
+from plnerf_jax.fields.layers import Linear, Trunk, relu
 from plnerf_jax.geometry.lattice import Lattice, corners, flat_index
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.kernels.tables import blend, materialised
@@ -49,10 +49,11 @@ class _Generator(nn.Module):
     octaves: int
     features: int
     dtype: jnp.dtype
+    mixed: bool
 
     @nn.compact
     def __call__(self, points: Array) -> Array:
-        hidden = Trunk(self.depth, self.width, self.dtype, name="trunk")(encode(points, self.octaves))
+        hidden = Trunk(self.depth, self.width, self.dtype, mixed=self.mixed, name="trunk")(encode(points, self.octaves))
         return Linear(self.width, self.features, self.dtype, name="features")(hidden)
 
 
@@ -75,6 +76,7 @@ class DIVeR(VoxelField):
     grid_rate_factor: float = 1.0  # Multiplies the learning rate of the features in the grid.
 
     lazy_parameters: ClassVar[tuple[str, ...]] = ("grid",)
+    has_mixed_precision: ClassVar[bool] = True
 
     def setup(self) -> None:
         if self.stage == GENERATED:
@@ -82,10 +84,10 @@ class DIVeR(VoxelField):
         else:
             shape = (math.prod(self.lattice().vertices), self.features)
             self.grid = self.param("grid", nn.initializers.normal(0.01), shape)
-        self.hidden = Linear(self.features, self.width, self.dtype)
+        self.hidden = Linear(self.features, self.width, self.dtype, mixed=self.mixed_precision)
         self.opacity = Linear(self.width, 1, self.dtype)
         # The published decoder has a layer without activation before this one; the two are one linear map.
-        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width, self.dtype)
+        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width, self.dtype, mixed=self.mixed_precision)
         self.rgb = Linear(self.width, 3, self.dtype)
 
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
@@ -94,11 +96,12 @@ class DIVeR(VoxelField):
             grid = self.generator(lattice.vertex_points(jnp.arange(math.prod(lattice.vertices))))
         else:
             grid = self.grid
-        hidden = nn.relu(self.hidden(segment_mean(grid, lattice, samples)))
+        hidden = relu(self.hidden(segment_mean(grid, lattice, samples)), self.mixed_precision)
         return self.opacity(hidden)[..., 0] + _DENSITY_BIAS, hidden
 
     def colour(self, features: Array, views: Array) -> Array:
-        return nn.sigmoid(self.rgb(nn.relu(self.view(features, encode(views, self.view_octaves)))))
+        hidden = relu(self.view(features, encode(views, self.view_octaves)), self.mixed_precision)
+        return nn.sigmoid(self.rgb(hidden))
 
     @nn.nowrap
     def lattice(self) -> Lattice:
@@ -159,7 +162,8 @@ class DIVeR(VoxelField):
 
     @nn.nowrap
     def _generator(self) -> _Generator:
-        return _Generator(self.generator_depth, self.generator_width, self.generator_octaves, self.features, self.dtype)
+        sizes = self.generator_depth, self.generator_width, self.generator_octaves, self.features
+        return _Generator(*sizes, self.dtype, self.mixed_precision)
 
     @nn.nowrap
     def _with_grid(self, params: Params, wanted: Bool[Array, "vertices"]) -> Params:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from plnerf_jax.kernels.mixed import mixed_product, mixed_relu
 from plnerf_jax.kernels.tables import with_stored_gradient
 
 # How weights start: as in NeRF, as PyTorch's default, or as NeRF's with a gain of √2 before each ReLU.
@@ -17,12 +18,14 @@ class Linear(nn.Module):
     """A dense layer on the concatenation of its inputs, which is never formed.
 
     The inputs may broadcast, so a view direction is multiplied once for a ray and not once for each sample.
+    A `mixed` layer does form it, in bfloat16. The result is always float32.
     """
 
     inputs: int
     outputs: int
     dtype: Any = jnp.float32
     start: Start = "glorot"
+    mixed: bool = False
 
     def setup(self) -> None:
         def by_inputs(key: Array, shape: tuple[int, ...]) -> Array:
@@ -34,6 +37,8 @@ class Linear(nn.Module):
         self.bias = self.param("bias", bias, (self.outputs,))
 
     def __call__(self, *parts: Array) -> Array:
+        if self.mixed:
+            return joined_product(parts, self.kernel) + self.bias
         total, start = self.bias, 0
         for part in parts:
             total = total + product(part, self.kernel[start : start + part.shape[-1]], self.dtype)
@@ -48,6 +53,18 @@ def product(x: Array, kernel: Array, dtype: Any) -> Array:
     return (with_stored_gradient(result) if 1 < result.shape[1] <= 4 else result).reshape(*x.shape[:-1], -1)
 
 
+def joined_product(parts: tuple[Array, ...], kernel: Array) -> Array:
+    """The product of mixed precision, for the concatenation of parts that may broadcast."""
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    rows = (jnp.broadcast_to(part, (*batch, part.shape[-1])).reshape(-1, part.shape[-1]) for part in parts)
+    return mixed_product(tuple(part.astype(jnp.bfloat16) for part in rows), kernel).reshape(*batch, -1)
+
+
+def relu(x: Array, mixed: bool) -> Array:
+    """A hidden layer's activations. In mixed precision they are bfloat16."""
+    return mixed_relu(x) if mixed else nn.relu(x)
+
+
 class Trunk(nn.Module):
     """NeRF's stack of ReLU layers, which sees its input again after the fifth."""
 
@@ -55,12 +72,14 @@ class Trunk(nn.Module):
     width: int
     dtype: Any = jnp.float32
     start: Start = "glorot"
+    mixed: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "... inputs"]) -> Float[Array, "... width"]:
         hidden = x
         for i in range(self.depth):
             parts = (x, hidden) if i == 5 else (hidden,)
-            layer = Linear(sum(part.shape[-1] for part in parts), self.width, self.dtype, self.start, name=f"layer_{i}")
-            hidden = nn.relu(layer(*parts))
+            inputs = sum(part.shape[-1] for part in parts)
+            layer = Linear(inputs, self.width, self.dtype, self.start, self.mixed, name=f"layer_{i}")
+            hidden = relu(layer(*parts), self.mixed)
         return hidden

@@ -1,12 +1,14 @@
 """The networks of NeRF and Mip-NeRF, which differ only in how a sample is encoded."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Activation, ConeField, Field, PointField, Samples, softplus
 from plnerf_jax.fields.encoding import encode, encode_gaussian
-from plnerf_jax.fields.layers import Linear, Start, Trunk, product
+from plnerf_jax.fields.layers import Linear, Start, Trunk, joined_product, product, relu
 from plnerf_jax.system.errors import require_at_least, require_positive
 
 
@@ -19,9 +21,11 @@ class _Network(Field):
     start: Start = "glorot"  # How the weights are initialised: 'glorot' as in NeRF, 'pytorch' or 'glorot_relu'.
     frequency: float = 1.0  # The lowest frequency of both encodings.
 
+    has_mixed_precision: ClassVar[bool] = True
+
     def setup(self) -> None:
         plain = "glorot" if self.start == "glorot_relu" else self.start
-        self.trunk = Trunk(self.depth, self.width, self.dtype, self.start)
+        self.trunk = Trunk(self.depth, self.width, self.dtype, self.start, self.mixed_precision)
         # "opacity" is the paper's word for density, and the name that checkpoints hold.
         self.opacity = Linear(self.width, 1, self.dtype, plain)
         self.bottleneck = Linear(self.width, self.width, start=plain)
@@ -39,7 +43,11 @@ class _Network(Field):
         # The bottleneck has no activation, so it is multiplied into the next layer's weights, not into each sample.
         kernel = jnp.dot(self.bottleneck.kernel, self.view.kernel[: self.width], precision="highest")
         for_ray = self.view(self.bottleneck.bias, encode(views, self.view_octaves, self.frequency))
-        hidden = nn.relu(product(features, kernel, self.dtype) + for_ray)
+        if self.mixed_precision:  # XLA stores this product before it adds the ray's part, so it is rounded too.
+            for_sample = joined_product((features,), kernel).astype(jnp.bfloat16)
+        else:
+            for_sample = product(features, kernel, self.dtype)
+        hidden = relu(for_sample + for_ray, self.mixed_precision)
         return nn.sigmoid(self.rgb(hidden)) * (1 + 2 * self.colour_padding) - self.colour_padding
 
     @nn.nowrap

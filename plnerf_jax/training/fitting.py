@@ -28,12 +28,12 @@ def check_fits(model: Model, training: Training) -> None:
     device = devices.accelerator()
     if device is None:
         return
-    if model.field.dtype == jnp.bfloat16 and (card := card_of(device.kind)) and card.bfloat16 == card.float32:
-        _log.warning(
-            "A %s has no bfloat16 units, so Model.dtype = 'bfloat16' rounds the networks' inputs and makes their "
-            "products no faster. Leave it at 'float32'.",
-            card.name,
-        )
+    if (card := card_of(device.kind)) and card.bfloat16 == card.float32:
+        said = "A %s has no bfloat16 units, so %s cannot help: it rounds numbers, and multiplies them no faster. %s."
+        if model.field.mixed_precision:
+            _log.warning(said, card.name, "mixed precision", "Leave out mixed_precision.gin or Model.mixed_precision")
+        if model.field.dtype == jnp.bfloat16:
+            _log.warning(said, card.name, "Model.dtype = 'bfloat16'", "Leave it at 'float32'")
     has = f"JAX may use {_gigabytes(device.memory)} of this {device.kind}"
     stages = [model.at_stage(stage) for stage in range(len(model.field.stage_starts()) + 1)]
     least, largest = max(((_least_bytes(stage, training), stage) for stage in stages), key=lambda pair: pair[0])

@@ -20,6 +20,8 @@ from tests.helpers import ROOT
 
 PAPER = sorted(path.name for rule in ("constant", "linear") for path in PACKAGED.glob(f"*_{rule}.gin"))
 SKIPPING, SPARSE = "blender_linear.gin skip.gin", "capture_gpu.gin"
+_MIXABLE = "blender_constant.gin", "blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", SKIPPING
+MIXED = [f"{preset} mixed_precision.gin" for preset in _MIXABLE]
 # What `--minutes` trains, at the sizes that it chooses for half an hour at 2 million rays a second.
 MINUTES = "capture.gin Model.field=@FeatureGrid"
 _FOR_MINUTES = {"resolution": 4000, "rays": 3.6e9}
@@ -38,7 +40,7 @@ class Program(NamedTuple):
 def presets():
     others = ["fast.gin", "demo.gin", "capture.gin", SPARSE, MINUTES, SKIPPING, "mipnerf_linear.gin skip.gin"]
     variants = [f"blender_linear.gin {name}" for name in ("authors.gin", "fixed_step.gin", "Model.dtype='bfloat16'")]
-    return [*PAPER, *others, *variants, *_notebook()]
+    return [*PAPER, *MIXED, *others, *variants, *_notebook()]
 
 
 def _notebook():
