@@ -13,7 +13,7 @@ from tests.helpers import TINY
 
 def test_the_verdict_names_the_faults_and_the_other_checks_still_run(tmp_path, monkeypatch, capsys):
     """Put in: a GPU that JAX cannot see, and checkpoints that lose the optimiser's state."""
-    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'Tesla T4, 550.54'\n")
+    (tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho 'Tesla T4, 580.65'\n")
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     flatten = checkpoints._flatten

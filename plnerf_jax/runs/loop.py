@@ -23,7 +23,7 @@ from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
 from plnerf_jax.scenes import bounds, builtin, loading
 from plnerf_jax.scenes.scene import Scene
-from plnerf_jax.system import devices
+from plnerf_jax.system import devices, plugins
 from plnerf_jax.system.errors import listing, require
 from plnerf_jax.system.files import local_path
 from plnerf_jax.training import Training, checkpoints, objective, optimisers, outliers, photos
@@ -97,6 +97,7 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
     config = run_folder.with_own_scene(folder, run_folder.as_it_began(folder, config))
     devices.prepare(config.training.batch_size)
+    plugins.warn()
     check_batch(config.training)
     run_folder.check_usable(folder)
     config = run_folder.as_fitted(folder, config)
