@@ -48,10 +48,8 @@ def settings_of(section: type) -> dict[str, Any]:
 def checked(binding: Binding, sections: dict[str, type], bindings_scope: BindingsScope | None = None) -> Any:
     """The binding's value, as its setting's type. Functions are frozen with `bindings_scope`."""
     known = [f"{name}.{setting}" for name, section in sections.items() for setting in settings_of(section)]
-    require(
-        binding.name in known,
-        f"In {binding.where}: there is no setting {binding.name}. {suggest(binding.name, known)}",
-    )
+    if binding.name not in known:  # Not `require`, since finding a suggestion takes longer than all the rest.
+        raise UserError(f"In {binding.where}: there is no setting {binding.name}. {suggest(binding.name, known)}")
     bindings_scope = bindings_scope or functions.FrozenBindings()
     if kind := REFERENCES.get(binding.setting):
         if kind != "loss":
