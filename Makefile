@@ -6,7 +6,7 @@ CUDA13_VENV ?= .venv-cuda13-$(CUDA13_JAX)
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: docs demo test test-cuda test-cuda13 test-slurm test-browser lint test-versions test-oldest test-newest
+.PHONY: docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -15,7 +15,12 @@ demo: .venv/.demo
 	@echo "The pictures are runs/demo/orbit.gif and those in runs/demo/eval/test."
 
 test: .venv/.test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: .venv/.test
+	$(BIN)/python $(PYTEST) -m slow
+
+test-all: test test-slow
 
 # Compiles the presets for a T4, an A100 and an H100, which needs Linux and no GPU. CUDA_FLAGS=--short takes a few.
 test-cuda: .venv-cuda/.ready

@@ -1,16 +1,25 @@
+import ctypes
+import functools
 import gc
+import hashlib
 import os
+import pickle
+import shutil
 from pathlib import Path
+from unittest import mock
 
+import filelock
 import jax
+import psutil
 import pytest
 from jax._src import compiler
 
 from plnerf_jax import runs
 from plnerf_jax.evaluation import lpips_weights
-from plnerf_jax.scenes import builtin
+from plnerf_jax.scenes import bounds, builtin
 from plnerf_jax.system import devices
 from plnerf_jax.training import storage
+from tests import shared_runs, stand_in
 from tests.helpers import SHARED, tiny_config
 
 # The tests' own cache, kept between runs because compiling is most of their time.
@@ -18,16 +27,22 @@ os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("TFDS_DATA_DIR", None)
 os.environ["IMAGEIO_FFMPEG_NO_PREVENT_SIGINT"] = "1"  # Or reading a video forks, of which JAX warns.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers and commands. Its idle threads spin on the others' cores.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start; see `optimised`.
 # XLA's older code generator compiles in two thirds of the time. An unknown flag is fatal, so only on the pinned JAX.
 QUICK_CODE = jax.__version__ == "0.10.2"
 if QUICK_CODE:
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    QUICK_FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK_FLAGS
 jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 devices.prepare()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(100_000, 20, 100)  # Tracing makes so many objects that the default collects for 6% of the time.
 storage.RETRY_SECONDS = (0, 0, 0)
+MOST_KEPT_BYTES = 1.5e9  # Between tests.
 for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
 
@@ -44,26 +59,94 @@ def optimised(request, monkeypatch):
             return usual(*arguments, env_options_overrides={"xla_cpu_use_fusion_emitters": True}, **options)
 
         monkeypatch.setattr(compiler, "get_compile_options", as_users_do)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)  # Also for the fixtures that tests share.
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """JAX keeps every program that it traces or compiles, and glibc keeps the memory that LLVM has freed."""
+    yield
+    if psutil.Process().memory_info().rss > MOST_KEPT_BYTES:
+        jax.clear_caches()
+        gc.collect()
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def remembered_hulls():
+    """Carving a box from the outlines is most of the time that loading a tiny scene takes, and hundreds load one."""
+    carve, boxes = bounds._visual_hull_box, {}
+
+    def remembered(views, *rest):
+        key = hashlib.sha256(pickle.dumps(([(view.camera.to_json(), view.rgba()) for view in views], rest))).digest()
+        if key not in boxes:
+            boxes[key] = carve(views, *rest)
+        return boxes[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bounds, "_visual_hull_box", remembered)
+        yield
 
 
 @pytest.fixture(scope="session")
-def scene_dir(tmp_path_factory):
-    """A small copy of the built-in scene. Do not change it."""
-    folder = tmp_path_factory.mktemp("scenes") / "tiny"
-    builtin.write_scene(folder, size=24, views=(("train", 12), ("val", 1), ("test", 2)))
+def made_once(tmp_path_factory, worker_id):
+    """A function that gives a folder for all the workers. The first to ask for that name fills it by `make(folder)`."""
+    own = tmp_path_factory.getbasetemp()
+    root = own if worker_id == "master" else own.parent
+
+    def folder(name, make):
+        with filelock.FileLock(root / f"{name}.lock"):
+            if not (root / f"{name}.made").exists():
+                shutil.rmtree(root / name, ignore_errors=True)
+                make(root / name)
+                (root / f"{name}.made").touch()
+        return root / name
+
     return folder
 
 
 @pytest.fixture(scope="session")
-def trained(scene_dir, tmp_path_factory):
-    """A tiny NeRF, trained for long enough to have a shape. Do not change it."""
-    return runs.train(tiny_config(scene_dir, "Training.steps = 300"), tmp_path_factory.mktemp("runs") / "nerf")
+def scene_dir(made_once):
+    """A small copy of the built-in scene. Do not change it."""
+    views = ("train", 12), ("val", 1), ("test", 2)
+    return made_once("tiny", lambda folder: builtin.write_scene(folder, size=24, views=views))
 
 
 @pytest.fixture(scope="session")
-def finished(scene_dir, tmp_path_factory):
+def trained_field(made_once, scene_dir):
+    """A function from a field's name to its run in `shared_runs`. Do not change the run or write into its folder."""
+
+    @functools.cache
+    def run(field):
+        return runs.Run.open(made_once(field, functools.partial(shared_runs.train, field, scene_dir)) / "run")
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def trained(trained_field):
+    """A tiny NeRF, trained for long enough to have a shape. Do not change it."""
+    return trained_field("NeRF")
+
+
+@pytest.fixture(scope="session")
+def finished(made_once, scene_dir):
     """The folder of a tiny NeRF's whole run of 20 steps. Do not change it."""
-    return runs.train(tiny_config(scene_dir), tmp_path_factory.mktemp("finished")).folder
+    return made_once("finished", lambda folder: runs.train(tiny_config(scene_dir), folder))
+
+
+@pytest.fixture
+def no_training(monkeypatch):
+    """`runs.train` does all but take real steps."""
+    monkeypatch.setattr(runs.loop, "Trainer", stand_in.Trainer)
+
+
+@pytest.fixture(scope="session")
+def untrained(made_once, scene_dir):
+    """What `finished` is under `no_training`. Do not change it."""
+    with mock.patch.object(runs.loop, "Trainer", stand_in.Trainer):
+        return made_once("untrained", lambda folder: runs.train(tiny_config(scene_dir), folder))
 
 
 @pytest.fixture

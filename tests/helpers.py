@@ -15,6 +15,10 @@ from plnerf_jax.geometry.rays import Rays
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 TINY = ROOT / "tests" / "tiny.gin"
+AS_USERS = {
+    "JAX_DISABLE_MOST_OPTIMIZATIONS": "0",
+    "XLA_FLAGS": "",
+}  # An `env` that undoes conftest.py's quick compiling.
 
 
 def tiny_config(scene, *bindings, preset="blender_linear.gin"):

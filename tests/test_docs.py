@@ -86,6 +86,7 @@ def test_the_reference_is_current():
     assert stale == [], "Run make docs."
 
 
+@pytest.mark.slow
 def test_the_site_builds_with_no_broken_link(tmp_path):
     command("mkdocs", "build", f"--site-dir={tmp_path}", cwd=ROOT)
     method = (tmp_path / "method.html").read_text("utf-8")
@@ -130,6 +131,7 @@ def commands(page):
     return [shlex.split(line, comments=True) for line in re.findall(r"^    python -m (plnerf_jax\..*)", text, re.M)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     """As typed and in order, but tiny. Posing, serving, the doctor and a sweep's workers have their own tests."""

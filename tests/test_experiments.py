@@ -50,6 +50,7 @@ def test_the_fair_study_resumes_and_pairs_rules_by_view(scene_dir, tmp_path, cap
         fair_study.main([*flags, "--steps=3"])
 
 
+@pytest.mark.slow
 def test_the_notebook_runs(scene_dir, tmp_path, monkeypatch):
     notebook = nbformat.read(ROOT / "experiments" / "plnerf.ipynb", 4)
     (settings,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import logging
 import re
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -174,19 +173,16 @@ def test_a_sample_has_a_fixed_size_however_many_photos_there_are(tmp_path):
     assert len(pairs.sample(views)) == len(pairs.sample(views[:500])) == 36
 
 
-def test_training_warns_and_leaves_the_cameras_as_they_are(tmp_path, caplog, monkeypatch):
+def test_training_warns_and_leaves_the_cameras_as_they_are(tmp_path, caplog, no_training):
     (tmp_path / "scene").mkdir()
     data = written(tmp_path / "scene", "inwards", flip := alignment.MISTAKES["axes flipped"])
-    monkeypatch.setattr(
-        runs.loop, "Reporter", lambda *_: mock.MagicMock(**{"__bool__.return_value": False})
-    )  # No steps.
     with caplog.at_level(logging.WARNING):
         run = runs.train(dataclasses.replace(config.load(TINY), data=data), tmp_path / "run")
     assert "Data.axes = 'opencv'" in caplog.text
     np.testing.assert_allclose(run.cameras[0].camera_to_world, flip(capture("inwards")[0])[0].camera_to_world)
 
 
-def test_a_misposed_photo_is_named_and_left_out_also_on_resuming(tmp_path, caplog, monkeypatch):
+def test_a_misposed_photo_is_named_and_left_out_also_on_resuming(tmp_path, caplog, no_training):
     def mistake(cameras):
         return [
             c.moved(cameras[2].camera_to_world + np.eye(4)[:3] * 1e-5) if i == 6 else c for i, c in enumerate(cameras)
@@ -194,7 +190,6 @@ def test_a_misposed_photo_is_named_and_left_out_also_on_resuming(tmp_path, caplo
 
     (tmp_path / "scene").mkdir()
     data = dataclasses.replace(written(tmp_path / "scene", "inwards", mistake), leave_out_misposed=True)
-    monkeypatch.setattr(runs.loop, "Reporter", lambda *_: mock.MagicMock(**{"__bool__.return_value": False}))
     for _ in range(2):
         run = runs.train(dataclasses.replace(config.load(TINY), data=data), tmp_path / "run")
         assert run.config.data.leave_out == ("6.png",) and len(run.cameras) == 10

@@ -212,6 +212,7 @@ def unchanged(scene_dir, tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "setup"), sorted(cases()))
 def test_a_setting_has_an_effect_or_draws_a_message(name, setup, unchanged, scene_dir, tmp_path, caplog):
     before, section = unchanged(setup), name.partition(".")[0]

@@ -28,36 +28,43 @@ from plnerf_jax.training import photos
 from tests.helpers import ring_of_cameras, tiny_config
 from tests.runs.test_resume import assert_identical, train_until
 from tests.scenes import captures
+from tests.shared_runs import BLOTTED, TINT, TINTED, UNBOUNDED
 from tests.volume import oracle
 
-BLOTTED, TINTED, TINT = 7, 4, np.array([0.5, 0.75, 1.0])
 
-
-@pytest.fixture(scope="module")
-def captured(scene_dir, tmp_path_factory):
+@pytest.fixture
+def captured(trained_field, tmp_path):
     """A run with everything on, in an unbounded space, on a scene with one tinted photo and one that is blotted."""
-    scene = shutil.copytree(scene_dir, tmp_path_factory.mktemp("capture") / "scene")
-    path = scene / "train" / f"r_{TINTED}.png"
-    Image.fromarray(np.uint8(np.asarray(Image.open(path)) * [*TINT, 1])).save(path)
-    blotted = Image.open(path := path.with_stem(f"r_{BLOTTED}"))
-    blotted.paste((255, 0, 255, 255), (0, 12, 8, 24))
-    blotted.save(path)
-    bindings = "Training.refine_poses = True", "Data.kind = 'unbounded'", "Data.background = (0, 0, 0)"
-    settings = tiny_config(
-        scene, *bindings, "Training.steps = 200", "Training.checkpoint_every = 100", preset="capture.gin"
-    )
-    return runs.train(settings, scene.with_name("run"))
+    run = trained_field("HashGrid")
+    return dataclasses.replace(run, folder=shutil.copytree(run.folder, tmp_path / "run"))
 
 
-def test_it_learns_the_scene_and_the_tint_and_resumes_exactly(captured, tmp_path):
+def test_it_learns_the_scene_and_the_tint(captured):
     first, *_, last = read_metrics(captured.folder)
     assert last["psnr"] > first["psnr"] + 3 and "loss/interlevel" in last and "loss/coarse" not in last
-    assert last["loss/planarity"] > 0
     red, green, blue = photos.log_gains(captured.params)[TINTED]
     assert red < green - 0.1 < blue - 0.2
-    train_until(captured.config, tmp_path, 100)
-    runs.train(captured.config, tmp_path)
-    assert_identical(captured.folder, tmp_path)
+
+
+@pytest.mark.slow
+def test_it_resumes_exactly(scene_dir, tmp_path):
+    settings = tiny_config(scene_dir, *UNBOUNDED, preset="capture.gin")
+    runs.train(settings, tmp_path / "whole")
+    train_until(settings, tmp_path / "pieces", 10)
+    runs.train(settings, tmp_path / "pieces")
+    assert_identical(tmp_path / "whole", tmp_path / "pieces")
+
+
+@pytest.mark.slow
+def test_the_planarity_loss_flattens_the_depth(scene_dir, tmp_path):
+    def bend(weight):
+        """The loss's mean over the run's last third, without its weight."""
+        bindings = f"Training.planarity_weight = {weight}", "Training.steps = 90", "Training.log_every = 1"
+        settings = tiny_config(scene_dir, *UNBOUNDED, *bindings, "Training.checkpoint_every = 90", preset="capture.gin")
+        run = runs.train(settings, tmp_path / str(weight))
+        return np.mean([row["loss/planarity"] for row in read_metrics(run.folder)[60:]]) / weight
+
+    assert 0 < bend(1.0) < 0.5 * bend(1e-6)
 
 
 def test_what_one_photo_alone_shows_is_not_learnt_and_the_photo_is_named(captured, caplog):
@@ -98,6 +105,7 @@ def test_the_corrected_score_forgives_a_tint_that_the_plain_one_does_not(trained
     assert scores["psnr"] < 15 and scores["psnr_corrected"] > scores["psnr"] + 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["capture.gin", "fast.gin"])
 def test_refinement_moves_a_wrong_pose_towards_the_truth(preset, scene_dir, tmp_path):
     scene = shutil.copytree(scene_dir, tmp_path / "scene")
@@ -121,6 +129,7 @@ def test_poses_cannot_be_refined_through_skipping(scene_dir, tmp_path):
         runs.train(tiny_config(scene_dir, "Training.refine_poses = True", "Renderer.skip = True"), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_proposal_serves_the_papers_network(scene_dir, tmp_path):
     run = runs.train(tiny_config(scene_dir, "Renderer.strategy = @proposal", "Training.steps = 60"), tmp_path)
     first, *_, last = read_metrics(tmp_path)

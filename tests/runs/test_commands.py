@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -66,18 +67,26 @@ def test_training_learns_the_scene(trained, scene_dir, tmp_path):
     assert runs.evaluate(trained.skipping(), out_dir=tmp_path)["psnr"] > dense - 0.3
 
 
-@pytest.mark.parametrize("preset", ["mipnerf_linear.gin", "diver_linear.gin", "fast.gin"])
-def test_every_field_learns_from_depth_and_gives_a_mesh(preset, scene_dir, tmp_path, monkeypatch):
+@pytest.mark.parametrize("field", ["MipNeRF", "DIVeR", "Grid"])
+def test_every_field_learns_from_depth_and_gives_a_mesh(field, trained_field, tmp_path, monkeypatch):
     monkeypatch.setattr(chamfer, "_SIDE", 48)
-    bindings = ["Training.steps = 150", "Training.depth_weight = 0.02", "Training.checkpoint_every = 150"]
-    bindings += ["Data.scales = (1, 2)"] * ("mip" in preset)
-    result = runs.evaluate(runs.train(tiny_config(scene_dir, *bindings, preset=preset), tmp_path))
-    assert result["psnr"] > 14 and result["depth_rmse"] < 1 and list(result.get("scales", "12")) == ["1", "2"]
+    result = runs.evaluate(runs.Run.open(shutil.copytree(trained_field(field).folder, tmp_path, dirs_exist_ok=True)))
+    assert result["psnr"] > 14 and result["depth_rmse"] < 1 and ("scales" in result) == (field == "MipNeRF")
     mesh.main([f"--run={tmp_path}", "--resolution=16", "--threshold=1", "--reference=builtin"])
     assert len(trimesh.load_mesh(tmp_path / "mesh.ply").faces) > 50
     assert json.loads((tmp_path / "mesh_chamfer.json").read_text())["chamfer"] < 0.4
 
 
+def test_a_run_on_two_scales_is_scored_at_each(trained_field, tmp_path):
+    result = runs.evaluate(trained_field("MipNeRF"), out_dir=tmp_path)
+    assert list(result["scales"]) == ["1", "2"]
+    for scale in (1, 2):
+        views = [view for view in result["views"] if view["scale"] == scale]
+        assert [Image.open(tmp_path / view["image"]).size for view in views] == [(24 // scale,) * 2] * 2
+        assert result["scales"][str(scale)]["psnr"] == pytest.approx(np.mean([view["psnr"] for view in views]))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("preset", "write", "bindings"),
     [

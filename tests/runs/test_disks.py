@@ -22,6 +22,8 @@ from tests.runs.test_faults import contents
 from tests.runs.test_resume import assert_identical, train_until
 from tests.scenes import captures
 
+pytestmark = pytest.mark.usefixtures("no_training")
+
 NO_LOCKS = """
 #define _GNU_SOURCE
 #include <dlfcn.h>
@@ -39,11 +41,11 @@ WITHOUT_LOCKS(fcntl) WITHOUT_LOCKS(fcntl64)
 
 
 @pytest.mark.parametrize("name", ["[2026] wörk #1", "a*b?c=%20d {e,f}", "back\\slash", "gs:"])
-def test_a_run_and_its_scene_may_lie_under_any_name(name, scene_dir, finished, tmp_path):
+def test_a_run_and_its_scene_may_lie_under_any_name(name, scene_dir, untrained, tmp_path):
     settings = tiny_config(shutil.copytree(scene_dir, tmp_path / name / "scene"))
     train_until(settings, tmp_path / name / "run", 10)
     runs.train(settings, tmp_path / name / "run")
-    assert_identical(finished, tmp_path / name / "run")
+    assert_identical(untrained, tmp_path / name / "run")
     assert [path.name for path in tmp_path.iterdir()] == [name]
 
 
@@ -53,7 +55,7 @@ def test_a_prepared_scene_may_lie_under_any_name(tmp_path, monkeypatch):
         captures.assert_is_the_capture(captures.load(f"tfds:{captures.transforms(tmp_path / '[a] scene')}"))
 
 
-def test_a_checkpoint_that_orbax_left_unmerged_under_brackets_opens_and_resumes(scene_dir, finished, tmp_path):
+def test_a_checkpoint_that_orbax_left_unmerged_under_brackets_opens_and_resumes(scene_dir, untrained, tmp_path):
     folder = tmp_path / "[2026] work" / "run"
     train_until(tiny_config(scene_dir), folder, 10)
     for merged in ("d", "manifest.ocdbt"):
@@ -61,9 +63,10 @@ def test_a_checkpoint_that_orbax_left_unmerged_under_brackets_opens_and_resumes(
     before = contents(folder)
     assert runs.Run.open(folder).step == 10 and contents(folder) == before
     runs.train(tiny_config(scene_dir), folder)
-    assert_identical(finished, folder)
+    assert_identical(untrained, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and a C compiler")
 def test_it_trains_where_every_lock_is_refused(scene_dir, finished, tmp_path):
     subprocess.run(
@@ -96,8 +99,10 @@ def test_without_locks_a_live_holder_still_keeps_others_out_and_a_dead_one_does_
         ValueError("UNKNOWN: Error reading local file: Stale file handle [os_error_code='116']"),
     ],
 )
-def test_a_read_error_is_retried_and_then_stops_with_nothing_changed(error, scene_dir, finished, tmp_path, monkeypatch):
-    folder, restore, faults = shutil.copytree(finished, tmp_path / "run"), ocp.Checkpointer.restore, [error] * 2
+def test_a_read_error_is_retried_and_then_stops_with_nothing_changed(
+    error, scene_dir, untrained, tmp_path, monkeypatch
+):
+    folder, restore, faults = shutil.copytree(untrained, tmp_path / "run"), ocp.Checkpointer.restore, [error] * 2
 
     def failing(self, *arguments):
         if faults:
@@ -112,8 +117,8 @@ def test_a_read_error_is_retried_and_then_stops_with_nothing_changed(error, scen
     assert contents(folder) == before
 
 
-def test_neither_a_lack_of_memory_nor_a_failed_listing_costs_a_checkpoint(scene_dir, finished, tmp_path):
-    folder = shutil.copytree(finished, tmp_path / "run")
+def test_neither_a_lack_of_memory_nor_a_failed_listing_costs_a_checkpoint(scene_dir, untrained, tmp_path):
+    folder = shutil.copytree(untrained, tmp_path / "run")
     before, listdir = contents(folder), os.listdir
 
     def refusing(path):
@@ -131,8 +136,8 @@ def test_neither_a_lack_of_memory_nor_a_failed_listing_costs_a_checkpoint(scene_
     assert contents(folder) == before
 
 
-def test_a_damaged_checkpoint_never_replaces_one_that_was_set_aside(scene_dir, finished, tmp_path):
-    checkpoints = shutil.copytree(finished, tmp_path / "run") / "checkpoints"
+def test_a_damaged_checkpoint_never_replaces_one_that_was_set_aside(scene_dir, untrained, tmp_path):
+    checkpoints = shutil.copytree(untrained, tmp_path / "run") / "checkpoints"
     (checkpoints / "20").rename(checkpoints / "20.damaged")
     (checkpoints / "20").mkdir()
     runs.train(tiny_config(scene_dir), tmp_path / "run")
@@ -140,17 +145,17 @@ def test_a_damaged_checkpoint_never_replaces_one_that_was_set_aside(scene_dir, f
 
 
 @pytest.mark.parametrize("url", ["gs://bucket/run", "s3://bucket/run"])
-def test_a_url_is_refused_for_any_local_path(url, scene_dir, trained, tmp_path, monkeypatch):
+def test_a_url_is_refused_for_any_local_path(url, scene_dir, untrained, tmp_path, monkeypatch):
     monkeypatch.setattr(logs, "SummaryWriter", mock.Mock())  # So that no cloud client could be made.
     monkeypatch.setattr(ocp.Checkpointer, "save", mock.Mock(side_effect=AssertionError))
     monkeypatch.chdir(tmp_path)
-    run = f"--run={trained.folder}"
+    run = f"--run={untrained}"
     attempts = [
         lambda: train.main(train_flags(scene_dir, url)),
         lambda: train.main(train_flags(f"tfds:{url}", "run")),
         lambda: runs.train(tiny_config(scene_dir), url),
         lambda: runs.Run.open(url),
-        lambda: runs.write_poses(trained, f"{url}.json"),
+        lambda: runs.write_poses(runs.Run.open(untrained), f"{url}.json"),
         lambda: tiny_config(url),
         lambda: evaluate.main([run, f"--out_dir={url}"]),
         lambda: render.main([run, f"--out={url}.mp4"]),

@@ -18,6 +18,7 @@ from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
 from plnerf_jax.training.trainer import Trainer
 from plnerf_jax.training.watchdog import Watchdog
+from tests import stand_in
 from tests.helpers import tiny_config
 from tests.runs.test_resume import train_until
 from tests.scenes.captures import edit_json
@@ -28,7 +29,7 @@ def contents(folder):
 
 
 @pytest.fixture
-def halfway(scene_dir, tmp_path):
+def halfway(scene_dir, tmp_path, no_training):
     train_until(tiny_config(scene_dir), tmp_path / "run", 10)
     return tmp_path / "run"
 
@@ -62,6 +63,7 @@ def test_a_moved_scene_resumes_and_a_changed_one_does_not(halfway, scene_dir, tm
         runs.train(tiny_config(moved, "Training.steps = 30"), halfway)
 
 
+@pytest.mark.usefixtures("no_training")
 def test_a_live_run_refuses_a_second_trainer_but_can_be_evaluated(scene_dir, tmp_path):
     scored = []
 
@@ -111,6 +113,7 @@ def with_activation(settings, activation):
     return dataclasses.replace(settings, field=settings.field.clone(activation=activation))
 
 
+@pytest.mark.slow
 def test_a_gradient_that_stays_non_finite_stops_the_run_with_clean_checkpoints(scene_dir, tmp_path):
     def sharp_softplus(raw):  # Finite, with a gradient that is not.
         return jnp.sqrt(raw - raw) + 1
@@ -120,12 +123,28 @@ def test_a_gradient_that_stays_non_finite_stops_the_run_with_clean_checkpoints(s
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(runs.Run.open(tmp_path).params))
 
 
+@pytest.mark.slow
 def test_a_collapsed_run_stops_with_advice(scene_dir, tmp_path):
     def relu(raw):
         return jax.nn.relu(raw - 100)
 
     with pytest.raises(UserError, match="coarse network has collapsed .* since step 1.*softplus"):
         runs.train(with_activation(tiny_config(scene_dir, "Training.collapse_patience = 15"), relu), tmp_path)
+
+
+@pytest.mark.usefixtures("no_training")
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        ({"finite": np.array([[True, False]])}, "gradient of the fine network has not been finite since step 1,"),
+        ({"opacity": np.array([[0.0, 0.5]])}, "coarse network has collapsed .* since step 1.*softplus"),
+    ],
+)
+def test_a_fault_that_lasts_stops_the_run(fault, message, scene_dir, tmp_path, monkeypatch):
+    advance = stand_in.Trainer.advance
+    monkeypatch.setattr(stand_in.Trainer, "advance", lambda *given: advance(*given)._replace(**fault))
+    with pytest.raises(UserError, match=message):
+        runs.train(tiny_config(scene_dir, "Training.collapse_patience = 15"), tmp_path)
 
 
 def test_each_network_is_watched_and_a_passing_fault_only_warns(caplog):
@@ -149,12 +168,14 @@ def test_a_full_disk_keeps_the_last_good_checkpoint(halfway, scene_dir, monkeypa
     assert runs.train(tiny_config(scene_dir), halfway).step == 20
 
 
+@pytest.mark.usefixtures("no_training")
 def test_running_out_of_memory_names_the_setting(scene_dir, tmp_path, monkeypatch):
-    monkeypatch.setattr(Trainer, "advance", lambda *_: jnp.ones((2**24, 2**24)).block_until_ready())
+    monkeypatch.setattr(stand_in.Trainer, "advance", lambda *_: jnp.ones((2**24, 2**24)).block_until_ready())
     with pytest.raises(UserError, match="Out of memory.*Renderer.block_size.*NeRF.width"):
         runs.train(tiny_config(scene_dir), tmp_path)
 
 
+@pytest.mark.usefixtures("no_training")
 def test_a_failing_preview_does_not_stop_training(scene_dir, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(reporter.pictures, "save", None)
     assert runs.train(tiny_config(scene_dir, "Training.preview_every = 10"), tmp_path).step == 20

@@ -5,6 +5,7 @@ import time
 
 import jax
 import numpy as np
+import pytest
 from PIL import Image
 
 from plnerf_jax import runs
@@ -32,6 +33,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_hosts_survive_losing_one_and_match_one_host(scene_dir, tmp_path):
     bindings = ["Training.checkpoint_every = 2", "Training.preview_every = 10"]
     pair = tmp_path / "pair"

@@ -14,6 +14,7 @@ from plnerf_jax.system.errors import UserError
 from tests.helpers import tiny_config
 
 
+@pytest.mark.usefixtures("no_training")
 @pytest.mark.parametrize("with_colours", [True, False])
 def test_rounding_is_the_same_scene_and_a_painted_pixel_is_not(with_colours, scene_dir, tmp_path, monkeypatch):
     cached = shutil.copytree(scene_dir, tmp_path / "scene")

@@ -39,6 +39,7 @@ def assert_identical(a, b):
     assert logs[0] == logs[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["diver_linear.gin", "fast.gin"])
 def test_resuming_in_any_stage_and_from_another_place_is_exact(preset, scene_dir, tmp_path):
     settings = tiny_config(scene_dir, "Training.checkpoint_every = 2", "Training.log_every = 1", preset=preset)
@@ -49,6 +50,7 @@ def test_resuming_in_any_stage_and_from_another_place_is_exact(preset, scene_dir
     assert_identical(tmp_path / "whole", tmp_path / "moved")
 
 
+@pytest.mark.slow
 def test_being_killed_while_saving_loses_nothing(scene_dir, tmp_path, finished):
     folder = tmp_path / "killed"
     for _ in range(2):
@@ -81,9 +83,10 @@ def test_a_signal_saves_and_stops(number, scene_dir, tmp_path, finished):
     assert_identical(finished, tmp_path)
 
 
+@pytest.mark.usefixtures("no_training")
 @pytest.mark.parametrize("damage", ["truncate", "flip", "empty"])
-def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, scene_dir, tmp_path, finished, caplog):
-    folder = shutil.copytree(finished, tmp_path / "run")
+def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, scene_dir, tmp_path, untrained, caplog):
+    folder = shutil.copytree(untrained, tmp_path / "run")
     files = [path for path in (folder / "checkpoints" / "20").rglob("*") if path.is_file()]
     largest = max((path for path in files if path.parent.name == "d"), key=lambda path: path.stat().st_size)
     data = bytearray(largest.read_bytes())
@@ -93,9 +96,10 @@ def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, scene_dir, tm
         path.unlink()
     assert runs.Run.open(folder).step == 10 and "is damaged" in caplog.text
     runs.train(tiny_config(scene_dir), folder)
-    assert_identical(finished, folder)
+    assert_identical(untrained, folder)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_longer_on_another_number_of_devices_from_its_own_config(finished, tmp_path):
     for count in ("one", "two"):
         shutil.copytree(finished, tmp_path / count)
@@ -106,6 +110,7 @@ def test_a_run_resumes_longer_on_another_number_of_devices_from_its_own_config(f
     assert one[-1]["loss"] == pytest.approx(two[-1]["loss"], rel=1e-4)
 
 
+@pytest.mark.usefixtures("no_training")
 def test_under_submitit_a_signal_saves_and_its_handler_decides(scene_dir, tmp_path):
     answered = []
 

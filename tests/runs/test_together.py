@@ -20,7 +20,7 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.run import restore
 from plnerf_jax.training import photos
-from tests.helpers import Balls, make_rays, rays_at_origin, sparse_config, tiny_config
+from tests.helpers import Balls, make_rays, rays_at_origin, tiny_config
 from tests.rendering.test_model import PARAMS
 
 
@@ -117,21 +117,11 @@ def test_a_growing_grid_skips_nothing_until_its_dense_steps_are_over(scene_dir, 
     assert floors[5].shape != floors[6].shape and not floors[10].any() and floors[13].any()
 
 
-def test_sparse_tables_learn_with_skipping_masks_poses_exposure_and_depth(scene_dir, tmp_path):
-    scene = shutil.copytree(scene_dir, tmp_path / "scene")
-    stored = json.loads((scene / "transforms_train.json").read_text())
-    stored["frames"][0]["mask_path"] = "mask.png"
-    (scene / "transforms_train.json").write_text(json.dumps(stored))
-    Image.fromarray(np.uint8(255 * np.tri(24))).save(scene / "mask.png")
-    bindings = "Renderer.skip = True", "Training.refine_poses = True", "Training.fit_exposure = True"
-    bindings += "Training.robust_threshold = 0.1", "Training.planarity_weight = 0.001"
-    settings = sparse_config(
-        scene, *bindings, "Training.depth_weight = 0.003", "Training.steps = 300", "Renderer.empty_below = 0.1"
-    )
-    run = runs.train(settings, tmp_path / "run")
-    assert runs.evaluate(run, max_views=1)["psnr"] > 18 and 0 < (run.occupancy.floor < 0).mean() < 1
+def test_sparse_tables_learn_with_skipping_masks_poses_exposure_and_depth(trained_field, tmp_path):
+    run = trained_field("FeatureGrid")
+    assert runs.evaluate(run, max_views=1, out_dir=tmp_path)["psnr"] > 18 and 0 < (run.occupancy.floor < 0).mean() < 1
     assert all(np.abs(x).max() > 0 for x in run.params["photos"].values())
-    errors, counts, _ = restore(run.folder, settings, Record.read(run.folder)).errors
+    errors, counts, _ = restore(run.folder, run.config, Record.read(run.folder)).errors
     assert errors[2] == 0 < counts[2] and errors[4] > 0, "The first photo's top right tile is masked."
     assert len(runs.extract_mesh(run, 16, 1.0).faces)
 

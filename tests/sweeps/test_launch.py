@@ -24,6 +24,7 @@ def rows(folder):
         return [row | {"seconds": None} for row in csv.DictReader(file)]
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_table_and_a_failure_stops_nothing(scene_dir, tmp_path):
     broken = shutil.copytree(scene_dir, tmp_path / "broken")
     (broken / "train" / "r_0.png").write_bytes(b"not a picture")
@@ -97,6 +98,7 @@ def test_each_further_test_keeps_its_own_pictures_and_shows_them(trained, tmp_pa
     assert [part.count('class="crops"') for part in parts] == [2, 2, 1] and parts[2].startswith("../&lt;val&gt;.")
 
 
+@pytest.mark.slow
 def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tmp_path, monkeypatch):
     """Stand-ins run the job here. tests/slurm has the real thing."""
     scripts = {

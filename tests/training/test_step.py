@@ -45,16 +45,19 @@ def sparse_updates(scene_dir, block_size=None):
     return np.concatenate([x.ravel() for x in jax.tree.leaves((seconds, state.params, errors))])
 
 
+@pytest.mark.slow
 def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
     for count in (1, 4):
         command("tests.training.test_step", scene_dir, tmp_path / f"{count}.npz", devices=count)
     one, four = (dict(np.load(tmp_path / f"{count}.npz")) for count in (1, 4))
     for found in (four, {"dense": one_update(scene_dir, 7), "sparse": sparse_updates(scene_dir, 7)}):
-        np.testing.assert_allclose(found["dense"], one["dense"], atol=2e-7)
+        np.testing.assert_allclose(found["dense"], one["dense"], atol=2e-7, equal_nan=False)
         # Rounding can change which sample carries a ray's gradient. A level that was out of date would be 2% or more.
-        assert (np.abs(found["sparse"] - one["sparse"]) > 1e-3).mean() < 0.004
+        gaps = np.abs(found["sparse"] - one["sparse"])
+        assert np.isfinite(gaps).all() and (gaps > 1e-3).mean() < 0.004
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ < (0, 8), reason="JAX can export a pmap only from 0.8")
 @pytest.mark.parametrize(
     ("preset", "stage"),
