@@ -10,6 +10,7 @@ from unittest import mock
 
 import filelock
 import jax
+import numpy as np
 import psutil
 import pytest
 from jax._src import compiler
@@ -42,6 +43,8 @@ devices.prepare()
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(100_000, 20, 100)  # Tracing makes so many objects that the default collects for 6% of the time.
 storage.RETRY_SECONDS = (0, 0, 0)
+# NumPy counts NaN as close to NaN, so two ways of computing a thing would agree if both broke.
+np.testing.assert_allclose = functools.partial(np.testing.assert_allclose, equal_nan=False)
 MOST_KEPT_BYTES = 1.5e9  # Between tests.
 for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]

@@ -25,7 +25,8 @@ from plnerf_jax.sweeps import local
 from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
-from tests.helpers import ROOT, TINY, command
+from tests.helpers import AS_USERS, ROOT, TINY, command, start
+from tests.posing import phone
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -53,6 +54,7 @@ def saved_examples(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
 
 
+@pytest.mark.slow
 def test_the_strategy_losses_optimiser_and_rule_train_and_open(scene_dir, saved_examples):
     train.main(["--gin_configs=mine.gin", f"--gin_configs={TINY}", f"--data_dir={scene_dir}", "--out_dir=run"])
     run = runs.Run.open("run")
@@ -64,6 +66,7 @@ def test_the_strategy_losses_optimiser_and_rule_train_and_open(scene_dir, saved_
     assert config.load("lion.gin").training.optimiser.keywords == {"b1": 0.95}
 
 
+@pytest.mark.slow
 def test_the_training_loop_learns(scene_dir, monkeypatch):
     load, names = config.load, {}
     monkeypatch.setattr(config, "load", lambda files, bindings: load([*files, TINY], bindings))
@@ -100,6 +103,7 @@ def test_the_example_with_gins_own_bindings(request):
     assert names["settings"] == config.load("blender_linear.gin", ["Training.seed = 1", "Renderer.num_fine = 32"])
 
 
+@pytest.mark.slow
 def test_the_new_field_trains_and_opens(scene_dir, saved_examples):
     train.main(
         ["--gin_configs=siren.gin", "--steps=40", f"--data_dir={scene_dir}", "--gin_bindings=Training.log_every=1"]
@@ -160,6 +164,33 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
         if module.endswith("view") or "--view" in flags:
             flags.append("--port=0")
         assert not importlib.import_module(module).main(flags + shrunk.get(module.partition(".")[2], []))
+
+
+@pytest.mark.slow
+def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
+    """Each in a process of its own, with nothing left out or shrunk but the photos and the minutes."""
+    for i, t in enumerate(phone.STEPS):
+        phone.save(phone.photo(t), tmp_path / "PHOTOS_OR_VIDEO" / f"{i}.jpg")
+    training, scoring = (line for line in commands(ROOT / "README.md") if "runs/mine" in str(line))
+    (minutes,) = (flag for flag in training if flag.startswith("--minutes="))
+
+    def trained_for(shorter):
+        line = [shorter if flag == minutes else flag for flag in training]
+        process = start(*line, "--port=0", devices=1, cwd=tmp_path, env=AS_USERS)
+        return process.communicate(timeout=900)[0], process.returncode
+
+    said, status = trained_for("--minutes=0.75")
+    if advice := re.search(r"too short .* Give (--minutes=\d+)", said):  # On a slow or a busy machine.
+        said, status = trained_for(advice[1])
+    assert status == 0 and "http://127.0.0.1:" in said and "Traceback" not in said, said
+    command(*scoring, devices=1, cwd=tmp_path)
+
+    run = runs.Run.open(tmp_path / "runs" / "mine")
+    phone.assert_posed(run.folder / "scene")
+    assert type(run.config.field).__name__ == "FeatureGrid" and run.step == run.config.training.steps
+    assert f"Training.steps = {run.step}" in said and run.config.training.minutes is None
+    scores = json.loads((run.folder / "eval" / "test" / "metrics.json").read_text())
+    assert scores["step"] == run.step and len(scores["views"]) == 1 and scores["psnr"] > 12
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

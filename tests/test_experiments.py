@@ -12,6 +12,7 @@ from tests.converting import checkpoints
 from tests.helpers import ROOT, TINY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", [pixel_stability, convergence, ray_distribution, grazing, quadratic, rules])
 def test_a_study_draws_its_figure(study, tmp_path):
     study.main([f"--out={tmp_path / 'figure.png'}", *["--counts=32"] * (study is convergence)])
@@ -35,6 +36,7 @@ def test_a_parabola_gives_more_light_than_came_in():
     assert quadratic.transmittances(0.1) == pytest.approx({"quadratic": np.exp(3.8025), "linear": np.exp(-0.45)})
 
 
+@pytest.mark.slow
 def test_the_fair_study_resumes_and_pairs_rules_by_view(scene_dir, tmp_path, capsys):
     path, _ = checkpoints.write_nerf_run(tmp_path / "theirs")
     flags = [f"--checkpoint={path}", f"--data_dir={scene_dir}", f"--out_dir={tmp_path}", "--steps=2", "--study_rays=0"]

@@ -3,11 +3,13 @@ import sys
 import tomllib
 import zipfile
 
+import pytest
 from packaging.requirements import Requirement
 
 from tests.helpers import ROOT, command
 
 
+@pytest.mark.slow
 def test_the_wheel_finds_its_presets_from_anywhere(scene_dir, tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:

@@ -197,6 +197,7 @@ def test_a_misposed_photo_is_named_and_left_out_also_on_resuming(tmp_path, caplo
     assert config.load(tmp_path / "run" / "config.gin").data.leave_out == ("6.png",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["fern", "colmap_capture"])
 def test_real_captures_fit_their_photos(shared, name):
     scene = checked_scene(Data(str(shared / "scenes" / name), holdout=2))

@@ -1,6 +1,7 @@
-"""Every setting either changes what a run computes or draws a message.
+"""Every setting changes what a run computes, with no message, in a setup that it is for.
 
-Each is changed in one setup, drawn by a seed. PLNERF_EVERY_SETUP=1 tries it in all of them, which takes many minutes.
+In any other it does so or draws a message. Each is changed in one setup, drawn by a seed, and in its `HOME` if it has
+one. PLNERF_EVERY_SETUP=1 tries it in all of them, which takes many minutes.
 """
 
 import dataclasses
@@ -12,7 +13,6 @@ import shutil
 import typing
 
 import jax
-import numpy as np
 import pytest
 
 from plnerf_jax import config, runs, sweeps
@@ -24,9 +24,10 @@ from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.sweeps.folder import Index
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.system.errors import UserError
-from plnerf_jax.training.dispatch import compiled_steps
-from plnerf_jax.training.trainer import initial_state
+from plnerf_jax.training.trainer import Trainer, initial_state, lowered_steps
+from tests import shared_runs
 from tests.helpers import TINY
+from tests.scenes import captures, test_export, test_layouts
 
 SETUPS = {
     "nerf": ["blender_linear.gin"],
@@ -43,8 +44,41 @@ OWN_SETUP = {"NeRF": "nerf", "MipNeRF": "mipnerf", "DIVeR": "diver", "Grid": "gr
 OWN_SETUP |= {"cones": "mipnerf", "proposal": "hash", "authors": "authors", "gauss_laguerre": "nerf", "Data": "nerf"}
 OWN_SETUP |= {"FeatureGrid": "features", "deferred": "features", "fixed_step": "nerf"}
 # These show only in a whole run, which is quickest in the setup whose programs the other tests have compiled.
-QUICKEST = dict.fromkeys(["Evaluation.ssim", "Evaluation.lpips", "Renderer.jitter_tests"], "nerf")
+QUICKEST = dict.fromkeys(["Evaluation.ssim", "Renderer.jitter_tests"], "nerf")
+SKIP, DEPTH = "Renderer.skip = True", "Training.depth_weight = 0.02"
+# For a setting that needs more than any setup has: a setup, and further bindings or the name of a scene.
+HOME = {
+    "Data.box_margin": ("nerf", "Data.kind = 'unbounded'"),
+    "Data.cut_out_object": ("nerf", "outlined"),
+    "Data.format": ("nerf", "two formats"),
+    "Data.holdout": ("nerf", "llff"),
+    "Data.llff_factor": ("nerf", "llff"),
+    "Data.masks": ("nerf", "masked"),
+    "Data.model": ("nerf", "two models"),
+    "Data.validation": ("nerf", "llff"),
+    "Renderer.centre_bins": ("constant",),
+    "Renderer.empty_below": ("nerf", SKIP),
+    "Renderer.march": ("nerf", SKIP),
+    "Renderer.occupancy_resolution": ("nerf", SKIP),
+    "Renderer.shared_network": ("nerf",),
+    "Training.clearance_weight": ("nerf", "Data.kind = 'unbounded'"),
+    "Training.crop_fraction": ("nerf", "Training.crop_steps = 2"),
+    "Training.depth_centred": ("constant", DEPTH),
+    "Training.depth_over_all_rays": ("constant", DEPTH),
+    "Training.exposure_rate": ("nerf", "Training.fit_exposure = True", "Training.refine_poses = True"),
+    "Training.gradient_samples": ("features",),
+    "Training.interlevel_weight": ("hash",),
+    "Training.points_weight": ("nerf", "two models"),
+    "Training.pose_rate": ("nerf", "Training.fit_exposure = True", "Training.refine_poses = True"),
+    "Training.smoothness_weight": ("grid",),
+    "fixed_step.steps_per_cell": ("nerf", "Renderer.strategy = @fixed_step", SKIP),
+    "gauss_laguerre.points": ("nerf", "Renderer.strategy = @gauss_laguerre"),
+}
 EXEMPT = {
+    "Data.download_url": "acts only on a scene that is downloaded; see test_prepared.py",
+    "Evaluation.lpips": "needs a network's weights; see test_lpips.py",
+    "Evaluation.lpips_weights": "the same",
+    "Training.lazy_tables": "acts only on a large table; see test_lazy.py",
     "Training.log_every": "says only when to write; tests/runs checks what is written",
     "Training.checkpoint_every": "the same",
     "Training.preview_every": "the same",
@@ -75,7 +109,7 @@ VALUES = {
     "Training.clip_gradients": "0.001",
     "Training.robust_threshold": "0.1",
     "Grid.grow_at": "(0.6,)",
-    "Data.dir": "'nowhere'",
+    "Training.warmup_steps": "1",
     "Data.downscale": "2",
     "Data.llff_factor": "2",
     "Data.box_margin": "2",
@@ -86,20 +120,20 @@ VALUES = {
     "Data.box": "((-1, -1, -1), (1, 1, 1))",
     "Data.background": "(0, 0, 0)",
     "Data.depth_unit": "2",
-    "Data.download_url": "'none'",
-    "Data.format": "'llff'",
-    "Data.model": "'sparse/1'",
+    "Data.format": "'colmap'",
+    "Data.model": "'sparse/0'",
     "Data.kind": "'unbounded'",
     "Data.validation": "4",
-    "Evaluation.lpips_weights": "'none'",
 }
 SWEEP_VALUES = {
     **{"title": "other", "configs": ["fast.gin"], "axes": {"Renderer.num_fine": [3]}, "scenes": ["builtin:0.5"]},
     **{"seeds": [5], "compare": [], "split": "val", "max_views": 1, "further_tests": {"near": {"near": 1}}},
     **{"reference_mesh": "builtin", "mesh_resolution": 8, "mesh_threshold": 1, "published": "scene, psnr"},
-    **{"published_note": "note", "slurm": {"timeout_min": 9}, "for_scene": {"other": []}, "more_seeds": {"2": [7]}},
+    **{"published_note": "note", "for_scene": {"builtin": ["Data.near = 1"]}, "more_seeds": {"2": [7]}},
     **{"also_against": ["4"], "spread": True},
 }
+SWEEP_NEEDS = dict.fromkeys(["mesh_resolution", "mesh_threshold"], ["Sweep.reference_mesh = 'builtin'"])
+SWEEP_NEEDS |= {"published_note": ["Sweep.published = 'scene, psnr'"], "for_scene": ["Sweep.scenes = ['builtin']"]}
 MODEL_PARTS = ["initialisation", "rendering", "step"]
 OWNERS = SECTIONS | {name: part for kind in ("field", "strategy") for name, part in registered(kind).items()}
 OWNERS = {name: part for name, part in OWNERS.items() if is_section(part) and part.__module__.startswith("plnerf_jax")}
@@ -111,11 +145,14 @@ def haze(inputs):
 
 
 def cases():
+    """The setting, where it is changed, and whether it is for that."""
     for name in SETTINGS.keys() - EXEMPT:
         own = OWN_SETUP.get(name.partition(".")[0])
-        one = QUICKEST.get(name) or random.Random(name).choice(list(SETUPS))
-        drawn = list(SETUPS) if os.environ.get("PLNERF_EVERY_SETUP") else [one]
-        yield from ((name, setup) for setup in ([own] if own else drawn) if (name, setup) not in EXEMPT_IN)
+        one = own or QUICKEST.get(name) or random.Random(name).choice(list(SETUPS))
+        home = HOME.get(name, (one,))
+        others = list(SETUPS) if os.environ.get("PLNERF_EVERY_SETUP") and not own else [one]
+        for where in {home, *((setup,) for setup in others if (name, setup) not in EXEMPT_IN)}:
+            yield name, where, where == home
 
 
 def changed(name, before):
@@ -182,19 +219,22 @@ class Effects:
 
     @functools.cached_property
     def step(self):
-        (model, pixels), training = self.start, self.config.training
-        state, overview = initial_state.eval_shape(model, training, pixels.photos), pixels.overview(model.space, 0)
-        batches = jax.tree.map(lambda x: np.stack([x] * training.steps_per_dispatch), pixels.draw(0, training))
-        arguments = state, overview, batches, np.int32(0), np.int32(0)
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1, *x.shape), x.dtype), arguments)
-        return compiled_steps(model, training).lower(*shapes).as_text()
+        return lowered_steps(self.start[0], self.config.training, self.start[1], None).as_text()
+
+    @functools.cached_property
+    def first_steps(self):
+        """For the numbers that the compiled step takes as arguments."""
+        trainer = Trainer(self.start[0], self.config.training, self.start[1])
+        while trainer.step < 4:
+            trainer.advance(4)
+        return digest(*jax.tree.leaves(trainer.snapshot().state))
 
     @functools.cached_property
     def result(self):
         shutil.rmtree(self.folder, ignore_errors=True)
         run = runs.train(self.config, self.folder)
         scores = runs.evaluate(run, max_views=1)
-        return digest(*jax.tree.leaves((run.params, run.occupancy)), scores)
+        return digest(*jax.tree.leaves((run.params, run.occupancy)), scores["views"])
 
 
 def key_progress(key):
@@ -206,43 +246,72 @@ def digest(*parts):
 
 
 @pytest.fixture(scope="module")
-def unchanged(scene_dir, tmp_path_factory):
-    return functools.cache(
-        lambda setup: Effects(load(setup, scene_dir, "Data.check_cameras = False"), tmp_path_factory.mktemp(setup))
-    )
+def scenes(scene_dir, tmp_path_factory):
+    root = tmp_path_factory.mktemp("scenes")
+    shared_runs.mask(masked := shutil.copytree(scene_dir, root / "masked"))
+    test_layouts.smaller_model_first(models := captures.colmap_text(root / "models"), models / "sparse" / "0")
+    found = {"masked": masked, "two models": models, "outlined": test_export.outlined(root / "outlined")}
+    found["two formats"] = captures.colmap_text(captures.transforms(root / "formats"))
+    return found | {"llff": captures.llff(root / "llff")}
+
+
+@pytest.fixture(scope="module")
+def effects(scene_dir, scenes, tmp_path_factory):
+    def of(where, *bindings):
+        setup, *more = (f"Data.dir = {str(scenes[word])!r}" if word in scenes else word for word in where)
+        return Effects(load(setup, scene_dir, *more, *bindings), tmp_path_factory.mktemp(setup))
+
+    return of
+
+
+@pytest.fixture(scope="module")
+def unchanged(effects):
+    return functools.cache(effects)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "setup"), sorted(cases()))
-def test_a_setting_has_an_effect_or_draws_a_message(name, setup, unchanged, scene_dir, tmp_path, caplog):
-    before, section = unchanged(setup), name.partition(".")[0]
+@pytest.mark.parametrize(("name", "where", "is_for_it"), sorted(cases()), ids=lambda x: x[0] if type(x) is tuple else x)
+def test_a_setting_has_an_effect_or_draws_a_message(name, where, is_for_it, effects, unchanged, scenes, caplog):
+    before, section = unchanged(where), name.partition(".")[0]
     default = getattr(OWNERS[section], name.partition(".")[2], None)
     value = before.config.settings().get(name, repr(default))
     value = repr(before.start[0].opaque_far) if name == "Renderer.opaque_far" else value  # None stands for either.
-    binding = f"{name} = {changed(name, value)}"
+    binding = f"{name} = {repr(str(scenes['llff'])) if name == 'Data.dir' else changed(name, value)}"
+    caplog.clear()
     try:
-        after = Effects(load(setup, scene_dir, "Data.check_cameras = False", binding), tmp_path / "run")
+        after = effects(where, binding)
         assert after.start
-    except UserError:
+    except UserError as refusal:
+        assert not is_for_it and name in str(refusal)
         return
-    if name in caplog.text:
+    if any(message.startswith(f"{name} ") for message in caplog.messages):
+        assert not is_for_it, "Give it a HOME in which it acts."
         return
-    parts = {"Data": ["data"], "Training": ["data", "step"], "Evaluation": []}.get(section, MODEL_PARTS)
-    differs = any(getattr(before, part) != getattr(after, part) for part in (*parts, "result"))
-    assert differs or name in caplog.text, binding
+    parts = {"Data": ["data"], "Training": ["data", "step", "first_steps"], "Evaluation": []}.get(section, MODEL_PARTS)
+    assert any(getattr(before, part) != getattr(after, part) for part in (*parts, "result")), binding
 
 
-@pytest.mark.parametrize("name", settings_of(Sweep))
-def test_a_sweeps_setting_has_an_effect_or_draws_a_message(name, tmp_path, caplog, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize("setup", SETUPS)
+def test_where_nothing_is_changed_nothing_differs(setup, effects, unchanged):
+    """Or every setting would seem to have an effect."""
+    before, again = unchanged((setup,)), effects((setup,))
+    for part in ["data", "initialisation", "rendering"] + ["step", "first_steps", "result"] * (setup == "nerf"):
+        assert getattr(before, part) == getattr(again, part), part
+
+
+@pytest.mark.parametrize("name", sorted(settings_of(Sweep).keys() - {"slurm"}))  # For that, see test_launch.py.
+def test_a_sweeps_setting_has_an_effect(name, tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(sweeps.launch.local, "run", lambda *_: None)
     monkeypatch.setattr(sweeps.launch, "report", lambda _: None)
 
     def effects(folder, *bindings):
-        plan = sweeps.plan([], ["Sweep.axes = {'Renderer.num_fine': [2, 4]}", *bindings])
-        sweeps.run(plan, tmp_path / folder)
+        needed = ["Sweep.axes = {'Renderer.num_fine': [2, 4]}", *SWEEP_NEEDS.get(name, ())]
+        sweeps.run(plan := sweeps.plan([], [*needed, *bindings]), tmp_path / folder)
         return Index.of(plan), [Job.of(plan, trial, tmp_path) for trial in plan.trials]
 
-    assert effects("a") != effects("b", f"Sweep.{name} = {SWEEP_VALUES[name]!r}") or f"Sweep.{name}" in caplog.text
+    assert effects("a") == effects("b") != effects("c", f"Sweep.{name} = {SWEEP_VALUES[name]!r}")
+    assert f"Sweep.{name}" not in caplog.text
 
 
 def test_no_preset_draws_a_warning_and_an_old_file_with_an_idle_setting_draws_one(scene_dir, tmp_path, caplog):

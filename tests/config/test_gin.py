@@ -214,6 +214,7 @@ print("Both work")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("defined", ["before", "after"])
 def test_a_users_own_configurables_keep_names_that_are_also_ours(defined, tmp_path):
     (tmp_path / "theirs.py").write_text(SHARED_NAMES)

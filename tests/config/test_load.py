@@ -85,6 +85,7 @@ def test_a_file_that_includes_itself_is_refused(tmp_path):
         config.load(tmp_path / "a.gin")
 
 
+@pytest.mark.slow
 def test_reading_a_configuration_does_not_start_jax():
     """Once it has started, neither other hosts nor further CPU devices can be added."""
     assert "Not started" in command(__name__)

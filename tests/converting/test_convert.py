@@ -93,6 +93,7 @@ def test_what_cannot_convert_is_named_and_nothing_is_run_or_written(
     assert os.listdir() == ["theirs"]  # noqa: PTH208
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "view"), [("lego_linear", 0), ("lego_constant", 0), ("fern_linear", 1)])
 def test_the_authors_own_runs_give_their_pictures_and_outputs(name, view, shared, tmp_path):
     theirs = shared / "reference" / "authors_runs" / name

@@ -39,6 +39,7 @@ def test_the_run_has_their_network_and_settings(layout, scene_dir, tmp_path):
         jax.tree.map(lambda nu, x: np.testing.assert_allclose(nu, x**2), adam.nu, run.params)
 
 
+@pytest.mark.slow
 def test_it_is_fine_tuned_without_its_coarse_network(scene_dir, tmp_path):
     path, _ = checkpoints.write_nerf_run(tmp_path / "theirs")
     bindings = "include 'fixed_step.gin'", "Renderer.occupancy_resolution = 8", "Training.preview_every = 0"
@@ -79,6 +80,7 @@ def test_a_mismatch_is_named_and_nothing_is_run_or_written(args, damage, message
     assert os.listdir() == ["theirs"]  # noqa: PTH208
 
 
+@pytest.mark.slow
 def test_nerfs_own_lego_looks_like_its_photos(shared, tmp_path):
     run = converting.convert(shared / "reference/nerf_lego/200000.tar", shared / "scenes/lego_800", tmp_path)
     view = load_scene(run.config.data).views("val")[0]

@@ -15,6 +15,7 @@ from tests.helpers import TINY
 from tests.scenes import captures
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["depth_linear.gin", "mipnerf_linear.gin"])
 def test_it_trains_and_only_nerfs_tests_are_jittered(preset, scene_dir, tmp_path):
     run = runs.train(

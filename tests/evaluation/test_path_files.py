@@ -28,7 +28,8 @@ def test_a_path_from_nerfstudio_comes_back_to_the_inputs_frame(frame, tmp_path):
         transform = np.column_stack([TILT.T, -TILT.T @ [9, 2, 0]]).tolist()
         (tmp_path / "dataparser_transforms.json").write_text(json.dumps({"transform": transform, "scale": 0.1}))
     poses = [camera.camera_to_world for camera in CAMERAS] if frame == "input" else poses
-    for camera, true in zip(path_files.read(export(tmp_path / "path.json", poses[:3]), CAMERAS), CAMERAS, strict=False):
+    found = path_files.read(export(tmp_path / "path.json", poses[:3]), CAMERAS)
+    for camera, true in zip(found, CAMERAS[:3], strict=True):
         np.testing.assert_allclose(camera.camera_to_world, true.camera_to_world, atol=1e-6)
         assert (camera.width, camera.fy) == (64, pytest.approx(24))
 

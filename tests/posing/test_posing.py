@@ -31,6 +31,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_photos_alone_give_the_captures_own_cameras(shared, tmp_path):
     known = views_of(load(shared / "scenes" / "fox"))[4:24:2]
     (tmp_path / "photos").mkdir()
@@ -41,6 +42,7 @@ def test_photos_alone_give_the_captures_own_cameras(shared, tmp_path):
     assert procrustes(*(np.array([view.camera.centre for view in views]) for views in (known, found)))[2] < 1e-2
 
 
+@pytest.mark.slow
 def test_a_mixture_is_posed_at_a_reduced_size_and_every_other_file_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(matching, "LONGEST_SIDE", 200)
     folder, p = tmp_path / "my photos", list(map(photo, STEPS))
@@ -72,6 +74,7 @@ def test_a_mixture_is_posed_at_a_reduced_size_and_every_other_file_is_named(tmp_
     assert contents(folder) == before and np.asarray(Image.open(tmp_path / "scene" / "cameras.png")).std() > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tag", ["DigitalZoomRatio", "FocalLengthIn35mmFilm", None])
 def test_zoomed_photos_get_their_own_focal_length(tag, tmp_path):
     zooms = [1, 1.5, 1, 1, 1.5, 1, 1, 1]
@@ -83,6 +86,7 @@ def test_zoomed_photos_get_their_own_focal_length(tag, tmp_path):
     assert ("zoom" in str(report.notes)) == (tag is None)
 
 
+@pytest.mark.slow
 def test_a_still_background_is_named_unless_masks_hide_it(tmp_path):
     subject = np.indices((180, 240))[0] > 70
     folder = walk(tmp_path / "turntable" / "images", lambda t: np.where(subject, photo(t), photo(0.5)[::-1]))
@@ -95,8 +99,11 @@ def test_photos_that_share_nothing_with_the_rest_are_named(tmp_path):
     save(np.random.default_rng(0).integers(0, 256, (180, 240), np.uint8), walk(tmp_path / "photos") / "other.png")
     report = pose_photos(tmp_path / "photos", tmp_path / "scene")
     assert report.not_posed == ["other.png"] and "overlap" in report.notes[0] and "8 of 9" in report.notes[0]
+    assert not pose.main([f"--photos={tmp_path / 'photos'}", f"--out_dir={tmp_path / 'scene'}"])  # It is done already.
+    assert_posed(tmp_path / "scene")
 
 
+@pytest.mark.slow
 def test_photos_that_cannot_be_posed_get_the_cause_and_leave_nothing_behind(tmp_path):
     captures.write_photos(tmp_path / "noise")
     walk(tmp_path / "spot", lambda t: photo(t, radius=0.0))
@@ -111,6 +118,7 @@ def test_photos_that_cannot_be_posed_get_the_cause_and_leave_nothing_behind(tmp_
         pose_photos(tmp_path, tmp_path / "scene")
 
 
+@pytest.mark.slow
 def test_an_interrupted_posing_resumes_without_repeating_its_work(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -152,6 +160,7 @@ def test_threads_follow_from_the_memory(monkeypatch):
     assert [work.threads(size) for size in (1e6, 5e8, 1e10)] == [64, 8, 1]
 
 
+@pytest.mark.slow
 def test_train_poses_a_video_into_its_run_which_then_resumes_and_moves(tmp_path, caplog):
     video = tmp_path / "walk.mov"
     write_video(video, [np.rot90(photo(t)) for t in STEPS for _ in range(3)], rotation=-90)

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -19,8 +20,15 @@ from tests.rendering.test_model import PARAMS, brute_force
 PRESETS = ["blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin"]
 
 
-@pytest.mark.parametrize("name", strategies.BUILT_IN)
-@pytest.mark.parametrize("preset", PRESETS)
+def pairings():
+    """Those that render are slow, except for one of each strategy."""
+    quick = {"cones": "mipnerf_linear.gin", "split": "fast.gin", "proposal": "capture.gin"}
+    for preset, name in itertools.product(PRESETS, strategies.BUILT_IN):
+        slow = name != "voxels" and "diver" not in preset and preset != quick.get(name, PRESETS[0])
+        yield pytest.param(preset, name, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(("preset", "name"), list(pairings()))
 def test_each_pairing_renders_or_is_refused_with_those_that_fit(preset, name):
     def load():
         return config.load([preset, "small.gin", TINY], f"Renderer.strategy = @{name}")

@@ -33,10 +33,11 @@ def assert_identical(a, b):
     """Parameters, optimiser, occupancy and the log, bit for bit."""
     states = [restore(folder, runs.Run.open(folder).config, Record.read(folder)).state for folder in (a, b)]
     jax.tree.map(np.testing.assert_array_equal, *states)
+    assert not any(np.isnan(x).any() for x in jax.tree.leaves(states))
     logs = [
         [json.loads(line) | {"seconds": 0} for line in (f / "metrics.jsonl").read_text().splitlines()] for f in (a, b)
     ]
-    assert logs[0] == logs[1]
+    assert logs[0] == logs[1] != []
 
 
 @pytest.mark.slow

@@ -103,6 +103,7 @@ def test_a_poses_gradient_under_split_is_that_of_samples_that_keep_their_distanc
     assert np.abs(found).max() > 0.01
 
 
+@pytest.mark.slow
 def test_a_growing_grid_skips_nothing_until_its_dense_steps_are_over(scene_dir, tmp_path):
     bindings = "Grid.grow_at = (0.05,)", "Grid.start_density = -9", "Training.log_every = 1", "Training.steps = 100"
     floors = {}

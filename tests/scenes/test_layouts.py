@@ -24,16 +24,18 @@ def test_each_layout_gives_the_capture(write, tmp_path):
 @pytest.mark.parametrize("write", layouts.WRITERS)
 @pytest.mark.parametrize("text", ["", "[]", "1 2 x", '{"train": 3, "frames": [4], "camera": {}}'])
 def test_a_damaged_camera_file_is_named(write, text, tmp_path):
-    for path in sorted(write(tmp_path).rglob("*")):
-        if path.suffix in (".txt", ".json", ".npz") and path.stem[-1] not in "12345678":
-            whole = path.read_bytes()
-            path.write_text(text)
-            try:
-                said = " ".join(load(tmp_path).notes)
-            except UserError as error:
-                said = str(error)
-            assert path.name in said
-            path.write_bytes(whole)
+    paths = [path for path in sorted(write(tmp_path).rglob("*")) if path.suffix in (".txt", ".json", ".npz")]
+    paths = [path for path in paths if path.stem[-1] not in "12345678"]
+    assert paths
+    for path in paths:
+        whole = path.read_bytes()
+        path.write_text(text)
+        try:
+            said = " ".join(load(tmp_path).notes)
+        except UserError as error:
+            said = str(error)
+        assert path.name in said
+        path.write_bytes(whole)
 
 
 def test_a_depth_sensor_with_its_own_lens_is_mapped_to_the_photo(tmp_path):

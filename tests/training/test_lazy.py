@@ -2,6 +2,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 
 from plnerf_jax.kernels import shards
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
@@ -9,6 +10,7 @@ from tests.helpers import tiny_config
 from tests.training.test_step import parts
 
 
+@pytest.mark.slow
 def test_lazy_adam_is_adam_on_the_rows_that_a_batch_touches_and_leaves_the_rest(scene_dir, monkeypatch):
     monkeypatch.setattr(shards, "LARGE", 400)  # The grid alone. No other test compiles these settings.
     bindings = "Training.batch_size = 6", "Training.adam_epsilon = 1e-5", "DIVeR.generated_from = 0.01"

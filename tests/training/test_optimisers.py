@@ -73,6 +73,7 @@ def test_the_trainer_takes_the_steps_of_a_plain_loop_over_loss_fn(scene_dir, mon
     np.testing.assert_allclose(ours, plain, atol=0.01 * np.abs(plain - start).max())
 
 
+@pytest.mark.slow
 def test_an_optax_optimiser_trains_a_grid_through_its_stages_with_poses_and_resumes_exactly(scene_dir, tmp_path):
     bindings = "Training.optimiser = @optax.lion", "optax.lion.b1 = 0.8", "Training.refine_poses = True"
     settings = tiny_config(scene_dir, *bindings, preset="fast.gin")

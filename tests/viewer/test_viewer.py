@@ -71,7 +71,7 @@ def test_a_path_is_saved_in_the_inputs_frame_and_only_in_the_run(viewer, visitor
     panel._save(None)
     panel._save(None)
     for camera, true in zip(
-        runs.camera_path(trained, tmp_path / "paths/path_2.json")[::4], trained.cameras, strict=False
+        runs.camera_path(trained, tmp_path / "paths/path_2.json")[::4], trained.cameras[:3], strict=True
     ):
         np.testing.assert_allclose(camera.camera_to_world, true.camera_to_world, atol=1e-5)
         assert camera.fy == pytest.approx(true.fy)
