@@ -23,4 +23,4 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    cli.run(main, accelerators="none")
+    cli.run(main, accelerators="none", prints_a_log=True)

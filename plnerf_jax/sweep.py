@@ -30,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     folder = flags.out_dir or cli.default_folder("sweeps", flags.gin_configs, flags.data_dir)
     if flags.report:
+        require(not flags.dry_run, "--report writes files, and --dry_run writes none. Give only one.")
+        unused = ["gin_bindings", "downscale", "steps", "parallel", "slurm", "reuse"]
+        parser.warn_of(flags, "with --report", *unused, *["gin_configs", "data_dir"] * bool(flags.out_dir))
         results = sweeps.report(folder)
     else:
         plan = sweeps.plan(flags.gin_configs, cli.bindings(flags))
@@ -52,4 +55,4 @@ def _list(plan: Plan, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    cli.run(main, accelerators="none")
+    cli.run(main, accelerators="none", prints_a_log=True)

@@ -20,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_viewer_flags()
     parser.add_host_flags()
     flags = parser.parse(argv)
+    if not flags.view:
+        parser.warn_of(flags, "without --view", "port", "host")
     require(
         flags.gin_configs,
         "Name a config, such as --gin_configs=fast.gin or --gin_configs=blender_linear.gin.",
@@ -47,4 +49,4 @@ def _default_folder(files: Sequence[str], data_dir: str | None) -> Path:
 
 
 if __name__ == "__main__":
-    cli.run(main)
+    cli.run(main, prints_a_log=True)

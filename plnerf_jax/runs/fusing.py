@@ -15,7 +15,7 @@ from plnerf_jax.rendering.images import ImageRenderer
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.meshing import check_options
 from plnerf_jax.runs.run import Run
-from plnerf_jax.system.errors import require
+from plnerf_jax.system.errors import require, require_within
 
 FACES, TEXTURE = 150_000, 2048
 
@@ -68,7 +68,7 @@ def fuse_mesh(
     the texture, and None gives vertex colours.
     """
     check_options(resolution, box, smallest_piece)
-    require(faces >= 100, f"--faces is {faces}. Give 100 or more.")
+    require_within("--faces", faces, 100, 10**9)
     require(texture is None or 64 <= texture <= 8192, f"--texture is {texture}. Give from 64 to 8192.")
     fusion.libraries()
     cloud = extract_points(run, resolution, box)

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import os
 import re
 import signal
@@ -9,13 +10,13 @@ import sys
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import jax
 from tqdm.auto import tqdm
 
-from plnerf_jax.system import devices
-from plnerf_jax.system.errors import UserError, out_of_memory, suggest
+from plnerf_jax.system import devices, streams
+from plnerf_jax.system.errors import MOST_DIGITS, UserError, out_of_memory, shortened, suggest
 from plnerf_jax.system.files import local_path
 
 _PATH_FLAGS = {
@@ -24,9 +25,42 @@ _PATH_FLAGS = {
 }
 
 
+class _Once(argparse.Action):
+    """Stores a flag's value, and refuses another, where argparse would drop the first."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: str | None = None) -> None:
+        first = parser.given.setdefault(self.dest, values)
+        if first != values:
+            one, other = (" ".join(map(str, v)) if isinstance(v, list) else v for v in (first, values))
+            several = ", with all its values after it" if self.nargs in ("+", "*") else ""
+            parser.error(f"{option} is given twice, as {one} and as {other}. Give it once{several}")
+        setattr(namespace, self.dest, values)
+
+
+def _whole_number(text: str) -> int:
+    if sum(map(str.isdigit, text)) > MOST_DIGITS:
+        raise argparse.ArgumentTypeError(f"{shortened(text)} is too large. Give at most {MOST_DIGITS} digits")
+    return int(text)
+
+
+def _number(text: str) -> float:
+    if not math.isfinite(value := float(text)):
+        raise argparse.ArgumentTypeError(f"{shortened(text)} is not a finite number. Give one that is")
+    return value
+
+
 class Parser(argparse.ArgumentParser):
     def __init__(self, module: str, description: str | None) -> None:
         super().__init__(f"python -m {module}", description=description, allow_abbrev=False)
+        self.given: dict[str, Any] = {}  # The flags with one value that the last command line had.
+        for action in (None, "store"):
+            self.register("action", action, _Once)
+        self.register("type", int, _whole_number)
+        self.register("type", float, _number)
+
+    def parse_known_args(self, *arguments: Any, **options: Any) -> Any:
+        self.given = {}
+        return super().parse_known_args(*arguments, **options)
 
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message}. See {self.prog} --help.")
@@ -41,6 +75,11 @@ class Parser(argparse.ArgumentParser):
             for path in filter(None, given if isinstance(given, list) else [given]):
                 local_path(str(path).removeprefix("tfds:"), f"--{name}")
         return flags
+
+    def warn_of(self, flags: argparse.Namespace, why: str, *names: str) -> None:
+        """Warns that those of these flags that were given have no effect."""
+        for name in (name for name in names if name in self.given or getattr(flags, name) != self.get_default(name)):
+            logging.getLogger(__name__).warning("--%s has no effect %s.", name, why)
 
     def add_gin_flags(self) -> None:
         self.add_argument(
@@ -115,8 +154,12 @@ class _Console(logging.Handler):
             sys.stdout.flush()
 
 
-def run(main: Callable[[], int | None], accelerators: devices.Use = "whole") -> NoReturn:
-    """Runs a command. A user's mistake is one message and exit status 2."""
+def run(main: Callable[[], int | None], accelerators: devices.Use = "whole", prints_a_log: bool = False) -> NoReturn:
+    """Runs a command. A user's mistake is one message and exit status 2.
+
+    With `prints_a_log`, standard output is not the command's result, so it goes on if that cannot be written.
+    """
+    streams.forgive("stderr", *["stdout"] * prints_a_log)
     log = logging.getLogger("plnerf_jax")
     log.setLevel(logging.INFO)
     log.addHandler(_Console())

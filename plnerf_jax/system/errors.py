@@ -5,6 +5,8 @@ import importlib
 from collections.abc import Iterable, Sequence
 from types import ModuleType
 
+MOST_DIGITS = 18  # Of a whole number in a flag or a setting, which then fits in 64 bits.
+
 
 class UserError(Exception):
     """Bad input. The message names the file or setting, and the remedy."""
@@ -36,6 +38,15 @@ def suggest(name: str, valid: Iterable[str]) -> str:
     options = sorted(valid)
     close = difflib.get_close_matches(name, options, n=3, cutoff=0.6)
     return f"Did you mean {' or '.join(close)}?" if close else f"Choose from: {', '.join(options)}."
+
+
+def shortened(text: str, most: int = 40) -> str:
+    return text if len(text) <= most else f"{text[:most]}…"
+
+
+def require_within(flag: str, value: float | None, least: float, most: float) -> None:
+    """Checks a flag's number. `None`, which means automatic, passes."""
+    require(value is None or least <= value <= most, f"{flag} is {value}. Give from {least:,} to {most:,}.")
 
 
 def listing(names: Sequence[str], most: int = 20) -> str:
