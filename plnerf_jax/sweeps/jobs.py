@@ -12,6 +12,7 @@ from plnerf_jax.runs import meshing
 from plnerf_jax.runs.evaluating import SCORES
 from plnerf_jax.sweeps.folder import Slot
 from plnerf_jax.sweeps.planning import Plan, Trial, beside_scene
+from plnerf_jax.system import streams
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.files import write_json
 
@@ -20,6 +21,7 @@ _SCORING = ("split", "max_views", "further_tests", "reference_mesh", "mesh_resol
 
 def start_logging() -> None:
     """For a worker's process. Forced, because importing Orbax has already given the root logger a handler."""
+    streams.forgive("stdout", "stderr")
     logging.basicConfig(format="%(message)s", force=True)
     logging.getLogger("plnerf_jax").setLevel(logging.INFO)
     logging.getLogger("submitit").propagate = False  # It has handlers of its own.

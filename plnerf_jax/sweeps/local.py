@@ -11,6 +11,7 @@ import threading
 from collections import deque
 from collections.abc import Sequence
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -128,12 +129,19 @@ def _serve(resources: Resources, pipe: Connection) -> None:
     with contextlib.suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
         while True:
             job = pipe.recv()
-            job.slot.log.parent.mkdir(exist_ok=True)
-            with job.slot.log.open("a") as log:
-                for stream in (sys.stdout, sys.stderr):
-                    stream.flush()
-                    os.dup2(log.fileno(), stream.fileno())
+            _print_to(job.slot.log)
             pipe.send(job.perform())
+
+
+def _print_to(path: Path) -> None:
+    try:
+        path.parent.mkdir(exist_ok=True)
+        with path.open("a") as log:
+            for stream in (sys.stdout, sys.stderr):
+                stream.flush()
+                os.dup2(log.fileno(), stream.fileno())
+    except OSError as error:
+        _log.warning("Could not open %s (%s), so this run goes without it.", path, error.strerror)
 
 
 def _stop_with_parent() -> None:

@@ -2,7 +2,10 @@
 
 import itertools
 import logging
+import os
+import re
 import shutil
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -38,7 +41,7 @@ def save(folder: Path, snapshot: Snapshot) -> None:
     failure = None
     if devices.is_leader():
         try:
-            storage.write(folder / str(snapshot.step), arrays)
+            _write(folder / str(snapshot.step), arrays)
             for step in saved_steps(folder)[_KEPT:]:
                 # Renamed first, so that being killed here leaves nothing that looks like a checkpoint.
                 (folder / str(step)).rename(folder / f"{step}.removed-tmp")
@@ -49,9 +52,26 @@ def save(folder: Path, snapshot: Snapshot) -> None:
         kept = "".join(f" The one of step {step} is kept." for step in saved_steps(folder)[:1])
         raise UserError(
             f"Could not write the checkpoint of step {snapshot.step} in {folder}: "
-            f"{str(failure or 'the first host failed')[:200]}.{kept} "
-            "If the disk is full, free some space, then run the same command to resume."
+            f"{_reason(failure) if failure else 'the first host failed'}.{kept} "
+            "If the disk is full, free some space, then run the same command again."
         ) from failure
+
+
+def _write(path: Path, arrays: storage.Arrays) -> None:
+    """Tries a few times, since a disk may be full or away for only a moment."""
+    for pause in storage.RETRY_SECONDS:
+        try:
+            return storage.write(path, arrays)
+        except (OSError, ValueError):
+            _remove_unfinished(path.parent)
+            time.sleep(pause)
+    return storage.write(path, arrays)
+
+
+def _reason(error: Exception) -> str:
+    """TensorStore gives the system's error last, after several lines of paths."""
+    code = re.search(r"(?:os_error_code='|OS error )(\d+)", str(error))
+    return os.strerror(int(code[1])) if code else str(error)[:200]
 
 
 def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:

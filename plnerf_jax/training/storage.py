@@ -2,12 +2,16 @@
 
 import contextlib
 import errno
+import functools
+import logging
 import re
+import sys
 import tempfile
 import time
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -130,8 +134,25 @@ def _without_system_locks() -> Iterator[None]:
         context.pop("file_io_locking", None)
 
 
+@functools.cache
+def _hide_echoes() -> None:
+    """An error that Orbax raises is also printed for each of its threads, and for each array that was under way.
+
+    Some of that comes after the call has ended, so it stays hidden for good.
+    """
+    usual = sys.unraisablehook
+
+    def unraisable(event: Any) -> None:
+        if str(event.exc_value) != "Event loop is closed":
+            usual(event)
+
+    sys.unraisablehook = unraisable
+    logging.getLogger("absl").addFilter(lambda record: "run() raised an exception" not in str(record.msg))
+
+
 def _checkpointer() -> ocp.Checkpointer:
     """It involves no other host. Orbax's barriers have no time limit, so one host's error would strand the rest."""
+    _hide_echoes()
     me = jax.process_index()
     options = ocp.options.MultiprocessingOptions(me, {me}, f"host{me}")
     return ocp.Checkpointer(

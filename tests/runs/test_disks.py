@@ -13,7 +13,6 @@ import pytest
 
 from plnerf_jax import check, converting, mesh, pose, render, runs, sweep, sweeps, train
 from plnerf_jax import eval as evaluate
-from plnerf_jax.runs import logs
 from plnerf_jax.system import locks
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import storage
@@ -146,8 +145,7 @@ def test_a_damaged_checkpoint_never_replaces_one_that_was_set_aside(scene_dir, u
 
 @pytest.mark.parametrize("url", ["gs://bucket/run", "s3://bucket/run"])
 def test_a_url_is_refused_for_any_local_path(url, scene_dir, untrained, tmp_path, monkeypatch):
-    monkeypatch.setattr(logs, "SummaryWriter", mock.Mock())  # So that no cloud client could be made.
-    monkeypatch.setattr(ocp.Checkpointer, "save", mock.Mock(side_effect=AssertionError))
+    monkeypatch.setattr(ocp.Checkpointer, "save", mock.Mock(side_effect=AssertionError))  # So no cloud client is made.
     monkeypatch.chdir(tmp_path)
     run = f"--run={untrained}"
     attempts = [
