@@ -8,7 +8,7 @@ from typing import Any
 import gin
 from gin.config import Configurable, ConfigurableReference
 
-from plnerf_jax.config import state
+from plnerf_jax.config import limits, state
 from plnerf_jax.config.parsing import Reference
 from plnerf_jax.config.registry import REFERENCES, SECTIONS, registered
 from plnerf_jax.config.state import Binding
@@ -30,8 +30,29 @@ def bind_all(statements: Sequence[Binding]) -> None:
 
 def without_macros(value: Any, where: str, within: tuple[str, ...] = ()) -> Any:
     """`value` with gin's macros and constants replaced. References stay, where gin would call or wrap them."""
+    return Macros().replaced(value, where, within)
 
-    def replace(item: Any) -> Any:
+
+class Macros:
+    """Writes out the macros of one configuration's values, up to its limits."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, int], tuple[Any, int]] = {}  # By a macro's name and depth, its value and length.
+        self._length = 0  # About the characters of all values so far.
+
+    def replaced(self, value: Any, where: str, within: tuple[str, ...] = (), depth: int = 0) -> Any:
+        """What `without_macros` gives. `within` has the macros that `value` is part of."""
+        limits.check_nesting(depth, f"In {where}")
+        self._count(1 + (len(value) if isinstance(value, str | bytes) else 0), where)
+        if type(value) in (list, tuple):
+            return type(value)(self.replaced(item, where, within, depth + 1) for item in value)
+        if type(value) is dict:
+            items = [self.replaced(item, where, within, depth) for item in value.items()]
+            try:
+                return dict(items)
+            except TypeError:
+                raise UserError(f"In {where}: a dictionary has a list for a key. Give a tuple.") from None
+        item = value
         if isinstance(item, Reference) and item.form == "%{}":
             item = gin.config.parse_value(repr(item))
         if isinstance(item, ConfigurableReference) and item.configurable.selector == "gin.constant":
@@ -40,11 +61,22 @@ def without_macros(value: Any, where: str, within: tuple[str, ...] = ()) -> Any:
         if not isinstance(item, ConfigurableReference) or item.configurable.selector != "gin.macro":
             return item
         name = "/".join(item.scopes)
-        bound = gin.get_bindings(f"{name}/gin.macro", resolve_references=False)
+        if known := self._known.get((name, depth)):
+            self._count(known[1], where)
+            return known[0]
+        bound, before = gin.get_bindings(f"{name}/gin.macro", resolve_references=False), self._length
         require(bound and name not in within, f"In {where}: %{name} is not defined. Add a line {name} = VALUE.")
-        return without_macros(bound["value"], where, (*within, name))
+        found = self.replaced(bound["value"], where, (*within, name), depth + 1)
+        self._known[name, depth] = found, self._length - before
+        return found
 
-    return mapped(replace, value)
+    def _count(self, characters: int, where: str) -> None:
+        self._length += characters + 2  # With a comma and a space.
+        if self._length > limits.MOST_CHARACTERS:
+            raise UserError(
+                f"In {where}: with their macros written out, the values have over {limits.MOST_CHARACTERS:,} "
+                "characters. Look for macros that repeat one another."
+            )
 
 
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:

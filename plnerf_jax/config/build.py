@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from gin.config import ConfigurableReference
 
 from plnerf_jax.config import earlier, functions, ignored, state
-from plnerf_jax.config.binding import bind_all, imported, without_macros
+from plnerf_jax.config.binding import Macros, bind_all, imported
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, PACKAGED, Reference, parse
 from plnerf_jax.config.registry import SECTIONS, ModelSettings, registered, section_name
 from plnerf_jax.config.run_config import Config
@@ -77,14 +77,16 @@ class _Reader:
     """Reads gin's bindings as they stand."""
 
     def __init__(self) -> None:
-        found = [(b._replace(value=without_macros(b.value, b.where)), _owner(b.section)) for b in state.bindings()]
+        macros = Macros()
+        found = [(b._replace(value=macros.replaced(b.value, b.where)), _owner(b.section)) for b in state.bindings()]
         self._settings = [(binding, owner) for binding, owner in found if is_section(owner)]
         values = [item for binding, _ in found for item in functions.items(binding.value)]
         self._referred = {"/".join(v.scopes) for v in values if isinstance(v, ConfigurableReference) and v.scopes}
         fields = {owner.__name__ for _, owner in self._settings if issubclass(owner, Field)} | set(registered("field"))
         # Each scope that is a condition, and whether it holds. The budget is read first, then the field and the rule.
         self._holds = dict.fromkeys([*registered("rule"), *_FAMILIES, *fields, "minutes"], False)
-        self._holds[gin.get_bindings("PRESET_FAMILY/gin.macro").get("value", "")] = True
+        family = gin.get_bindings("PRESET_FAMILY/gin.macro", resolve_references=False).get("value", "")
+        self._holds[str(macros.replaced(family, "PRESET_FAMILY"))] = True
         self._holds["minutes"] = getattr(self._last(Training, "minutes"), "value", None) is not None
         self._field = self._last(ModelSettings, "field")
         self._field_class = self._check(self._field, ModelSettings) if self._field else NeRF

@@ -14,7 +14,7 @@ from plnerf_jax.scenes import prepared
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.sparse_tables import SparseTables
-from plnerf_jax.volume.rules import CENTRED
+from plnerf_jax.volume.rules import CENTRED, linear_colour, linear_emission, linear_left
 
 # Whether the settings have no effect, their names, and why.
 Rule = tuple[object, str, str]
@@ -33,7 +33,23 @@ def warn(config: Config, scene: Scene | None = None) -> Config:
     }
     for name, value in new.items():
         _log.warning("%s = %s %s.", name, value, reasons[name])
+    # Even a preset's, since one is given for nothing but its rule.
+    if (note := on_rule(config)) and ("Renderer.quadrature", note) not in config.excused:
+        _log.warning(note)
+        new["Renderer.quadrature"] = note
     return dataclasses.replace(config, excused=config.excused | set(new.items()))
+
+
+def on_rule(config: Config) -> str | None:
+    """A warning if the rule differs from the linear one only in its colour, and the strategy does not ask for that."""
+    rule, strategy = config.renderer.quadrature, config.strategy
+    if rule not in (linear_colour, linear_emission, linear_left) or getattr(strategy, "colour_by_rule", True):
+        return None
+    return (
+        f"Renderer.quadrature = @{rule.__name__} has no effect on colour, because the strategy is @{strategy.name}, "
+        "which queries colour at samples of its own. The colours are those of @linear, and only mean depth differs. "
+        "To compare these rules, bind another Renderer.strategy."
+    )
 
 
 def in_training(config: Config) -> dict[str, str]:

@@ -12,14 +12,14 @@ from typing import Any, Literal
 import numpy as np
 from gin.config import ConfigurableReference
 
-from plnerf_jax.config import functions, state
+from plnerf_jax.config import functions, limits, state
 from plnerf_jax.config.binding import mapped
 from plnerf_jax.config.registry import REFERENCES, SECTIONS, Kind, registered
 from plnerf_jax.config.state import Binding
 from plnerf_jax.fields import Field
 from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.strategies import Strategy
-from plnerf_jax.system.errors import UserError, require, suggest
+from plnerf_jax.system.errors import UserError, require, shortened, suggest
 
 # Of a field. The model and Flax set these.
 _NOT_SETTINGS = {"box", "dtype", "matmul_precision", "mixed_precision", "stage", "parent", "name"}
@@ -74,12 +74,13 @@ def checked(binding: Binding, sections: dict[str, type], bindings_scope: Binding
 
     wanted = settings_of(sections[binding.section])[binding.setting]
     value = binding.value if wanted is dict else mapped(evaluated, binding.value)
+    built_in = sections[binding.section].__module__.startswith("plnerf_jax.")
+    limits.check_size(value, binding.name, binding.where, built_in)
     try:
         return _convert(value, wanted)
     except TypeError:
-        raise UserError(
-            f"In {binding.where}: {binding.name} cannot be {functions.text_of(value)}. Give {_describe(wanted)}."
-        ) from None
+        given = shortened(functions.text_of(value), 200)
+        raise UserError(f"In {binding.where}: {binding.name} cannot be {given}. Give {_describe(wanted)}.") from None
 
 
 def _optimiser(binding: Binding, bindings_scope: BindingsScope) -> Any:

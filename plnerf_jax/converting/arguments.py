@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from plnerf_jax.converting.networks import Size
-from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.errors import UserError, require, shortened
 from plnerf_jax.system.files import read_json, read_text
 
 # run_plnerf.py's defaults, for what a config.txt leaves out.
@@ -61,8 +61,8 @@ class Arguments:
         for name, default in _DEFAULTS.items():
             value, choices = self._values[name], _CHOICES.get(name)
             wanted = f"one of {', '.join(choices)}" if choices else f"a value like {default}"
-            fits = str(value) in choices if choices else isinstance(value, int | float)
-            require(fits, f"In {self.path}, {name} is {value!r}. It converts only with {wanted}.")
+            fits = str(value) in choices if choices else isinstance(value, int | float) and abs(value) < 1e18
+            require(fits, f"In {self.path}, {name} is {shortened(repr(value))}. It converts only with {wanted}.")
         self.family, self.format = _DATASETS[self._values["dataset"]]
 
     def files(self) -> list[str]:
@@ -84,7 +84,7 @@ class Arguments:
         settings = {f"NeRF.{name}": value for name, value in size._asdict().items()}
         try:
             settings |= self._rendering() | self._training(step) | self._data()
-        except (TypeError, ZeroDivisionError, KeyError) as error:
+        except (TypeError, ArithmeticError, KeyError) as error:
             raise UserError(f"{self.path} has a value that cannot be right ({error!r}). Copy it again.") from error
         left = self._values["mode"] == "linear" and self._values["color_mode"] == "left"
         rule = ["Renderer.quadrature = @linear_left"] * left
@@ -153,10 +153,10 @@ def _config_file(path: Path) -> dict[str, Any]:
     if path.name == "config.txt":
         _log.warning("There is no args.json or args.txt, so %s is read. It lacks what the command line gave.", path)
     found = {}
-    for line in read_text(path).splitlines():
+    for line in read_text(path, 2**20).splitlines():
         name, equals, text = (part.strip() for part in line.partition("#")[0].partition("="))
         if name:
             found[name] = text if equals else True
-            with contextlib.suppress(ValueError, SyntaxError):
+            with contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
                 found[name] = ast.literal_eval(text)
     return found

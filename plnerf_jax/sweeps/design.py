@@ -2,12 +2,13 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from plnerf_jax.config import state
-from plnerf_jax.config.binding import bind_all, without_macros
+from plnerf_jax.config.binding import Macros, bind_all
 from plnerf_jax.config.build import build
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, Binding, find, parse
 from plnerf_jax.config.run_config import Config
@@ -15,6 +16,7 @@ from plnerf_jax.config.values import checked
 from plnerf_jax.system.errors import require, require_at_least, require_positive, suggest
 
 _TEST_ARGUMENTS = {"data_dir": str, "split": str, "near": int | float}
+MOST_RUNS = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +56,12 @@ class Sweep:
                     isinstance(key, str) and isinstance(items, list | tuple) and all(type(x) is kind for x in items),
                     f"Sweep.{name} has {key!r}: {items!r}. Give each name a list, such as {example}.",
                 )
+        seeds = (len(self.seeds) or 1) + max(map(len, self.more_seeds.values()), default=0)
+        sizes = (len(values) for values in self.axes.values() if isinstance(values, dict | list | tuple))
+        require(
+            math.prod(sizes) * (len(self.scenes) or 1) * seeds <= MOST_RUNS,
+            f"The axes, scenes and seeds of this sweep cross to over {MOST_RUNS:,} runs. Divide it into several.",
+        )
         for name, test in self.further_tests.items():
             require(
                 isinstance(name, str)
@@ -85,7 +93,8 @@ class Design:
         with state.isolated():
             bind_all([b for b in found if not b.setting])
             own = [b for b in found if b.section == "Sweep" or b.name == "Data.dir"]
-            own = [b._replace(value=without_macros(b.value, b.where)) for b in own]
+            macros = Macros()
+            own = [b._replace(value=macros.replaced(b.value, b.where)) for b in own]
         self.sweep = Sweep(**{b.setting: checked(b, {"Sweep": Sweep}) for b in own if b.section == "Sweep"})
         require(
             self.sweep.axes or self.sweep.scenes or self.sweep.seeds,

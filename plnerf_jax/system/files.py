@@ -18,6 +18,7 @@ from tqdm.auto import tqdm
 from plnerf_jax.system.errors import UserError, require
 
 MAX_TEXT_BYTES = 256 * 2**20
+_LONGEST_NUMBER = 100
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -74,9 +75,15 @@ def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
 
 
 def read_json(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> Any:
+    def whole_number(digits: str) -> int:
+        require(len(digits) <= _LONGEST_NUMBER, f"{path} has a number of over {_LONGEST_NUMBER} digits. Repair it.")
+        return int(digits)
+
     try:
-        return json.loads(read_text(path, most_bytes))
-    except (ValueError, RecursionError) as error:
+        return json.loads(read_text(path, most_bytes), parse_int=whole_number)
+    except RecursionError as error:
+        raise UserError(f"{path} is not valid JSON: its brackets are nested too deeply. Export it again.") from error
+    except ValueError as error:
         raise UserError(f"{path} is not valid JSON: {error}. Repair it or export it again.") from error
 
 

@@ -16,7 +16,8 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.volume.rules import constant
 
 MARCHES_NO_TABLE = {"Renderer.march": "it reads a table as fast as it could skip it"}
-_OPTIONAL = ("single_queries", "sized_for", "may_hit")  # A strategy that does not subclass `Strategy` can lack these.
+# A strategy that does not subclass `Strategy` can lack these.
+_OPTIONAL = ("single_queries", "sized_for", "may_hit", "colour_by_rule")
 
 
 class Strategy:
@@ -29,6 +30,7 @@ class Strategy:
     needs_optical_depth: ClassVar[bool] = False  # True if it renders fields that output optical depth, not density.
     trains: ClassVar[bool] = True  # False if it can only render a trained run.
     coarse_images: ClassVar[bool] = True  # False if the passes before the last have no colour to train.
+    colour_by_rule: ClassVar[bool] = True  # False if it takes only density from the rule, and places colour itself.
     straight_rays: ClassVar[bool] = False  # True if it cannot work in contracted space.
     training_blocks: ClassVar[int] = 1  # How many blocks of rays training takes at once.
     unused_settings: ClassVar[dict[str, str]] = {}  # The settings that mean nothing to it, each with the reason.

@@ -39,6 +39,7 @@ class GaussLaguerre(Strategy):
 
     name: ClassVar[str] = "gauss_laguerre"
     trains: ClassVar[bool] = False
+    colour_by_rule: ClassVar[bool] = False
 
     def check(self, renderer: Renderer) -> None:
         require(1 <= self.points <= 128, f"gauss_laguerre.points is {self.points}. Set it from 1 to 128.")

@@ -26,6 +26,7 @@ class Split(Strategy):
     """
 
     name: ClassVar[str] = "split"
+    colour_by_rule: ClassVar[bool] = False
     unused_settings: ClassVar[dict[str, str]] = {
         "Renderer.shared_network": "it has one network, and no coarse image",
         "Renderer.centre_bins": "its colour samples follow the final weights themselves",

@@ -1,0 +1,60 @@
+"""The limits on a configuration, which lie far above real use. docs/configuration.md states them."""
+
+import contextlib
+import io
+import math
+import tokenize
+from typing import Any
+
+from plnerf_jax.system.errors import MOST_DIGITS, require, shortened
+
+MOST_CHARACTERS = 1_000_000  # Of all that is read, and again of all values once their macros are written out.
+MOST_NESTED = 100  # Brackets within brackets, macros within macros, or files within files.
+MOST_FILES = 1000
+_LONGEST_NUMBER, _MOST_JOINED = 100, 1000
+
+# The largest size of each setting that has one of these names, whatever its section. Past it, merely building the
+# model would stall or overflow. Whether a smaller value fits in memory is checked later.
+_LARGEST = {
+    100: "octaves view_octaves generator_octaves levels table_bits supersample occupancy_margin",
+    1000: "depth generator_depth",
+    10**5: "num_coarse num_fine num_between gradient_samples width generator_width features occupancy_resolution "
+    "mesh_resolution downscale llff_factor scales photo_reduction colour_detail",
+    10**6: "resolution start_resolution coarse_resolution coarsest minutes focal_scale box_margin",
+    10**9: "batch_size block_size",
+}
+_BY_NAME = {name: most for most, names in _LARGEST.items() for name in names.split()}
+_LARGEST_REAL = 1e30  # Of any other. Float32 ends at 3e38.
+
+
+def check_text(text: str, source: str) -> None:
+    """Refuses what would stall gin's parser, or exhaust its stack. Errors of syntax are left to that."""
+    depth = joined = 0
+    with contextlib.suppress(SyntaxError, tokenize.TokenError):
+        for kind, word, (line, _), *_ in tokenize.generate_tokens(io.StringIO(text).readline):
+            if kind in (tokenize.NL, tokenize.COMMENT):
+                continue
+            depth += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
+            joined = joined + 1 if kind == tokenize.STRING else 0
+            long = kind == tokenize.NUMBER and len(word) > _LONGEST_NUMBER
+            if long or depth > MOST_NESTED or joined > _MOST_JOINED:
+                where = f"In {source}, line {line}"
+                require(not long, f"{where}: {shortened(word)} has over {_LONGEST_NUMBER} digits. Shorten it.")
+                require(not joined > _MOST_JOINED, f"{where}: over {_MOST_JOINED} texts are joined. Write them as one.")
+                check_nesting(depth, where)
+
+
+def check_nesting(depth: int, where: str) -> None:
+    require(depth <= MOST_NESTED, f"{where}: brackets and macros are nested over {MOST_NESTED} deep. Flatten them.")
+
+
+def check_size(value: Any, name: str, where: str, built_in: bool) -> None:
+    """Checks each number of a setting. A user's own class may mean anything by a name, so it has only the widest."""
+    for number in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(number, list | tuple):
+            check_size(number, name, where, built_in)
+        elif isinstance(number, int) or (isinstance(number, float) and math.isfinite(number)):
+            widest = _LARGEST_REAL if isinstance(number, float) or not built_in else 10**MOST_DIGITS
+            most = _BY_NAME.get(name.rpartition(".")[2], widest) if built_in else widest
+            shown = f"{most:,}" if most <= 10**9 else f"{most:.0e}"
+            require(abs(number) <= most, f"In {where}: {name} is too large. Give a number of at most {shown}.")
