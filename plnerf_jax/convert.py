@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     flags = parser.parse(argv)
     run = converting.convert(flags.checkpoint, flags.data_dir, flags.out_dir, cli.bindings(flags))
+    print(f"Wrote config.gin, run.json and checkpoints/{run.step} in {run.folder}.")
     print(f"Converted step {run.step}. Next: python -m plnerf_jax.eval --run={shlex.quote(str(run.folder))}")
     print("PL-NeRF's own scores are of jittered tests. For those, add --gin_bindings='Renderer.jitter_tests = True'.")
 

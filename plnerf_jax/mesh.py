@@ -13,7 +13,7 @@ from plnerf_jax.meshing.chamfer import chamfer_distance
 from plnerf_jax.runs import fusing, meshing
 from plnerf_jax.system import cli
 from plnerf_jax.system.errors import UserError, require
-from plnerf_jax.system.files import write_json
+from plnerf_jax.system.files import read_json, write_json
 
 _log = logging.getLogger("plnerf_jax")
 
@@ -42,16 +42,40 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"Wrote {out}: {len(cloud.points):,} points.")
         return
     reference = meshing.read_reference(flags.reference) if flags.reference else None
+    report = out.with_name(f"{out.stem}_chamfer.json")
+    if reference is not None:
+        _refuse_replacing(Path(flags.reference), out, report)
 
     run = runs.Run.open(flags.run)
     mesh, how = _meshed(run, flags, out)
-    meshing.save_mesh(mesh, out)
+    beside = meshing.save_mesh(mesh, out)
     print(f"Wrote {out}: {len(mesh.vertices):,} vertices, {len(mesh.faces):,} triangles.")
+    if beside:
+        print(f"Wrote its material and texture: {' and '.join(map(str, beside))}")
     if reference is not None:
         distance = chamfer_distance(mesh, reference, run.cameras)
-        report = out.with_name(f"{out.stem}_chamfer.json")
         write_json(report, {"chamfer": distance, "resolution": flags.resolution} | how)
         print(f"Chamfer distance over the visible surface: {distance:.5g}. Wrote {report}")
+    elif _is_report(report):
+        _log.warning("%s is of an earlier mesh. Give --reference to measure this one.", report)
+
+
+def _refuse_replacing(reference: Path, out: Path, report: Path) -> None:
+    require(
+        not (out.exists() and reference.exists() and out.samefile(reference)),
+        f"The mesh would replace its own reference, {out}. Choose another --out.",
+    )
+    require(
+        not report.exists() or _is_report(report),
+        f"The Chamfer distance would replace {report}, which is another file. Move that, or choose another --out.",
+    )
+
+
+def _is_report(path: Path) -> bool:
+    try:
+        return isinstance(found := read_json(path), dict) and {"chamfer", "resolution"} <= found.keys()
+    except UserError:
+        return False
 
 
 def _meshed(run: runs.Run, flags: argparse.Namespace, out: Path) -> tuple[trimesh.Trimesh, dict[str, float]]:

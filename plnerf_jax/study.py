@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from plnerf_jax import runs
-from plnerf_jax.runs.frozen import DISTANCES, QUERIES
+from plnerf_jax.runs.frozen import DISTANCES, FILES, QUERIES, refuse_foreign
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.system import cli
 from plnerf_jax.system.files import local_path
@@ -21,11 +21,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = parser.parse(argv)
     run = runs.Run.open(flags.run)
     folder = local_path(flags.out_dir, "--out_dir") if flags.out_dir else run.folder / "study"
+    refuse_foreign(folder)
     folder.mkdir(parents=True, exist_ok=True)
     with explaining_memory(run.config):
         found = runs.study_frozen(run, flags.split, flags.rays, flags.queries, flags.distances, flags.points)
     found.write(folder)
-    print(f"{found.table()}\nWrote the tables and figures to {folder}")
+    print(f"{found.table()}\nWrote {', '.join(FILES)} in {folder}")
 
 
 if __name__ == "__main__":

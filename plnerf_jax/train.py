@@ -1,11 +1,13 @@
 """Trains a model, or resumes the run in --out_dir. Photos or a video with no poses are posed first."""
 
 import contextlib
+import logging
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
 from plnerf_jax import config, runs
+from plnerf_jax.runs.folder import Record
 from plnerf_jax.system import cli, devices
 from plnerf_jax.system.errors import require
 
@@ -29,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     settings = config.load(flags.gin_configs, cli.bindings(flags))
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
     folder = flags.out_dir or _default_folder(flags.gin_configs, settings.data.dir)
+    _warn_if_without_weights(flags.gin_configs, Path(folder))
     if flags.view:
         from plnerf_jax.viewer import Viewer, Watcher  # Only here, since viser takes a second to import.
 
@@ -40,6 +43,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     if devices.is_leader():
         command = f"python -m plnerf_jax.{'view' if flags.view else 'eval'} --run={shlex.quote(str(run.folder))}"
         print(f"Trained {run.step} steps in {run.seconds:.0f} s in all. Next: {command}")
+
+
+def _warn_if_without_weights(files: Sequence[str], folder: Path) -> None:
+    """A converted run's config.gin is given to fine-tune it, and only its own folder has the weights."""
+    for run in (Path(file).parent for file in files if Path(file).name == "config.gin"):
+        if (run / "run.json").exists() and Record.read(run).converted_from and not (folder / "config.gin").exists():
+            logging.getLogger("plnerf_jax").warning(
+                "%s starts from nothing, without the weights that were converted into %s. To fine-tune those, give "
+                "--out_dir that folder, or a copy of it.",
+                *(folder, run),
+            )
 
 
 def _default_folder(files: Sequence[str], data_dir: str | None) -> Path:

@@ -13,13 +13,13 @@ from plnerf_jax.converting import keras, networks
 from plnerf_jax.converting.arguments import Arguments
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import loading
 from plnerf_jax.system import devices, torch_files
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import local_path
 from plnerf_jax.training import checkpoints, photos
-from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
 _log = logging.getLogger(__name__)
@@ -49,8 +49,8 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
         "--data_dir the scene that it was trained on.",
     )
     views = scene.views("train")
-    pixels = Pixels(views, data.scales, with_depth=settings.training.depth_weight > 0)
-    record = run_folder.Record(pixels.fingerprint(), scene.space, [view.camera for view in views])
+    record = run_folder.Record.of(scene, training_pixels(settings, views).fingerprint())
+    record = dataclasses.replace(record, converted_from=str(path.resolve()))
 
     state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training, len(views))
     params = {name: value for name, value in state.params.items() if name == photos.KEY} | {
@@ -69,14 +69,20 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     snapshot = Snapshot(jax.tree.map(np.array, state._replace(params=params, optimiser=(clip, adam, *rest))), step)
     with run_folder.locked(folder):
         _check_new(folder)
+        (folder / "config.gin").unlink(missing_ok=True)  # Of a conversion that was cut off.
         run_folder.write(folder, settings, record)
-        checkpoints.save(folder / "checkpoints", snapshot)
+        try:
+            checkpoints.save(folder / "checkpoints", snapshot)
+        finally:
+            if not checkpoints.saved_steps(folder / "checkpoints"):
+                (folder / "config.gin").unlink()
     return Run.of(folder, settings, record, snapshot)
 
 
 def _check_new(folder: Path) -> None:
     run_folder.check_usable(folder)
     require(
-        not (folder / "config.gin").exists(),
+        run_folder.lacks_converted_weights(folder)
+        or not ((folder / "config.gin").exists() or checkpoints.saved_steps(folder / "checkpoints")),
         f"{folder} already holds a run, so it was left alone. Give --out_dir a new folder.",
     )

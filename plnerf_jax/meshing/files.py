@@ -1,6 +1,8 @@
 """Files of meshes and points. They keep their precision in a map's coordinates, where 32-bit floats are 0.5 m apart."""
 
+import itertools
 import logging
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,8 @@ _PLY_TYPES = {"f8": "double", "f4": "float", "u1": "uchar"}
 _log = logging.getLogger(__name__)
 
 
-def write(mesh: trimesh.Trimesh, path: Path) -> None:
-    """In the format of the path's suffix. A textured OBJ gets an .mtl and a .png beside it."""
+def write(mesh: trimesh.Trimesh, path: Path) -> list[Path]:
+    """In the format of the path's suffix. A textured OBJ gets an .mtl and a .png beside it, which are returned."""
     suffix, textured = path.suffix.lower(), isinstance(mesh.visual, trimesh.visual.TextureVisuals)
     if suffix == ".obj" and textured:
         return _write_textured_obj(mesh, path)
@@ -27,7 +29,7 @@ def write(mesh: trimesh.Trimesh, path: Path) -> None:
             _write_ply(Cloud(mesh.vertices, mesh.vertex_normals, _colours(mesh)[:, :3]), mesh.faces, temporary)
         else:
             mesh.export(temporary)
-    return None
+    return []
 
 
 def write_cloud(cloud: Cloud, path: Path) -> None:
@@ -62,9 +64,9 @@ def _write_glb(mesh: trimesh.Trimesh, path: Path) -> None:
         _log.info("The mesh lies far from the origin, so its node holds the offset %s.", offset.round(3).tolist())
 
 
-def _write_textured_obj(mesh: trimesh.Trimesh, path: Path) -> None:
+def _write_textured_obj(mesh: trimesh.Trimesh, path: Path) -> list[Path]:
     visual: Any = mesh.visual
-    name, plain = "_".join(path.stem.split()), mesh.copy(include_cache=True)  # OBJ cannot name a file with a space.
+    name, plain = _free_name(path), mesh.copy(include_cache=True)
     white, black = (255, 255, 255, 255), (0, 0, 0, 255)
     material = trimesh.visual.material.SimpleMaterial(visual.material.baseColorTexture, white, white, black, name=name)
     plain.visual = trimesh.visual.TextureVisuals(visual.uv, material)
@@ -72,7 +74,32 @@ def _write_textured_obj(mesh: trimesh.Trimesh, path: Path) -> None:
     for file, contents in beside.items():
         with replacing(path.with_name(file)) as temporary:
             temporary.write_bytes(contents)
-    write_text(path, text)
+    write_text(path, _claim(path, name) + text)
+    return [path.with_name(file) for file in beside]
+
+
+def _free_name(path: Path) -> str:
+    """A name for an OBJ's .mtl and .png that no files have, except those that were written with the OBJ it replaces."""
+    first_line = b""
+    if path.is_file():
+        with path.open("rb") as file:
+            first_line = file.readline(1000)
+    stem = "_".join(path.stem.split())  # OBJ cannot name a file with a space.
+
+    def is_free(name: str) -> bool:
+        return not _beside(path, name) or first_line == _claim(path, name).encode()
+
+    return next(filter(is_free, itertools.chain([stem], (f"{stem}_{i}" for i in itertools.count(2)))))
+
+
+def _beside(path: Path, name: str) -> list[Path]:
+    return [file for suffix in (".mtl", ".png") if (file := path.with_name(name + suffix)).exists()]
+
+
+def _claim(path: Path, name: str) -> str:
+    """An OBJ's first line. Its checksum keeps a texture that has since been painted from being replaced."""
+    checksum = zlib.crc32(b"".join(file.read_bytes() for file in _beside(path, name) if file.is_file()))
+    return f"# Written by plnerf_jax with {name}.mtl and {name}.png, whose checksum is {checksum:08x}\n"
 
 
 def _write_ply(cloud: Cloud, faces: np.ndarray | None, path: Path) -> None:

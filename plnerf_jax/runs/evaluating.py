@@ -1,10 +1,10 @@
 """Scoring a run on a split."""
 
+import contextlib
 import dataclasses
 import logging
-import re
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ from plnerf_jax.evaluation.surfaces import DepthMap
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.images import Layers
+from plnerf_jax.runs import checksums, same_scene, score_folders
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import images, loading
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices
-from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.errors import UserError, require, require_within
 from plnerf_jax.system.files import local_path, write_json
 
 SCORES = ("psnr", "psnr_corrected", "ssim", "lpips", "depth_rmse", "depth_error", "normal_error", "depth_disagreement")
@@ -44,61 +45,80 @@ def evaluate(
 ) -> dict[str, Any]:
     """Renders and scores a split, writes `metrics.json` with the pictures beside it, and returns the metrics.
 
-    `data_dir` is another folder of the same scene, in the same frame. `max_views` takes evenly spaced views.
+    `data_dir` is another folder of the same scene, in the same frame. Without it, a scene that has changed since
+    training is refused. `max_views` takes evenly spaced views, and spares a default folder that has the scores of all.
     """
     require(max_views is None or max_views > 0, f"--max_views is {max_views}. Give 1 or more.")
+    for scale in scales or ():
+        require_within("--scales", scale, 1, 10**5)
     settings = settings or run.config.evaluation
     data = dataclasses.replace(run.config.data, scales=tuple(scales or run.config.data.scales))
     if data_dir is not None:
         data = dataclasses.replace(data, dir=str(data_dir), leave_out=())
     scene = loading.load_scene(data)
     views = scene.views(split)
-    if data_dir is not None and loading.absolute(str(data_dir)) != run.config.data.dir:
-        _check_frame(run, scene)
+    other_scene = None if data_dir is None else loading.absolute(str(data_dir))
+    if other_scene is None:
+        same_scene.check(run, scene, split)
+        if not (run.record and run.record.views):
+            same_scene.check_scored_photos(run, scene, split)
+    else:
+        _check_frame(run, scene, split)
     every, their_near = protocol.for_split(data.dir or "", split) if settings.protocol == "authors" else (1, None)
-    views = views[::every]
+    views = all_views = views[::every]
     if max_views and max_views < len(views):
         views = [views[i * len(views) // max_views] for i in range(max_views)]
-    folder = (
-        local_path(out_dir, "--out_dir")
-        if out_dir
-        else run.folder / "eval" / _folder_name(run, split, data_dir, near, scales)
-    )
+    scaled = [(index, view.reduced(scale)) for scale in data.scales for index, view in enumerate(views)]
+    work = {score_folders.stem(index, view): view for index, view in scaled}
+    if out_dir:
+        folder = local_path(out_dir, "--out_dir")
+        if folder.parent != run.folder / "eval":
+            score_folders.refuse_foreign(folder, list(work))
+    else:
+        folder = score_folders.default(run, split, other_scene, near, scales)
+        folder = score_folders.sparing_full(folder, len(views), len(all_views))
     run = run.seen_from([view.camera for view in views], their_near if near is None else near)
 
     scorer = _Scorer(settings, run.model.space)
+    with score_folders.replacing(folder) if devices.is_leader() else contextlib.nullcontext() as scratch:
+        rows = _rows(run, scorer, work, split, scratch)
+        result = _means(rows) | _conditions(run, split) | {"views_in_split": len(all_views)}
+        result |= {"data_dir": other_scene} if other_scene else {}
+        result["variants"] = scorer.variants()
+        if len(data.scales) > 1:
+            result["scales"] = {str(k): _means([row for row in rows if row["scale"] == k]) for k in data.scales}
+        result["views"] = rows
+        if scratch:
+            write_json(scratch / score_folders.METRICS, result)
+    if devices.is_leader():
+        said = "%s, over %d views. Wrote %s, and beside it each view's pictures, such as %s."
+        _log.info(said, summary(result), len(rows), folder / score_folders.METRICS, rows[0]["image"])
+    return result
+
+
+def _rows(run: Run, scorer: "_Scorer", work: dict[str, View], split: str, folder: Path | None) -> list[dict[str, Any]]:
+    """Each view's scores. Its pictures go into `folder` if there is one, under its key in `work`."""
     rows, maps = [], []
-    work = [(index, view.reduced(scale)) for scale in data.scales for index, view in enumerate(views)]
     with explaining_memory(run.config):
-        for index, view in tqdm(work, desc=f"Rendering {split}", disable=None if devices.is_leader() else True):
+        for stem, view in tqdm(work.items(), desc=f"Rendering {split}", disable=None if folder else True):
             picture, camera = run.layers(view.camera), run.refined(view.camera)
             maps.append(_reduced(camera, picture.surface))
-            stem = f"{index:03d}_{PurePosixPath(view.name).stem}" + (f"_scale{view.scale}" if view.scale > 1 else "")
             rows.append({"name": view.name, "scale": view.scale, "image": f"{stem}.png"} | scorer.score(view, picture))
-            if devices.is_leader():
+            if folder:
                 scorer.save(folder, stem, view, picture)
     for row, depth in zip(rows, maps, strict=True):
         if (gap := surfaces.disagreement(depth, maps)) is not None:
             row["depth_disagreement"] = gap
+    return rows
 
-    result = _means(rows) | {
-        "split": split,
-        "step": run.step,
-        "near": run.model.space.near,
-        "skip": run.model.renderer.skip,
-    }
+
+def _conditions(run: Run, split: str) -> dict[str, Any]:
+    result = {"split": split, "step": run.step, "near": run.model.space.near, "skip": run.model.renderer.skip}
     if run.config.training.refine_poses:
         result["poses"] = "refined" if split == "train" else "as given, and never fitted to these photos"
     if run.rebound:
         ignored = run.ignored_bindings()
         result["bindings"] = [line for line in run.rebound if line not in ignored]
-    result["variants"] = scorer.variants()
-    if len(data.scales) > 1:
-        result["scales"] = {str(scale): _means([row for row in rows if row["scale"] == scale]) for scale in data.scales}
-    result["views"] = rows
-    if devices.is_leader():
-        write_json(folder / "metrics.json", result)
-        _log.info("%s, over %d views. Wrote %s", summary(result), len(rows), folder / "metrics.json")
     return result
 
 
@@ -113,11 +133,23 @@ def _reduced(camera: Camera, distance: np.ndarray) -> DepthMap:
     )
 
 
-def _check_frame(run: Run, scene: Scene) -> None:
+def _check_frame(run: Run, scene: Scene, split: str) -> None:
+    """Warns if a scene that the user named is not in the run's frame, or if that cannot be told."""
+    own = loading.absolute(scene.name) == loading.absolute(run.config.data.dir)
     try:
-        known = loading.load_scene(run.config.data).views("train")
-    except UserError:  # The run's own scene has gone, which is the usual reason to name another folder.
-        known = []
+        known = same_scene.load(run, *[split] * own).views("train")
+    except UserError as error:  # That the run's own scene has gone is the usual reason to name another folder.
+        if own and isinstance(error, same_scene.Changed):
+            _log.warning("%s It is scored as it is now.", error.cause)
+        known, trained = [], [v for v in scene.splits.get("train", ()) if v.name not in run.config.data.leave_out]
+        if len(trained) != len(run.cameras) or checksums.changed_cameras(trained, run.cameras):
+            _log.warning(
+                "%s has other training cameras than the run, whose own photos are not at hand to compare. The scores "
+                "mean something only if it is in the run's coordinate frame.",
+                scene.name,
+            )
+    if own and known:
+        return
     views = [view for part in scene.splits.values() for view in part]
     if why := frames.disagreement(known, run.cameras, run.model.space, views):
         _log.warning(
@@ -139,20 +171,6 @@ def summary(scores: dict[str, Any]) -> str:
         "depth_disagreement": "depth differs between views by {:.2%}",
     }
     return ", ".join(text.format(scores[name]) for name, text in formats.items() if scores.get(name) is not None)
-
-
-def _folder_name(
-    run: Run, split: str, data_dir: str | Path | None, near: float | None, scales: Sequence[int] | None
-) -> str:
-    """`eval/test` is kept for the run as it was trained. Any other evaluation says how it differs."""
-    parts = [split]
-    if data_dir is not None:
-        parts.append(re.sub(r"[^\w.]+", "_", Path(str(loading.absolute(str(data_dir)))).name))
-    if near is not None:
-        parts.append(f"near{near:g}")
-    if scales:
-        parts.append("scale" + "_".join(map(str, scales)))
-    return "-".join(parts + run.variation)
 
 
 def _means(rows: list[dict[str, Any]]) -> dict[str, Any]:

@@ -15,10 +15,10 @@ from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.boxes import as_tuples
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering.images import Layers
+from plnerf_jax.runs import same_scene
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes.loading import load_scene
-from plnerf_jax.system.errors import UserError, require, suggest
+from plnerf_jax.system.errors import UserError, require, require_within, suggest
 from plnerf_jax.system.files import listed, local_path, read_json, replacing, write_json
 
 _log = logging.getLogger(__name__)
@@ -37,8 +37,8 @@ class Cameras(list[Camera]):
 
 def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, width: int | None = None) -> list[Camera]:
     """Cameras along "orbit", "spiral" or "dolly", or at the poses in a file."""
-    require(frames > 0, f"--frames is {frames}. Give 1 or more.")
-    require(width is None or width > 0, f"--width is {width}. Give 1 or more.")
+    require_within("--frames", frames, 1, 10**5)
+    require_within("--width", width, 1, 2**15)
     path = path or default_path(run)
     like = run.upright_cameras if path in camera_paths.PATHS else run.cameras
     if path in camera_paths.PATHS:
@@ -50,8 +50,8 @@ def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, wid
         )
         stored = read_json(Path(path)) if Path(path).suffix.lower() != ".npy" else None
         if isinstance(stored, dict) and "camera_path" in stored:
-            scene, layout = (run.cameras, "") if stored.get("frame") == "input" else _all_cameras(run)
-            whole = path_files.read_whole(Path(path), scene, Path(run.config.data.dir or ""), layout)
+            known = (run.cameras, None, "") if stored.get("frame") == "input" else _all_cameras(run)
+            whole = path_files.read_whole(Path(path), *known)
             cameras = Cameras(camera.reduced(camera.width / width) if width else camera for camera in whole.cameras)
             cameras.fps, cameras.crop = whole.fps, whole.crop
             return cameras
@@ -61,15 +61,15 @@ def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, wid
     return [camera.moved(pose) for pose in poses]
 
 
-def _all_cameras(run: Run) -> tuple[list[Camera], str]:
-    """One for each photo of the scene, and its layout."""
+def _all_cameras(run: Run) -> tuple[list[Camera], Path | None, str]:
+    """One for each photo of the scene, its folder, and its layout."""
     try:
-        scene = load_scene(run.config.data)
+        scene = same_scene.load(run)
     except UserError as error:
-        _log.warning("nerfstudio's frame depends on the scene, which cannot be read, so it may be off. %s", error)
-        return run.cameras, "transforms"
+        _log.warning("nerfstudio's frame depends on the scene, which cannot be used, so it may be off. %s", error)
+        return run.cameras, None, "transforms"
     by_photo = {view.frame.photo.name: view.camera for views in scene.splits.values() for view in views}
-    return list(by_photo.values()), scene.format
+    return list(by_photo.values()), Path(run.config.data.dir or ""), scene.format
 
 
 def _cropped(run: Run, crop: path_files.Crop) -> Run:
@@ -92,12 +92,17 @@ def film(
         out.suffix.lower() in ("", *video.SUFFIXES),
         f"Cannot write a video as {out}. End --out with {' or '.join(video.SUFFIXES)}, or name a folder for frames.",
     )
+    if fps is not None and not out.suffix:
+        _log.warning("--fps has no effect, because %s is a folder of frames.", out)
     fps = (getattr(cameras, "fps", None) or 30) if fps is None else fps
-    require(fps > 0, f"--fps is {fps}. Give a rate above 0.")
+    require_within("--fps", fps, 0.01, 1000)
     runs = [run.roaming() for run in runs]  # As the viewer does, so that a path looks the same in both.
     if crop := getattr(cameras, "crop", None):
         runs = [_cropped(run, crop) for run in runs]
     folder = out.with_name(f"{out.stem}_frames") if out.suffix else out
+    beside = {kind: out.with_stem(f"{out.stem}_{kind}") for kind in _KINDS[1:]} if out.suffix else {}
+    if out.parent != runs[0].folder / "videos":
+        _refuse_foreign(beside, out, folder)
     with explaining_memory(runs[0].config):
         limits = _open_frames(folder, runs, cameras)
         for index, camera in enumerate(tqdm(cameras, "Rendering", disable=None)):
@@ -112,14 +117,30 @@ def film(
                     np.save(temporary, np.hstack([picture.distance for picture in rendered]))
     _log.info("Wrote %d frames to %s", len(cameras), folder)
     if out.suffix:
-        for name, target in zip(_NAMES, (out, *(out.with_stem(f"{out.stem}_{k}") for k in _KINDS[1:])), strict=False):
-            video.encode([folder / name.format(index) for index in range(len(cameras))], target, fps)
+        for name, (kind, target) in zip(_NAMES, {_KINDS[0]: out, **beside}.items(), strict=False):
+            video.encode([folder / name.format(index) for index in range(len(cameras))], target, fps, _comment(kind))
             _log.info("Wrote %s", target)
     return folder
 
 
 _KINDS = ("colour", "depth", "median", "normals")
 _NAMES = (*(kind + "_{:05d}.png" for kind in _KINDS), "distance_{:05d}.npy")
+
+
+def _comment(kind: str) -> str:
+    return f"A video of {kind} by plnerf_jax.render"
+
+
+def _refuse_foreign(beside: dict[str, Path], out: Path, frames: Path) -> None:
+    """Only `out` was asked for, so a video beside it is replaced only if its comment says that it was made so."""
+    marker = frames / "frames.json"
+    if out.is_file() and marker.exists() and "comments" not in read_json(marker):  # Earlier releases wrote none.
+        return
+    for kind, path in beside.items():
+        require(
+            not path.exists() or _comment(kind).encode() in path.read_bytes(),
+            f"The video of {kind} would replace {path}, which is another file. Move that, or choose another --out.",
+        )
 
 
 def _shown(layers: Layers, camera: Camera, limits: tuple[float, float]) -> list[pictures.Pixels]:
@@ -135,9 +156,13 @@ def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -
         digest.update(repr((run.config.settings(), run.model.space, run.model.renderer.skip, run.rebound)).encode())
         for array in jax.tree.leaves(run.params):
             digest.update(np.ascontiguousarray(array).data)
-    marker = folder / "frames.json"
+    marker, stored = folder / "frames.json", {"comments": True}
     if marker.exists():
         stored = read_json(marker)
+        require(
+            isinstance(stored, dict) and "film" in stored,
+            f"{folder} holds other files, so it was left alone. Choose another --out.",
+        )
         if stored.get("film") == digest.hexdigest():
             return tuple(stored["depth_range"])
         for path in (path for name in _NAMES for path in folder.glob(name.replace("{:05d}", "[0-9]" * 5))):
@@ -149,5 +174,5 @@ def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -
         )
     glimpses = [camera.reduced(max(1, camera.width / 48)) for camera in cameras[:: max(1, len(cameras) // 6)]]
     limits = pictures.depth_range([run.render(camera, supersample=False) for run in runs for camera in glimpses])
-    write_json(marker, {"film": digest.hexdigest(), "depth_range": limits})
+    write_json(marker, stored | {"film": digest.hexdigest(), "depth_range": limits})
     return limits

@@ -15,17 +15,19 @@ import plnerf_jax
 from plnerf_jax.config import Config
 from plnerf_jax.config.build import build, load_stored
 from plnerf_jax.config.earlier import EARLIER, earlier_values
-from plnerf_jax.config.parsing import parse
+from plnerf_jax.config.parsing import SCENE, parse
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.posing.pipeline import began_in
+from plnerf_jax.runs import checksums
 from plnerf_jax.scenes import builtin
+from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import locks
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import listed, read_json, read_text, write_json, write_text
+from plnerf_jax.training.checkpoints import saved_steps
 
 FORMAT = 1
-SCENE = "scene"  # Where photos that came with no poses are posed.
 
 # Settings that a resumed run may change, since the model that it trains stays the same.
 _FREE = (
@@ -33,6 +35,7 @@ _FREE = (
     *("Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
     *("Data.dir", "Data.download_url", "Data.check_cameras", "Data.leave_out", "Evaluation."),
 )
+_OPTIONAL = ("colours", "views", "converted_from")  # Of a record.
 _LOCK = ".lock"
 _log = logging.getLogger(__name__)
 
@@ -47,6 +50,15 @@ class Record:
     colours: Sequence[Sequence[float]] | None = None  # Their means, for the built-in scene.
     minutes: float | None = None  # The `Training.minutes` that the run was fitted to.
     fitted: Sequence[str] = ()  # The settings that were chosen for it.
+    views: dict[str, list[checksums.Entry]] | None = None  # By split. Runs of earlier releases have none.
+    converted_from: str | None = None  # The checkpoint of another code that the run began as.
+
+    @classmethod
+    def of(cls, scene: Scene, fingerprint: str) -> Self:
+        """The record of a run on this scene, whose training pixels have this fingerprint."""
+        views = scene.views("train")
+        colours = builtin.mean_colours(views) if builtin.is_builtin(scene.name) else None
+        return cls(fingerprint, scene.space, [view.camera for view in views], colours, views=checksums.of_scene(scene))
 
     def write(self, folder: Path) -> None:
         versions = {name: importlib.metadata.version(name) for name in ("flax", "optax", "orbax-checkpoint")}
@@ -59,7 +71,7 @@ class Record:
         }
         if self.minutes:
             stored["budget"] = {"minutes": self.minutes, "fitted": list(self.fitted)}
-        write_json(folder / "run.json", stored | ({"colours": self.colours} if self.colours else {}))
+        write_json(folder / "run.json", stored | {name: value for name in _OPTIONAL if (value := getattr(self, name))})
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -73,7 +85,8 @@ class Record:
             )
             cameras = [Camera.from_json(camera) for camera in stored["cameras"]]
             space = Space.from_json(stored["space"])
-            return cls(stored["fingerprint"], space, cameras, stored.get("colours"), **stored.get("budget", {}))
+            optional = {name: stored.get(name) for name in _OPTIONAL}
+            return cls(stored["fingerprint"], space, cameras, **optional, **stored.get("budget", {}))
         except (KeyError, TypeError, AttributeError) as error:
             raise UserError(f"{path} is damaged, or not this program's ({error!r}). Name another folder.") from error
 
@@ -191,6 +204,7 @@ def check_same_settings(folder: Path, config: Config) -> None:
 def adopt(folder: Path, config: Config, record: Record) -> Record:
     """The run's record if it has one, after checking that the scene is the same; otherwise `record`."""
     if not (folder / "config.gin").exists():
+        _check_unclaimed(folder, config, record)
         return record
     stored = Record.read(folder)
     require(
@@ -199,7 +213,37 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
         f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene. "
         "If the files are the same, an earlier release misread them, and the run should start again.",
     )
+    if not saved_steps(folder / "checkpoints"):
+        require(
+            not lacks_converted_weights(folder),
+            f"{folder} was to be a converted run, but has no weights. Run python -m plnerf_jax.convert again. To "
+            "train from nothing with its settings, use another --out_dir.",
+        )
+        _log.warning("%s has no checkpoint, so its training starts again from step 0.", folder)
     return stored
+
+
+def _check_unclaimed(folder: Path, config: Config, record: Record) -> None:
+    """Refuses to start a run among what another left, which would be taken for its own."""
+    require(
+        not saved_steps(folder / "checkpoints") or Record.read(folder).fingerprint == record.fingerprint,
+        f"{folder} has no config.gin, and its checkpoints are of other photos or cameras. Use another --out_dir.",
+    )
+    given = Path(config.data.dir or "")
+    require(
+        given.name != SCENE or not began_in(folder / SCENE) or given.resolve() == (folder / SCENE).resolve(),
+        f"{folder} has a posed scene of its own, which is not {given}. Use another --out_dir.",
+    )
+
+
+def lacks_converted_weights(folder: Path) -> bool:
+    """Whether a conversion began in the folder, and its checkpoint was never written or has gone."""
+    if not (folder / "config.gin").exists() or saved_steps(folder / "checkpoints"):
+        return False
+    # Earlier releases did not note a conversion. Training opens its log before it makes `checkpoints`.
+    unnoted = (folder / "checkpoints").exists() and not (folder / "metrics.jsonl").exists()
+    unnoted = unnoted and "Evaluation.protocol = 'authors'" in read_text(folder / "config.gin")
+    return unnoted or Record.read(folder).converted_from is not None
 
 
 def _traced_again(folder: Path, config: Config, stored: Record, record: Record) -> bool:
@@ -208,8 +252,13 @@ def _traced_again(folder: Path, config: Config, stored: Record, record: Record) 
     if not all(map(builtin.is_builtin, names)) or len(stored.cameras) != len(record.cameras):
         return False
     before, now = ([camera.camera_to_world for camera in one.cameras] for one in (stored, record))
-    alike = stored.colours is None or np.allclose(stored.colours, np.asarray(record.colours), rtol=0, atol=0.02)
-    return bool(np.allclose(before, now) and alike and builtin.is_faithful(names[0]))
+    return np.allclose(before, now) and is_traced_again(names[0], stored, record.colours)
+
+
+def is_traced_again(name: str, stored: Record, colours: Sequence[Sequence[float]] | None) -> bool:
+    """Whether the cached built-in scene, with these mean colours, is the record's but for rounding."""
+    alike = stored.colours is None or np.allclose(stored.colours, np.asarray(colours), rtol=0, atol=0.02)
+    return alike and builtin.is_faithful(name)
 
 
 def write(folder: Path, config: Config, record: Record) -> None:

@@ -1,5 +1,6 @@
 """The study of a frozen field: how much of a run's pixels is the quadrature's error, under each rule and sampler."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Sequence
@@ -20,13 +21,14 @@ from plnerf_jax.evaluation.ray_plot import plot_ray
 from plnerf_jax.geometry.cameras import Camera, CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import same_scene
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import loading
 from plnerf_jax.system import devices
-from plnerf_jax.system.errors import require
-from plnerf_jax.system.files import replacing, write_json, write_text
+from plnerf_jax.system.errors import UserError, require, require_within
+from plnerf_jax.system.files import read_json, replacing, write_json, write_text
 
 QUERIES, DISTANCES = (16, 32, 64, 128, 256, 512), (1.0, 0.5, 0.25)
+FILES = ("results.json", "results.md", "errors.png", "ray.png")
 _DRAWS = 4
 _log = logging.getLogger(__name__)
 
@@ -48,11 +50,21 @@ class FrozenStudy(NamedTuple):
 
     def write(self, folder: Path) -> None:
         """Writes results.json, results.md, errors.png and ray.png."""
+        refuse_foreign(folder)
         write_json(folder / "results.json", {"floor": self.floor, "rows": [row._asdict() for row in self.rows]})
         write_text(folder / "results.md", self.table())
         for name, figure in (("errors.png", self.plot()), ("ray.png", plot_ray(self.ray))):
             with replacing(folder / name) as temporary:
                 figure.savefig(temporary, dpi=100)
+
+
+def refuse_foreign(folder: Path) -> None:
+    """Refuses a folder that has files of a study's names, unless a study wrote them."""
+    with contextlib.suppress(UserError):
+        if isinstance(found := read_json(folder / FILES[0]), dict) and found.keys() == {"floor", "rows"}:
+            return
+    taken = [name for name in FILES if (folder / name).exists()]
+    require(not taken, f"{folder} has {', '.join(taken)}, which no study wrote. Give --out_dir another folder.")
 
 
 def study_frozen(
@@ -68,14 +80,21 @@ def study_frozen(
     No photo is read, so the cameras can be moved to these `distances` from the scene's middle, as shares of their own.
     The field is queried at `points` on each ray, as points, even if it was trained on cones or with deferred shading.
     """
-    require(rays >= 1, f"--rays is {rays}. Give 1 or more.")
-    require(queries and min(queries) >= 4, f"--queries is {list(queries)}. Give numbers of 4 or more.")
-    require(distances and min(distances) > 0, f"--distances is {list(distances)}. Give shares above 0.")
+    require_within("--rays", rays, 1, 10**6)
+    require_within("--points", points, 1, 10**6)
+    require(
+        queries and 4 <= min(queries) <= max(queries) <= 10**5,
+        f"--queries is {list(queries)}. Give numbers of 4 or more, and of at most 100,000.",
+    )
+    require(
+        distances and 0 < min(distances) <= max(distances) <= 1000,
+        f"--distances is {list(distances)}. Give shares above 0, and of at most 1,000.",
+    )
     require(points >= 4 * max(queries), f"--points is {points}, which is not dense. Give {4 * max(queries)} or more.")
     if run.model.space.kind == "forward" and {*distances} != {1}:
         _log.warning("Normalised device coordinates end just in front of the cameras, so those stay where they are.")
         distances = (1.0,)
-    cameras = [view.camera for view in loading.load_scene(run.config.data).views(split)]
+    cameras = [view.camera for view in same_scene.load(run, split).views(split)]
     cases = [(sampler, count) for sampler in (EVEN, *ray_study.SAMPLERS) for count in sorted({*queries})]
     rows, floors, shown, opaque_far = [], [], None, run.model.opaque_far
     quiet = _log.getEffectiveLevel() > logging.INFO

@@ -21,7 +21,7 @@ from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
-from plnerf_jax.scenes import bounds, builtin, loading
+from plnerf_jax.scenes import bounds, loading
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import devices, plugins
 from plnerf_jax.system.errors import listing, require
@@ -162,8 +162,7 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     config = _with_usable_tables(config, model, pixels)
     check_fits(model, config.training)
     run_folder.check_storable(config)
-    colours = builtin.mean_colours(views) if builtin.is_builtin(scene.name) else None
-    record = Record(pixels.fingerprint(), scene.space, [view.camera for view in views], colours)
+    record = Record.of(scene, pixels.fingerprint())
     if minutes:
         config = budget.fitted(config, scene, pixels, started)
         record = dataclasses.replace(record, minutes=minutes, fitted=budget.chosen_names(asked, config))

@@ -35,7 +35,7 @@ def extract_mesh(
         theirs = run.config.evaluation.protocol == "authors"
         smallest_piece = protocol.LEAST_TRIANGLES if theirs else meshes.SMALLEST_PIECE
     check_options(resolution, box, smallest_piece)
-    require(threshold > 0, f"--threshold is {threshold}. Give a density above 0.")
+    require(0 < threshold <= 1e30, f"--threshold is {threshold}. Give a density above 0, and of at most 1e+30.")
     with explaining_memory(run.config):
         if resolution > run.model.renderer.occupancy_resolution and threshold >= 1:  # Then skipping pays, and is safe.
             run = run.skipping()
@@ -52,6 +52,7 @@ def check_options(resolution: int, box: Box | None, smallest_piece: float = 0) -
         0 <= smallest_piece <= 1 or smallest_piece >= 2,
         f"--smallest_piece is {smallest_piece}. Give a share from 0 to 1, or a number of triangles.",
     )
+    require(box is None or (np.abs(box) <= 1e30).all(), "--box is too large. Give numbers of at most 1e+30.")
     require(box is None or (np.diff(box, axis=0) > 0).all(), "--box takes the lowest corner first, then the highest.")
 
 
@@ -59,9 +60,10 @@ def check_suffix(path: Path) -> None:
     require(path.suffix.lower() in SUFFIXES, f"Cannot write a mesh as {path}. End --out with {' or '.join(SUFFIXES)}.")
 
 
-def save_mesh(mesh: trimesh.Trimesh, path: Path) -> None:
+def save_mesh(mesh: trimesh.Trimesh, path: Path) -> list[Path]:
+    """Returns the files that it wrote beside `path`."""
     check_suffix(path)
-    files.write(mesh, path)
+    return files.write(mesh, path)
 
 
 def read_reference(name: str) -> trimesh.Trimesh:

@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.runs import same_scene
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import export, loading
+from plnerf_jax.scenes.scene import View
 from plnerf_jax.system.files import local_path
 
 
@@ -15,7 +18,10 @@ def write_poses(run: Run, path: str | Path | None = None) -> Path:
     path, data = local_path(path or run.folder / "refined" / "transforms.json", "The path"), run.config.data
     capture = loading.read_capture(data)
     scene = loading.scene_of(capture, data)
-    export.write(
-        path, scene, capture, lambda split, view: run.refined(view.camera) if split == "train" else view.camera
-    )
+    same_scene.check(run, scene)
+
+    def camera_of(split: str, view: View) -> Camera:
+        return run.refined(view.camera) if split == "train" else view.camera
+
+    export.write(path, scene, capture, camera_of, moves_with=run.folder)
     return path

@@ -23,7 +23,7 @@ from plnerf_jax.rendering.images import ImageRenderer, Layers, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.runs.folder import Record, with_own_scene
+from plnerf_jax.runs.folder import Record, lacks_converted_weights
 from plnerf_jax.scenes import bounds
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require
@@ -48,6 +48,7 @@ class Run:
     step: int
     seconds: float  # Spent training.
     rebound: tuple[str, ...] = ()  # The bindings by which it is rendered otherwise than it was trained.
+    record: Record | None = dataclasses.field(default=None, repr=False)  # Its `run.json`.
 
     @classmethod
     def open(cls, folder: str | Path) -> Self:
@@ -56,9 +57,13 @@ class Run:
         record = Record.read(folder)
         devices.prepare()
         if checkpoints.saved_steps(folder / "checkpoints"):
-            config = with_own_scene(folder, load_to_render(folder / "config.gin"))
+            config = load_to_render(folder / "config.gin")
             if snapshot := restore(folder, config, record, with_optimiser=False):
                 return cls.of(folder, config, record, snapshot)
+        require(
+            not lacks_converted_weights(folder),
+            f"{folder} was to be a converted run, but has no weights. Run python -m plnerf_jax.convert again.",
+        )
         raise UserError(f"{folder} has no checkpoint yet. Let it train to its first (Training.checkpoint_every).")
 
     @classmethod
@@ -75,6 +80,7 @@ class Run:
             state.occupancy,
             snapshot.step,
             snapshot.seconds,
+            record=record,
         )
 
     @property
@@ -112,6 +118,8 @@ class Run:
         run = dataclasses.replace(self._under(model), rebound=rebound)
         for binding, why in run.ignored_bindings().items():
             _log.warning("%s %s.", binding, why)
+        if (note := ignored.on_rule(changed)) and note != ignored.on_rule(self.config):
+            _log.warning(note)
         return run
 
     def ignored_bindings(self) -> dict[str, str]:

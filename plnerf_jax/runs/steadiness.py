@@ -10,8 +10,8 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
+from plnerf_jax.runs import same_scene
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import loading
 
 
 def pixel_spread(run: Run, split: str = "test", pixels: int = 2048, draws: int = 8) -> float:
@@ -19,7 +19,7 @@ def pixel_spread(run: Run, split: str = "test", pixels: int = 2048, draws: int =
 
     Every run of a scene is measured at the same random pixels of the split's views.
     """
-    cameras = [view.camera for view in loading.load_scene(run.config.data).views(split)]
+    cameras = [view.camera for view in same_scene.load(run, split).views(split)]
     model = run.seen_from(cameras).model.with_renderer(noise=0.0)
     random = np.random.default_rng(0)
     view = random.integers(len(cameras), size=pixels)

@@ -3,6 +3,7 @@
 It points to the original files wherever they say what the scene holds, and writes the others beside itself.
 """
 
+import os
 import shutil
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
@@ -19,10 +20,19 @@ from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system.files import replacing, write_json
 
 
-def write(path: Path, scene: Scene, capture: Capture, camera_of: Callable[[str, View], Camera]) -> None:
-    """`camera_of` gives the camera to write for a view of a split, at the view's size."""
+def write(
+    path: Path,
+    scene: Scene,
+    capture: Capture,
+    camera_of: Callable[[str, View], Camera],
+    moves_with: Path | None = None,
+) -> None:
+    """`camera_of` gives the camera to write for a view of a split, at the view's size.
+
+    If `path` lies in the folder `moves_with`, it points to that folder's other files by relative paths.
+    """
     views = [(split, view) for split, part in scene.splits.items() for view in part]
-    files = _Files(path)
+    files = _Files(path, moves_with)
     frames = [_frame(view, camera_of(split, view), split, f"{i:05d}", files) for i, (split, view) in enumerate(views)]
     points = {f"{i:05d}": view.frame.points for i, (_, view) in enumerate(views) if view.frame.points is not None}
     own: dict[str, Any] = {"kind": scene.space.kind, "box": capture.box, "depth_range": capture.depth_range}
@@ -40,7 +50,8 @@ def write(path: Path, scene: Scene, capture: Capture, camera_of: Callable[[str, 
 class _Files:
     """The folder of files that are written beside a camera file."""
 
-    def __init__(self, cameras: Path) -> None:
+    def __init__(self, cameras: Path, moves_with: Path | None) -> None:
+        self._moving = moves_with.resolve() if moves_with else None
         self._root, self._folder = cameras.parent, f"{cameras.stem}_files"
 
     def add(self, name: str, save: Callable[[Path], object]) -> str:
@@ -51,7 +62,9 @@ class _Files:
     def point_to(self, source: Source, stem: str) -> str:
         """The file's own path, or that of a copy if it lies in a prepared data set."""
         if Path(source.name).is_absolute() and Path(source.name).is_file():
-            return source.name
+            root = self._root.resolve()
+            together = self._moving and all(path.is_relative_to(self._moving) for path in (root, Path(source.name)))
+            return Path(os.path.relpath(source.name, root)).as_posix() if together else source.name
 
         def copy(target: Path) -> None:
             with source.open() as contents, target.open("wb") as file:

@@ -1,5 +1,6 @@
 """Taking a plan to its report, doing only what is not done yet."""
 
+import dataclasses
 import logging
 import shutil
 from collections.abc import Sequence
@@ -8,13 +9,15 @@ from pathlib import Path
 from plnerf_jax.config.build import load_stored
 from plnerf_jax.config.earlier import EARLIER, earlier_values
 from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.runs import same_scene
+from plnerf_jax.scenes import builtin, loading, prepared
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.planning import Plan
 from plnerf_jax.sweeps.reporting import report
 from plnerf_jax.sweeps.results import Result
-from plnerf_jax.system.errors import listing, require
+from plnerf_jax.system.errors import UserError, listing, require
 from plnerf_jax.system.files import local_path, read_text
 from plnerf_jax.training.checkpoints import saved_steps
 
@@ -39,6 +42,7 @@ def run(
     folder = local_path(out_dir, "--out_dir").resolve()
     plan.check_scenes()
     pending(plan, folder)  # Refuses a folder before anything is written to it.
+    _check_same_scenes(plan, folder)
     spare = _finished_runs(reuse)
     if on_slurm:
         slurm.checked(plan.sweep.slurm)
@@ -93,6 +97,24 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
         if not job.is_done():
             jobs.append(job)
     return jobs
+
+
+def _check_same_scenes(plan: Plan, folder: Path) -> None:
+    """Refuses a scene that has changed since a run began, whose scores would share a table with those of later ones."""
+    checked = set()
+    splits = [plan.sweep.split, *(test.get("split", plan.sweep.split) for test in plan.sweep.further_tests.values())]
+    for trial in plan.trials:
+        run, name = sweep_folder.Slot(folder, trial.name).run, trial.config.data.dir or builtin.NAME
+        if builtin.is_builtin(name) or name.startswith(prepared.PREFIX) or not (run / "config.gin").exists():
+            continue
+        record, began = run_folder.Record.read(run), run_folder.stored_config(run)
+        if (key := (name, record.fingerprint, repr(record.views))) not in checked:
+            checked.add(key)
+            scene = loading.load_scene(dataclasses.replace(began.data, dir=name))
+            try:
+                same_scene.check_record(run, began, record, scene, splits)
+            except same_scene.Changed as error:
+                raise UserError(f"{error.cause} Restore it, or give the sweep another --out_dir.") from error
 
 
 def _warn_of_differences(plan: Plan, folder: Path) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from plnerf_jax.runs import score_folders
 from plnerf_jax.sweeps import plots
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section, Table
@@ -69,11 +70,19 @@ def _table(table: Table) -> str:
 
 def _crops(cells: dict[str, Result]) -> list[str]:
     scoring = next(iter(cells.values())).outcome["scoring"]
-    main = {name: result.slot.run / "eval" / scoring["split"] for name, result in cells.items()}
+    main = {name: _scored_in(result) for name, result in cells.items()}
     parts = _compared("Crops of each first seed, where the renders differ most.", main)
     for test in scoring.get("further_tests", ()):
         parts += _compared(f"At {test}.", {name: result.slot.further_test(test) for name, result in cells.items()})
     return parts
+
+
+def _scored_in(result: Result) -> Path:
+    """A few views' scores lie beside those of all views, if the run already had those."""
+    scoring = result.outcome["scoring"]
+    usual = result.slot.run / "eval" / scoring["split"]
+    few = score_folders.for_some_views(usual, scoring["max_views"])
+    return few if score_folders.stored(few).get("step") == result.outcome["steps"] else usual
 
 
 def _compared(caption: str, cells: dict[str, Path]) -> list[str]:

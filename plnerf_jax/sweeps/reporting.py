@@ -34,10 +34,14 @@ def report(out_dir: str | Path) -> list[Result]:
     write_text(folder / "results.md", "\n\n".join(blocks) + "\n")
     write_text(folder / "results.tex", "\n\n".join([remarks, *typeset]) + "\n")
     write_text(folder / "report.html", page(index.title, notes, troubles, sections, results))
+    beside = "results.csv, results.md, results.tex"
     if differences := plots.differences(sections):
+        beside += ", differences.png"
         with replacing(folder / "differences.png") as temporary:
             temporary.write_bytes(differences.getvalue())
-    _log.info("\n%s\n\nWrote %s, and results.csv, .md and .tex beside it.", "\n\n".join(blocks), folder / "report.html")
+    else:
+        (folder / "differences.png").unlink(missing_ok=True)  # An earlier report's would pass for this one's.
+    _log.info("\n%s\n\nWrote %s, and beside it %s.", "\n\n".join(blocks), folder / "report.html", beside)
     return results
 
 

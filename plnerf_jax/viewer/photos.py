@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from plnerf_jax.evaluation import metrics, pictures
+from plnerf_jax.runs import same_scene
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.scenes.scene import View
-from plnerf_jax.system.errors import require
 from plnerf_jax.viewer.state import ViewerState, within
 
 _MOST_DRAWN, _SIDE = 150, 240
@@ -46,9 +45,4 @@ class PhotosPanel:
 
     @functools.cached_property
     def _views(self) -> list[View]:
-        run = self._state.run
-        views = load_scene(run.config.data).views("train")
-        require(
-            len(views) == len(run.cameras), f"{run.config.data.dir} has changed since training. Restore it to compare."
-        )
-        return views
+        return same_scene.load(self._state.run).views("train")

@@ -57,8 +57,8 @@ def mean_colours(views: Sequence[View]) -> list[list[float]]:
     return [_premultiplied(view.rgba()).mean(axis=(0, 1)).round(3).tolist() for view in views]
 
 
-def is_faithful(name: str) -> bool:
-    """Whether the cached training photos are what tracing gives, but for the few rays that graze an edge."""
+def is_faithful(name: str, split: str = "train") -> bool:
+    """Whether a split's cached photos are what tracing gives, but for the few rays that graze an edge."""
     frames = transforms.read(folder(name)).frames
 
     def faithful(frame: Frame) -> bool:
@@ -67,7 +67,7 @@ def is_faithful(name: str) -> bool:
         return bool(gaps.max() < 2.1 * 255 / _SUBPIXELS**2 and (gaps > 2).mean() < 0.002)
 
     with ThreadPoolExecutor(4) as pool:
-        return all(pool.map(faithful, (frame for frame in frames if frame.split == "train")))
+        return all(pool.map(faithful, (frame for frame in frames if frame.split == split)))
 
 
 def _premultiplied(rgba: np.ndarray) -> np.ndarray:

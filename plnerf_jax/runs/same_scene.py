@@ -1,0 +1,105 @@
+"""Reading a run's scene again, and refusing one that has changed since the run began."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from plnerf_jax.config import Config
+from plnerf_jax.evaluation import metrics
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.runs import checksums, score_folders
+from plnerf_jax.runs.folder import Record, is_traced_again
+from plnerf_jax.runs.photos import training_pixels
+from plnerf_jax.runs.run import Run
+from plnerf_jax.scenes import builtin, images, loading
+from plnerf_jax.scenes.scene import Scene, View
+from plnerf_jax.system.errors import UserError, listing
+
+_SAME_PHOTO_DB = 45  # Rounding to 8 bits leaves 59.
+_log = logging.getLogger(__name__)
+
+
+class Changed(UserError):
+    """The scene at a run's `Data.dir` is not the one that it began with."""
+
+    def __init__(self, folder: Path, scene: str, how: str) -> None:
+        self.cause = f"The scene {scene} has changed since {folder} was trained on it: {how}."
+        super().__init__(
+            f"{self.cause} Restore it, or if it has moved, correct Data.dir in the run's config.gin. To score the run "
+            "on the scene as it is now, give eval --data_dir."
+        )
+
+
+def load(run: Run, *splits: str) -> Scene:
+    """The run's scene, if its training views and those of these splits are as they were."""
+    scene = loading.load_scene(run.config.data)
+    check(run, scene, *splits)
+    return scene
+
+
+def check(run: Run, scene: Scene, *splits: str) -> None:
+    """Raises `Changed`. A run that was put together in memory has no record, and knows only its cameras."""
+    if run.record:
+        check_record(run.folder, run.config, run.record, scene, splits)
+    elif how := _of_cameras("training", scene.views("train"), run.cameras):
+        raise Changed(run.folder, scene.name, how)
+
+
+def check_record(folder: Path, config: Config, record: Record, scene: Scene, splits: Sequence[str]) -> None:
+    """Files are compared by their checksums. Where those differ or are lacking, the training photos are decoded."""
+    views, stored = scene.splits.get("train", []), record.views or {}
+    if how := _of_cameras("training", views, record.cameras):
+        raise Changed(folder, scene.name, how)
+    with_depth = config.training.depth_weight > 0
+    rewritten = checksums.changed_files(views, stored["train"], with_depth) if stored else []
+    if (rewritten or not stored) and not _same_pixels(config, record, scene):
+        which = f"the files of {listing(rewritten, 3)}" if rewritten else "its training photos or masks"
+        raise Changed(folder, scene.name, f"{which} are not the same")
+
+    for split in (split for split in splits if split in stored and split != "train"):
+        held_out = scene.splits.get(split, [])
+        if how := _of_cameras(split, held_out, [Camera.from_json(entry["camera"]) for entry in stored[split]]):
+            raise Changed(folder, scene.name, how)
+        names = checksums.changed_files(held_out, stored[split], with_depth=True)
+        if not names or (builtin.is_builtin(scene.name) and builtin.is_faithful(scene.name, split)):
+            continue
+        if len(rewritten) < len(views):
+            raise Changed(folder, scene.name, f"the files of the {split} views {listing(names, 3)} are not the same")
+        _log.warning(
+            "Every file of %s has been saved anew. The training photos have the same pixels as before, but that cannot "
+            "be told of the %s views.",
+            *(scene.name, split),
+        )
+
+
+def check_scored_photos(run: Run, scene: Scene, split: str) -> None:
+    """A run of an earlier release kept nothing of its held-out views but the photos beside its last scores."""
+    folder, views = run.folder / "eval" / split, scene.views(split)
+    by_name = {view.name: view for view in views}
+    for row in score_folders.stored(folder).get("views", ()) if len(by_name) == len(views) else ():
+        path = folder / f"{row['image'].removesuffix('.png')}_photo.png"
+        if row["name"] not in by_name:
+            raise Changed(run.folder, scene.name, f"it no longer has {row['name']}, which {folder} scores")
+        if path.is_file():
+            now = images.over(by_name[row["name"]].reduced(row["scale"]).rgba(), run.model.space.background)
+            with Image.open(path) as image:
+                before = np.asarray(image) / 255
+            if before.shape != now.shape or metrics.psnr(before, now) < _SAME_PHOTO_DB:
+                raise Changed(run.folder, scene.name, f"{row['name']} is not the photo in {path}")
+
+
+def _of_cameras(kind: str, views: Sequence[View], cameras: Sequence[Camera]) -> str | None:
+    if len(views) != len(cameras):
+        return f"it had {len(cameras)} {kind} views and now has {len(views)}"
+    names = checksums.changed_cameras(views, cameras)
+    return f"the cameras of the {kind} views {listing(names, 3)} are not the same" if names else None
+
+
+def _same_pixels(config: Config, record: Record, scene: Scene) -> bool:
+    views = scene.views("train")
+    if training_pixels(config, views).fingerprint() == record.fingerprint:
+        return True
+    return builtin.is_builtin(scene.name) and is_traced_again(scene.name, record, builtin.mean_colours(views))
