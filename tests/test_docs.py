@@ -163,7 +163,11 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
             flags.append("--gin_configs=small.gin")
         if module.endswith("view") or "--view" in flags:
             flags.append("--port=0")
-        assert not importlib.import_module(module).main(flags + shrunk.get(module.partition(".")[2], []))
+        smaller = shrunk.get(module.partition(".")[2], [])
+        replaced = {flag.partition("=")[0] for flag in smaller} - {"--gin_configs"}
+        assert not importlib.import_module(module).main(
+            [f for f in flags if f.partition("=")[0] not in replaced] + smaller
+        )
 
 
 @pytest.mark.slow

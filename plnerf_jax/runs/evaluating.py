@@ -60,7 +60,7 @@ def evaluate(
     other_scene = None if data_dir is None else loading.absolute(str(data_dir))
     if other_scene is None:
         same_scene.check(run, scene, split)
-        if not (run.record and run.record.views):
+        if run.record and not run.record.views and run.trained_on == run.config.data:
             same_scene.check_scored_photos(run, scene, split)
     else:
         _check_frame(run, scene, split)

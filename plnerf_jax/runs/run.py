@@ -25,6 +25,7 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.runs.folder import Record, lacks_converted_weights
 from plnerf_jax.scenes import bounds
+from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import local_path
@@ -49,6 +50,7 @@ class Run:
     seconds: float  # Spent training.
     rebound: tuple[str, ...] = ()  # The bindings by which it is rendered otherwise than it was trained.
     record: Record | None = dataclasses.field(default=None, repr=False)  # Its `run.json`.
+    trained_on: Data | None = dataclasses.field(default=None, repr=False)  # `config.data` as it was stored.
 
     @classmethod
     def open(cls, folder: str | Path) -> Self:
@@ -81,6 +83,7 @@ class Run:
             snapshot.step,
             snapshot.seconds,
             record=record,
+            trained_on=config.data,
         )
 
     @property

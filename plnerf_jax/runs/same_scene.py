@@ -1,5 +1,6 @@
 """Reading a run's scene again, and refusing one that has changed since the run began."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 from pathlib import Path
@@ -28,7 +29,7 @@ class Changed(UserError):
     def __init__(self, folder: Path, scene: str, how: str) -> None:
         self.cause = f"The scene {scene} has changed since {folder} was trained on it: {how}."
         super().__init__(
-            f"{self.cause} Restore it, or if it has moved, correct Data.dir in the run's config.gin. To score the run "
+            f"{self.cause} Restore it, or correct the Data settings in the run's config.gin. To score the run "
             "on the scene as it is now, give eval --data_dir."
         )
 
@@ -41,11 +42,13 @@ def load(run: Run, *splits: str) -> Scene:
 
 
 def check(run: Run, scene: Scene, *splits: str) -> None:
-    """Raises `Changed`. A run that was put together in memory has no record, and knows only its cameras."""
-    if run.record:
-        check_record(run.folder, run.config, run.record, scene, splits)
-    elif how := _of_cameras("training", scene.views("train"), run.cameras):
-        raise Changed(run.folder, scene.name, how)
+    """Raises `Changed`. A run that was put together in memory has no record to compare with."""
+    if not (run.record and run.trained_on):
+        return
+    data = dataclasses.replace(run.trained_on, dir=run.config.data.dir)
+    if data != run.config.data:  # A program reads the scene otherwise, such as at another size.
+        scene = loading.load_scene(data)
+    check_record(run.folder, dataclasses.replace(run.config, data=data), run.record, scene, splits)
 
 
 def check_record(folder: Path, config: Config, record: Record, scene: Scene, splits: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """A score belongs to the data that the run began with."""
 
+import dataclasses
 import json
 import shutil
 from unittest import mock
@@ -113,6 +114,16 @@ def test_a_scene_that_is_asked_for_is_scored_as_it_is_and_apart(copy, tmp_path, 
     assert "has changed since" in caplog.text
     assert runs.evaluate(run, data_dir=stored.copy_scene(tmp_path / "namesake" / "data"))["psnr"] == before
     assert len(list(folder.glob("eval/test-data*/metrics.json"))) == 2
+
+
+def test_a_program_may_read_the_same_scene_at_another_size(copy, tmp_path):
+    run = runs.Run.open(copy())
+    data = dataclasses.replace(run.config.data, downscale=2)
+    run = dataclasses.replace(run, config=dataclasses.replace(run.config, data=data))
+    assert runs.write_poses(run).exists()
+    turn(tmp_path / "data" / "train" / "r_3.png")
+    with pytest.raises(UserError, match="has changed since"):
+        runs.write_poses(run)
 
 
 def test_the_same_pixels_in_other_files_are_the_same_scene(copy, tmp_path, caplog):

@@ -64,7 +64,7 @@ def test_views_masks_lenses_splits_depth_and_points_come_back(
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tfds"))
     named = {"builtin": scene_dir, "prepared": f"tfds:{scene_dir}"}
     data = Data(str(named.get(write) or write(tmp_path / "scene")), **settings)
-    run = dataclasses.replace(trained, config=dataclasses.replace(trained.config, data=data))
+    run = dataclasses.replace(trained, config=dataclasses.replace(trained.config, data=data), record=None)
     given, written = load_scene(data), captures.load(runs.write_poses(run, tmp_path / "out" / "transforms.json").parent)
     assert list(written.splits) == list(given.splits) and written.space.kind == given.space.kind
     for split, views in given.splits.items():
