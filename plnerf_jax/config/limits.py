@@ -20,7 +20,7 @@ _LARGEST = {
     1000: "depth generator_depth",
     10**5: "num_coarse num_fine num_between gradient_samples width generator_width features occupancy_resolution "
     "mesh_resolution downscale llff_factor scales photo_reduction colour_detail",
-    10**6: "resolution start_resolution coarse_resolution coarsest minutes focal_scale box_margin",
+    10**6: "resolution start_resolution coarse_resolution coarsest minutes focal_scale box_margin steps_per_dispatch",
     10**9: "batch_size block_size",
 }
 _BY_NAME = {name: most for most, names in _LARGEST.items() for name in names.split()}
