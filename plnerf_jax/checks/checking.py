@@ -8,7 +8,7 @@ from plnerf_jax.checks import pairs
 from plnerf_jax.checks.diagnosis import Findings, diagnose
 from plnerf_jax.checks.features import Features
 from plnerf_jax.geometry.cameras import Camera
-from plnerf_jax.scenes import bounds, builtin, corrections, loading, upright
+from plnerf_jax.scenes import bounds, builtin, corrections, loading, subject, upright
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.formats.filenames import numeric_key
 from plnerf_jax.scenes.scene import Scene, View
@@ -16,6 +16,7 @@ from plnerf_jax.scenes.settings import POSES, Data
 
 _MARGIN = 0.6  # Plain surfaces have no features, and may lie nearer than any match.
 _MOST_PHOTOS, _ALL_MATCHED_UP_TO = 2000, 100
+_FEWEST_POINTS, _MOST_OUTSIDE = 50, 0.2
 
 
 def checked_scene(data: Data, every_photo: bool = False) -> Scene:
@@ -32,7 +33,7 @@ def checked_scene(data: Data, every_photo: bool = False) -> Scene:
     chosen = pairs.sample(next(iter(scene.splits.values())))
     findings = diagnose(pairs.matched(chosen, known), capture, data)
     if findings.depth_range and data.revision > 1:
-        scene = _bounded_by(findings.depth_range, scene, capture, data)
+        scene = _bounded_by(findings.depth_range, findings.points, scene, capture, data)
     views = list({view.frame.photo.name: view for part in reversed(scene.splits.values()) for view in part}.values())
     every_photo |= data.leave_out_misposed and bool(findings.strays or len(views) <= _ALL_MATCHED_UP_TO)
     if every_photo and len(views) > len(chosen):
@@ -41,22 +42,28 @@ def checked_scene(data: Data, every_photo: bool = False) -> Scene:
         findings = thorough._replace(depth_range=findings.depth_range) if thorough.pixels is not None else findings
     notes = list(findings.notes) if findings.pixels is not None else _without_matches(scene, capture, data)
     notes = _on_orientation(findings, views if every_photo else chosen, known, capture, data) or notes
-    notes += _on_near(findings, scene, capture, data) + _on_order(findings, capture, data)
+    notes += (
+        _on_near(findings, scene, capture, data) + _on_reach(findings, scene, data) + _on_order(findings, capture, data)
+    )
     return dataclasses.replace(
         scene, notes=scene.notes + notes, alignment_px=findings.pixels, misposed=tuple(findings.strays)
     )
 
 
-def _bounded_by(depth_range: tuple[float, float], scene: Scene, capture: Capture, data: Data) -> Scene:
+def _bounded_by(
+    depth_range: tuple[float, float], points: subject.Points, scene: Scene, capture: Capture, data: Data
+) -> Scene:
     """Where the files give no 3D points. A stated box or a cut-out object's outline yields only if it cuts matches."""
-    if capture.depth_range or data.frame != "derived":
+    if data.frame != "derived" or (capture.depth_range and any(frame.points is not None for frame in capture.frames)):
         return scene
+    if capture.depth_range:  # LLFF's bounds say how deep the scene is, but not where.
+        return dataclasses.replace(scene, space=loading.space_of(capture, scene.splits, data, points))
     near, far = _MARGIN * depth_range[0], depth_range[1]
     if capture.box or scene.space.isolated:
         past = data.near is None and scene.space.near > 0.9 * depth_range[0] and not scene.space.isolated
         space = dataclasses.replace(scene.space, near=near) if past else scene.space
     else:
-        space = loading.space_of(dataclasses.replace(capture, depth_range=(near, far)), scene.splits, data)
+        space = loading.space_of(dataclasses.replace(capture, depth_range=(near, far)), scene.splits, data, points)
     if data.far is None and not space.isolated and not capture.box:
         space = dataclasses.replace(space, far=max(space.far, 1.2 * far))
     return dataclasses.replace(scene, space=space)
@@ -94,6 +101,18 @@ def _on_near(findings: Findings, scene: Scene, capture: Capture, data: Data) -> 
             "anything lies closer to a camera, set Data.near."
         ]
     return []
+
+
+def _on_reach(findings: Findings, scene: Scene, data: Data) -> list[str]:
+    """Whether a scene that was taken to be bounded shows much that lies outside its box."""
+    if scene.space.kind != "bounded" or data.kind or data.box or len(findings.points) < _FEWEST_POINTS:
+        return []
+    low, high = np.array(scene.space.box)
+    outside = (np.abs(findings.points - (low + high) / 2) > 0.55 * (high - low)).any(axis=1).mean()
+    return [
+        f"The scene is taken to be bounded, but {outside:.0%} of the matched features lie outside its box. If the "
+        "photos show more than an object, as when only their sky is cut out, set Data.kind = 'unbounded'."
+    ] * bool(outside > _MOST_OUTSIDE)
 
 
 def _on_order(findings: Findings, capture: Capture, data: Data) -> list[str]:

@@ -16,6 +16,7 @@ from plnerf_jax.scenes import corrections
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.settings import ORDERS, POSES, Data
+from plnerf_jax.scenes.subject import Points
 from plnerf_jax.system.errors import listing
 
 LARGE = 3.0  # Pixels, in a photo of `LONGEST_SIDE`.
@@ -30,6 +31,7 @@ class Findings(NamedTuple):
     notes: Sequence[str] = ()
     sound: bool = False
     strays: Sequence[str] = ()  # The photos whose poses disagree with their neighbours'.
+    points: Points = np.empty((0, 3))  # The matches, triangulated.
 
 
 def diagnose(pairs: list[Pair], capture: Capture, data: Data) -> Findings:
@@ -58,7 +60,8 @@ def diagnose(pairs: list[Pair], capture: Capture, data: Data) -> Findings:
             f"wrong or belong to other photos: {listing(strays)}. Correct or remove them, or set Data.leave_out."
         )
     fitting = [pair for pair, miss in zip(pairs, misses, strict=True) if miss <= limit]
-    return Findings(pixels, _depth_range(fitting), notes, True, strays)
+    points = np.concatenate([epipolar.points(pair, [view.camera for view in pair.views]) for pair in fitting])
+    return Findings(pixels, _depth_range(fitting), notes, True, strays, points)
 
 
 class _Trial(NamedTuple):

@@ -20,13 +20,24 @@ def misses(pair: Pair, cameras: Sequence[Camera]) -> Float[np.ndarray, "n"]:
 
 def depths(pair: Pair, cameras: Sequence[Camera]) -> Float[np.ndarray, "n"]:
     """Along each camera's axis, of the matches that fit the cameras and can be triangulated."""
+    found = np.concatenate([t * (ray @ c.forward) for (t, ray), c in zip(_met(pair, cameras), cameras, strict=True)])
+    return found[found > 0]
+
+
+def points(pair: Pair, cameras: Sequence[Camera]) -> Float[np.ndarray, "n 3"]:
+    """Where the matches lie that fit the cameras and can be triangulated."""
+    (along, rays), (other, _) = _met(pair, cameras)
+    return (cameras[0].centre + along[:, None] * rays)[(along > 0) & (other > 0)]
+
+
+def _met(pair: Pair, cameras: Sequence[Camera]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each camera, the distances at which those matches' rays meet the other's, and the rays."""
     (a, b), focal = _rays(pair, cameras)
     baseline, normal = cameras[1].centre - cameras[0].centre, np.cross(a, b)
     sine, miss = np.linalg.norm(normal, axis=1), misses(pair, cameras)
     sure = (miss < 2) & (focal * sine > _LEAST_PARALLAX + 5 * miss)
     along = [(np.cross(baseline, other) * normal).sum(axis=1)[sure] / sine[sure] ** 2 for other in (b, a)]
-    found = np.concatenate([t * (ray[sure] @ c.forward) for t, ray, c in zip(along, (a, b), cameras, strict=True)])
-    return found[found > 0]
+    return [(along[0], a[sure]), (along[1], b[sure])]
 
 
 def _rays(pair: Pair, cameras: Sequence[Camera]) -> tuple[list[np.ndarray], float]:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from plnerf_jax.scenes import subject
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system.files import replacing
 
@@ -21,7 +22,7 @@ def draw_cameras(scene: Scene, out: Path) -> None:
     diagonal = float(np.linalg.norm(corners[-1] - corners[0]))
     points = _points(scene, corners.mean(axis=0), 1.5 * diagonal)
     figure = Figure(figsize=(14, 5), layout="constrained")
-    figure.suptitle(scene.describe(), parse_math=False, fontsize=10)
+    figure.suptitle(scene.describe().encode(errors="replace").decode(), parse_math=False, fontsize=10)
     for axes, plane in zip(figure.subplots(1, 3), ([0, 1], [0, 2], [1, 2]), strict=True):
         axes.add_collection(LineCollection(list(edges[..., plane]), color="black", linewidth=1, label="box"))
         if len(points):
@@ -48,7 +49,6 @@ def draw_cameras(scene: Scene, out: Path) -> None:
 
 def _points(scene: Scene, middle: np.ndarray, reach: float) -> np.ndarray:
     """Some of the 3D points within reach. Distant ones would shrink the rest of the drawing."""
-    seen = [view.frame.points for views in scene.splits.values() for view in views if view.frame.points is not None]
-    points = np.concatenate([np.empty((0, 3)), *(np.reshape(some, (-1, 3)) for some in seen)])
+    points = subject.points_of([view for views in scene.splits.values() for view in views])
     points = points[np.linalg.norm(points - middle, axis=1) < reach]
     return points[:: len(points) // _MOST_POINTS + 1]

@@ -57,9 +57,9 @@ PATHS = {"orbit": orbit, "spiral": spiral, "dolly": dolly}
 
 
 def typical_camera(cameras: Sequence[Camera]) -> Camera:
-    """The training camera of median focal length, without its lens or an off-centre principal point."""
+    """The training camera of median focal length, without its lens, skew or an off-centre principal point."""
     camera = sorted(cameras, key=lambda camera: camera.fx)[len(cameras) // 2]
-    return dataclasses.replace(camera, cx=camera.width / 2, cy=camera.height / 2, lens=Lens())
+    return dataclasses.replace(camera, cx=camera.width / 2, cy=camera.height / 2, lens=Lens(), skew=0.0)
 
 
 def up_of(cameras: Sequence[Camera]) -> np.ndarray:

@@ -61,7 +61,7 @@ class Lens(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Camera:
-    """An image size, intrinsics in pixels, a camera-to-world pose with OpenGL axes, and a lens."""
+    """An image size, intrinsics in pixels, a camera-to-world pose with OpenGL axes, a lens and a skew."""
 
     width: int
     height: int
@@ -71,6 +71,7 @@ class Camera:
     cy: float
     camera_to_world: Float[np.ndarray, "3 4"]
     lens: Lens = Lens()
+    skew: float = 0.0  # K[0, 1] / K[0, 0] of OpenCV's matrix of intrinsics, which is the same at any image size.
 
     @property
     def centre(self) -> Float[np.ndarray, "3"]:
@@ -108,11 +109,12 @@ class Camera:
         x, y = x * scale, y * scale
         if self.lens != Lens():
             x, y = self.lens.distort(x, y)
-        return np.stack([self.fx * x + self.cx, self.fy * y + self.cy], axis=-1), depth
+        return np.stack([self.fx * (x + self.skew * y) + self.cx, self.fy * y + self.cy], axis=-1), depth
 
     def through(self, pixels: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 3"]:
         """The unit direction through these pixel coordinates. It undoes `project`, and compiles nothing."""
-        x, y = wanted = ((pixels - (self.cx, self.cy)) / (self.fx, self.fy)).T
+        x, y = ((pixels - (self.cx, self.cy)) / (self.fx, self.fy)).T
+        x, y = wanted = np.array([x - self.skew * y, y])
         if self.lens._replace(fisheye=0.0) != Lens():
             for _ in range(_NEWTON_STEPS):  # Newton's method, with the radial slope standing in for the Jacobian.
                 at, further = (np.array(self.lens.distort(zoom * x, zoom * y)) for zoom in (1.0, 1.001))
@@ -128,8 +130,9 @@ class Camera:
         return np.asarray(_directions(CameraTable.of([self]), np.zeros_like(x), x, y))
 
     def to_json(self) -> dict[str, Any]:
-        """The camera as a dictionary of plain values."""
-        return vars(self) | {"camera_to_world": self.camera_to_world.tolist(), "lens": self.lens._asdict()}
+        """The camera as a dictionary of plain values, with a skew only if it has one."""
+        stated = {name: value for name, value in vars(self).items() if name != "skew" or value}
+        return stated | {"camera_to_world": self.camera_to_world.tolist(), "lens": self.lens._asdict()}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
@@ -145,6 +148,7 @@ class CameraTable:
     poses: Float[Array, "views 3 4"]
     intrinsics: Float[Array, "views 4"]
     lenses: Lens | None  # None if every camera is a pinhole.
+    skews: Float[Array, "views"] | None = None  # None if no camera has one.
 
     @classmethod
     def of(cls, cameras: Sequence[Camera]) -> Self:
@@ -156,6 +160,7 @@ class CameraTable:
             table([camera.camera_to_world for camera in cameras]),
             table([(camera.fx, camera.fy, camera.cx, camera.cy) for camera in cameras]),
             Lens(*table(lenses).T) if any(lens != Lens() for lens in lenses) else None,
+            table([camera.skew for camera in cameras]) if any(camera.skew for camera in cameras) else None,
         )
 
     def origins(self, view: Int[Array, "..."]) -> Float[Array, "... 3"]:
@@ -166,6 +171,8 @@ class CameraTable:
         fx, fy, cx, cy = jnp.moveaxis(jnp.asarray(self.intrinsics)[view], -1, 0)
         x, y = (column + 0.5 - cx) / fx, (row + 0.5 - cy) / fy
         z = jnp.ones_like(x)
+        if self.skews is not None:
+            x -= jnp.asarray(self.skews)[view] * y
         if self.lenses is not None:
             lens = Lens(*(jnp.asarray(term)[view] for term in self.lenses))
             x, y = lens.undistort(x, y)

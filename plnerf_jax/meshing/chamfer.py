@@ -48,7 +48,7 @@ def depth_map(mesh: trimesh.Trimesh, camera: Camera) -> Float[np.ndarray, "heigh
 
     Triangles that reach behind the camera are left out.
     """
-    pinhole = dataclasses.replace(camera, lens=Lens())
+    pinhole = dataclasses.replace(camera, lens=Lens(), skew=0.0)
     pixels, depths = pinhole.project(np.asarray(mesh.vertices))
     pixels, faces = pixels - 0.5, np.asarray(mesh.faces).T
     first = np.ceil(np.clip(pixels, 0, (camera.width, camera.height))).astype(np.int32)[faces].min(axis=0)

@@ -5,25 +5,27 @@ import dataclasses
 import numpy as np
 from PIL import Image
 
-from plnerf_jax.scenes import images, masks, orientation
+from plnerf_jax.scenes import bounds, corrections, images, masks, orientation
 from plnerf_jax.scenes.capture import Capture, Frame, Source
 from plnerf_jax.scenes.settings import Data
 
 _PLAINLY_CUT_OUT = 0.35  # The transparent share of a photo, from which on it shows an object in empty space.
-_SAMPLED = 5
+_SAMPLED, _SAMPLED_FOR_SKY = 5, 12
 
 
 def interpreted(capture: Capture, data: Data) -> Capture:
-    """Alpha becomes a mask of pixels to ignore, if it hides a strip, a passer-by or the rim left by undistortion."""
+    """Alpha becomes a mask of pixels to ignore, if it hides the sky, a passer-by or the rim left by undistortion."""
     if data.cut_out_object or "bounded" in (data.kind, capture.kind) or capture.format == "blender":
         return capture
-    chosen = np.unique(np.linspace(0, len(capture.frames) - 1, _SAMPLED).astype(int))
-    clear = np.array([_transparent(capture.frames[i].photo) for i in chosen])
-    if not 0 < (share := clear.mean()) < _PLAINLY_CUT_OUT:
+    clear = _sampled(capture, _SAMPLED)
+    if not (share := clear.mean()):
         return capture
     rim = np.hstack([clear[:, 0], clear[:, -1], clear[:, :, 0], clear[:, :, -1]]).mean()
     stays_put = len(clear) > 1 and clear.all(axis=0).mean() > 0.9 * share
-    if rim > 0.5 and share > 0.2 and not stays_put:
+    mostly = share >= _PLAINLY_CUT_OUT or (rim > 0.5 and share > 0.2 and not stays_put)
+    if mostly and not (data.revision > 3 and _runs_on(capture, data)):
+        if share >= _PLAINLY_CUT_OUT:
+            return capture
         note = (
             f"The photos are taken to show a cut-out object, though only {share:.0%} of them is transparent. If alpha "
             "marks pixels to ignore, set Data.kind = 'unbounded'."
@@ -38,6 +40,31 @@ def interpreted(capture: Capture, data: Data) -> Capture:
     return dataclasses.replace(
         capture, frames=frames, notes=[*capture.notes, note], masks_outline_object=False, alpha_is_mask=True
     )
+
+
+def _runs_on(capture: Capture, data: Data) -> bool:
+    """Whether what is opaque runs on past the photos' edges, as the ground does under a sky that was cut out.
+
+    It then fills a whole edge of most photos. Where a car's bonnet is cut out too, it only reaches from one side to
+    the other. So may a close-up of an object, but then the cameras face one point.
+    """
+    opaque = ~_sampled(capture, _SAMPLED_FOR_SKY)
+    top, bottom, left, right = (
+        edge.mean(axis=1) for edge in (opaque[:, 0], opaque[:, -1], opaque[..., 0], opaque[..., -1])
+    )
+    if (np.max([top, bottom, left, right], axis=0) > 0.9).mean() > 0.6:
+        return True
+    if (np.maximum(np.minimum(top, bottom), np.minimum(left, right)) > 0.1).mean() <= 0.6:
+        return False
+    cameras = [corrections.camera(frame.camera, capture, data) for frame in capture.frames]
+    point = bounds.focus(cameras)
+    return point is None or bounds.share_facing(cameras, point) <= 0.7
+
+
+def _sampled(capture: Capture, count: int) -> np.ndarray:
+    """Which pixels are transparent, in small copies of photos from all through the capture."""
+    chosen = np.unique(np.linspace(0, len(capture.frames) - 1, count).astype(int))
+    return np.array([_transparent(capture.frames[i].photo) for i in chosen])
 
 
 def _transparent(photo: Source) -> np.ndarray:

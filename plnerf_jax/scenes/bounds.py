@@ -11,6 +11,7 @@ from plnerf_jax.geometry.boxes import Box, as_box, as_tuples
 from plnerf_jax.geometry.camera_paths import mean_pose
 from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.space import Kind, Space
+from plnerf_jax.scenes import subject
 from plnerf_jax.scenes.capture import Capture
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.scenes.settings import Data, check_range
@@ -22,8 +23,11 @@ _NDC_DEGREES = 45  # Past this angle NDC cannot hold the rays, whatever the form
 _HULL_VIEWS, _HULL_CELLS = 32, 56
 
 
-def derive_space(capture: Capture, views: Sequence[View], data: Data) -> Space:
-    """The space for these training views, with whatever `data` sets taking precedence."""
+def derive_space(capture: Capture, views: Sequence[View], data: Data, points: subject.Points | None = None) -> Space:
+    """The space for these training views, with whatever `data` sets taking precedence.
+
+    `points` are matched 3D points, to use in the place of any that the views have.
+    """
     cameras = [view.camera for view in views]
     # A few transparent pixels are a border left by undistortion, not a cut-out object.
     transparent = np.mean([(view.rgba()[..., 3] == 0).mean() for view in _spread(views, 3)]) > 0.05
@@ -32,7 +36,7 @@ def derive_space(capture: Capture, views: Sequence[View], data: Data) -> Space:
     if kind == "forward":
         space = _forward_space(capture, cameras, data)
     else:
-        space = _surrounding_space(capture, views, kind, bool(transparent), data)
+        space = _surrounding_space(capture, views, kind, bool(transparent), data, points)
     white = (1.0, 1.0, 1.0) if transparent else (0.0, 0.0, 0.0)
     given = {name: getattr(data, name) for name in ("near", "far", "box") if getattr(data, name) is not None}
     space = dataclasses.replace(space, background=data.background or white, **given)
@@ -135,9 +139,15 @@ def _frustum(camera: Camera, depths: np.ndarray) -> np.ndarray:
     return (camera.centre + depths[:, None, None] * (local @ camera.camera_to_world[:, :3].T)).reshape(-1, 3)
 
 
-def _surrounding_space(capture: Capture, views: Sequence[View], kind: Kind, transparent: bool, data: Data) -> Space:
+def _surrounding_space(
+    capture: Capture, views: Sequence[View], kind: Kind, transparent: bool, data: Data, points: subject.Points | None
+) -> Space:
     cameras = [view.camera for view in views]
     centre, radius, half = _subject(capture, cameras)
+    free = data.revision > 3 and data.frame == "derived" and not capture.box and not (kind == "bounded" and transparent)
+    if free and (cube := subject.moved(centre, half, cameras, subject.points_of(views) if points is None else points)):
+        centre, half = cube
+        radius = max(float(np.linalg.norm(camera.centre - centre)) for camera in cameras)
     if transparent and 3.4 < radius < 4.6 and np.linalg.norm(centre) < 0.3:
         centre, radius = np.zeros(3), _BLENDER_RADIUS  # The Blender scenes keep their frame, as in the paper.
     scale = _BLENDER_RADIUS / radius

@@ -147,6 +147,7 @@ def checked_pose(matrix: object, where: str) -> np.ndarray:
 
 
 def checked_camera(camera: Camera, where: str) -> Camera:
-    values = numbers([camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy, *camera.lens], where)
+    intrinsics = [camera.width, camera.height, camera.fx, camera.fy, camera.cx, camera.cy, camera.skew]
+    values = numbers([*intrinsics, *camera.lens], where)
     require((values[:4] > 0).all(), f"{where} has a size or focal length that is not positive. Correct it.")
     return camera

@@ -1,8 +1,6 @@
 """Decoding depth maps: images, NumPy arrays, PFM and OpenEXR."""
 
 import io
-import zipfile
-import zlib
 
 import numpy as np
 
@@ -48,7 +46,9 @@ def _array(data: bytes, name: str) -> np.ndarray:
             keys = ["depth"] if "depth" in stored else list(stored)
             require(len(keys) == 1, f"{name} holds {len(keys)} arrays. Name the depth map 'depth'.")
             stored = np.asarray(stored[keys[0]])
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except UserError:
+        raise
+    except Exception as error:  # Damage comes out of NumPy and zipfile as almost any kind of error.
         raise UserError(f"{name} is not a plain NumPy array ({error}). Save it again.") from error
     require(stored.dtype.kind in "iuf", f"{name} holds {stored.dtype}. Save depth as numbers.")
     return stored[0] if stored.ndim == 3 and len(stored) == 1 else stored

@@ -95,6 +95,7 @@ def _frame(view: View, camera: Camera, split: str, stem: str, files: _Files) -> 
     full = camera.resized(*size)
     entry["transform_matrix"] = [*camera.camera_to_world.tolist(), [0, 0, 0, 1]]
     entry |= {"w": full.width, "h": full.height, "fl_x": full.fx, "fl_y": full.fy, "cx": full.cx, "cy": full.cy}
+    entry |= {"skew": full.skew * full.fx} if full.skew else {}
     own = {"id": stem, "name": view.name, "split": split, "size": view.size, "full_size": frame.full_size}
     return entry | _lens_keys(camera.lens) | {KEY: own}
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 from PIL import Image
 
-from plnerf_jax.scenes import masks, orientation
+from plnerf_jax.scenes import colours, masks, orientation
 from plnerf_jax.scenes.capture import Source
 from plnerf_jax.system.errors import UserError, import_extra, require
 from plnerf_jax.system.files import refuse_lfs_pointer
@@ -61,6 +61,11 @@ def stored_size(source: Source) -> Size:
 def orientation_tag(source: Source) -> int:
     with opened(source) as image:
         return orientation.tag(image)
+
+
+def colour_space(source: Source) -> colours.Space | None:
+    with opened(source) as image:
+        return colours.stated(image)
 
 
 def sizes(source: Source) -> list[Size]:
@@ -123,17 +128,20 @@ def as_bytes(image: Image.Image, source: Source, turn: bool, bits: int = 16) -> 
     return orientation.upright(Image.fromarray((deep >> shifts).clip(0, 255).astype(np.uint8)), tag if turn else 1)
 
 
-def read_photo(source: Source, size: Size, turn: bool = False, bits: int = 16) -> UInt8[np.ndarray, "height width 4"]:
+def read_photo(
+    source: Source, size: Size, turn: bool = False, bits: int = 16, to_srgb: bool = True
+) -> UInt8[np.ndarray, "height width 4"]:
     """RGBA with straight alpha, at `size`."""
     with opened(source) as image:
-        rgba = np.asarray(as_bytes(image, source, turn, bits).convert("RGBA"))
+        space = colours.stated(image) if to_srgb else None
+        rgba = np.asarray(colours.to_srgb(as_bytes(image, source, turn, bits), space).convert("RGBA"))
     if rgba.shape[1::-1] == size:
         return rgba
     # Average with premultiplied alpha, so that the colour of transparent pixels does not leak in.
     alpha = rgba[..., 3].astype(np.float32)
     small_alpha = _area_average(alpha, size)
-    colours = [_area_average(rgba[..., i] * alpha, size) / np.maximum(small_alpha, 1e-6) for i in range(3)]
-    return np.rint(np.stack([*colours, small_alpha], axis=-1)).clip(0, 255).astype(np.uint8)
+    channels = [_area_average(rgba[..., i] * alpha, size) / np.maximum(small_alpha, 1e-6) for i in range(3)]
+    return np.rint(np.stack([*channels, small_alpha], axis=-1)).clip(0, 255).astype(np.uint8)
 
 
 def read_grey(source: Source, size: Size, turn: bool = False, bits: int = 16) -> UInt8[np.ndarray, "height width"]:

@@ -12,6 +12,7 @@ from plnerf_jax.scenes import (
     builtin,
     corrections,
     formats,
+    images,
     plausibility,
     prepared,
     reductions,
@@ -21,6 +22,7 @@ from plnerf_jax.scenes.capture import Capture, Frame
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.scenes.stand_ins import without_stand_ins
+from plnerf_jax.scenes.subject import Points
 from plnerf_jax.system.errors import require, suggest
 
 
@@ -40,6 +42,7 @@ def read_capture(data: Data) -> Capture:
         capture = formats.read(builtin.folder(name) if builtin.is_builtin(name) else Path(name).expanduser(), data)
         capture = reductions.with_shipped_photos(capture, data)
     require(capture.frames, f"{name} has no view with both a camera and a photo. {' '.join(capture.notes)}")
+    capture = capture if data.revision > 3 else _without_skew(capture)
     capture = without_stand_ins(capture) if data.revision > 1 else capture
     return alpha.interpreted(capture, data) if data.revision > 2 else capture
 
@@ -75,6 +78,8 @@ def scene_of(capture: Capture, data: Data) -> Scene:
         + bit_depth.notes(bits)
         + plausibility.notes([view for views in splits.values() for view in views])
     )
+    if _to_srgb(data) and images.colour_space(frames[0].photo):
+        notes.append(f"{frames[0].name} and any photos like it state another colour space, and are converted to sRGB.")
     if listed and list(splits) == ["train"]:
         notes.append(
             "The scene has no test views, so there is nothing to evaluate on. Data.validation = 8 holds out every "
@@ -84,10 +89,13 @@ def scene_of(capture: Capture, data: Data) -> Scene:
     return Scene(data.dir or builtin.NAME, capture.format, splits, space_of(capture, splits, data), notes, None, masked)
 
 
-def space_of(capture: Capture, splits: dict[str, list[View]], data: Data) -> Space:
+def space_of(capture: Capture, splits: dict[str, list[View]], data: Data, points: Points | None = None) -> Space:
+    """`points` are matched 3D points, for a scene whose files give none."""
     views = next(iter(splits.values()))
     if data.frame == "derived":
-        return dataclasses.replace(bounds.derive_space(capture, views, data), up=upright.world_up(views, capture))
+        return dataclasses.replace(
+            bounds.derive_space(capture, views, data, points), up=upright.world_up(views, capture)
+        )
     listed = any(frame.split for frame in capture.frames)
     return authors.space(capture, views if listed else [view for part in splits.values() for view in part], data)
 
@@ -99,6 +107,13 @@ def absolute(name: str | None) -> str | None:
     if name.startswith(prepared.PREFIX):
         return prepared.absolute(name)
     return str(Path(name).expanduser().resolve())
+
+
+def _without_skew(capture: Capture) -> Capture:
+    frames = [dataclasses.replace(one, camera=dataclasses.replace(one.camera, skew=0.0)) for one in capture.frames]
+    large = any(abs(c.skew) * c.fx / c.fy * c.height / 2 > 1 for c in (frame.camera for frame in capture.frames))
+    notes = ["The cameras' skew moves pixels by more than one, and is dropped. Data.revision = 4 models it."] * large
+    return dataclasses.replace(capture, frames=frames, notes=capture.notes + notes)
 
 
 def _view(frame: Frame, capture: Capture, data: Data, bits: int) -> View:
@@ -116,4 +131,9 @@ def _view(frame: Frame, capture: Capture, data: Data, bits: int) -> View:
         not data.cut_out_object or frame.mask,
         f"Data.cut_out_object is set, but {frame.photo.name} has no mask. Add the masks or unset it.",
     )
-    return View(frame, camera, turn, data.cut_out_object, bits=bits)
+    return View(frame, camera, turn, data.cut_out_object, bits=bits, to_srgb=_to_srgb(data))
+
+
+def _to_srgb(data: Data) -> bool:
+    """The authors' loaders take a photo's stored values as they are."""
+    return data.revision > 3 and data.frame == "derived"

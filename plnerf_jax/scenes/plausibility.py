@@ -9,8 +9,8 @@ from plnerf_jax.scenes.scene import View
 
 
 def notes(views: Sequence[View]) -> list[str]:
-    lenses = {(view.size, view.camera.fx, view.camera.fy, view.camera.cx, view.camera.lens): view for view in views}
-    checks: list[Callable[[Camera], str | None]] = [_focal, _principal_point, _fold]
+    lenses = {(v.size, v.camera.fx, v.camera.fy, v.camera.cx, v.camera.lens, v.camera.skew): v for v in views}
+    checks: list[Callable[[Camera], str | None]] = [_focal, _principal_point, _skew, _fold]
     found = []
     for check in checks:
         faults = ((view, fault) for view in lenses.values() if (fault := check(view.frame.camera)))
@@ -41,6 +41,15 @@ def _principal_point(camera: Camera) -> str | None:
     return (
         f"has its principal point at ({camera.cx:.4g}, {camera.cy:.4g}), far from the middle of {camera.width}×"
         f"{camera.height}. Unless the photos are crops, give it in pixels, with the size that it was measured at."
+    )
+
+
+def _skew(camera: Camera) -> str | None:
+    if abs(camera.skew) < 0.05:
+        return None
+    return (
+        f"has a skew of {camera.skew * camera.fx:.4g} pixels, which slants its columns by "
+        f"{np.degrees(np.arctan(abs(camera.skew))):.0f}°. Unless the photos are sheared, calibrate again without skew."
     )
 
 

@@ -23,6 +23,7 @@ class View:
     cut_out: bool = False  # Whether the mask is transparency, not pixels to ignore.
     scale: int = 1  # Its entry in Data.scales.
     bits: int = 16  # How many bits of a 16-bit sample the photos use.
+    to_srgb: bool = True  # Whether to convert a photo that states another colour space.
 
     @property
     def name(self) -> str:
@@ -33,7 +34,7 @@ class View:
         return self.camera.width, self.camera.height
 
     def rgba(self) -> UInt8[np.ndarray, "height width 4"]:
-        pixels = images.read_photo(self.frame.photo, self.size, self.turn, self.bits)
+        pixels = images.read_photo(self.frame.photo, self.size, self.turn, self.bits, self.to_srgb)
         if self.cut_out and self.frame.mask:
             pixels = pixels * self._marked(self.frame.mask)[..., None]
         return pixels

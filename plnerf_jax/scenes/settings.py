@@ -12,7 +12,7 @@ from plnerf_jax.system.files import local_path
 Order = Literal["given", "numeric", "text", "reversed", "next", "previous"]
 Poses = Literal["camera_to_world", "world_to_camera"]
 ORDERS, POSES = get_args(Order), get_args(Poses)
-REVISION = 3
+REVISION = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Data:
     # shipped reductions, no masks but those of `mask_path` and no bounds from matches, and takes the first COLMAP
     # model. In version 2, `poses_bounds.npy` takes nothing from a COLMAP model beside it, a downloaded scene has
     # no shipped reductions, no capture app's export is read, any alpha is transparency, and 16-bit samples use 16 bits.
+    # Version 3 drops skew, takes all colours for sRGB and a cut-out sky for an object's outline, may read a photo's
+    # undistorted copy, misreads accented names in some zip archives, and does not move the box to the 3D points.
     revision: int = REVISION
     upright_photos: bool = False  # The poses describe the photos as their EXIF orientation shows them, not as stored.
     leave_out: tuple[str, ...] = ()  # The names of training photos not to train on. The splits stay as they were.

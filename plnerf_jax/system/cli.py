@@ -1,6 +1,7 @@
 """What the commands share: flags, messages and exit statuses."""
 
 import argparse
+import io
 import logging
 import math
 import os
@@ -159,6 +160,8 @@ def run(main: Callable[[], int | None], accelerators: devices.Use = "whole", pri
 
     With `prints_a_log`, standard output is not the command's result, so it goes on if that cannot be written.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # As stderr does, for file names that are not UTF-8.
     streams.forgive("stderr", *["stdout"] * prints_a_log)
     log = logging.getLogger("plnerf_jax")
     log.setLevel(logging.INFO)

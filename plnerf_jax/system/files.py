@@ -54,6 +54,14 @@ def refuse_lfs_pointer(start: bytes, name: object) -> None:
     )
 
 
+def as_text(name: bytes, otherwise: str = "cp1252") -> str:
+    """A file name in UTF-8, or else in another encoding: by default Windows' superset of Latin-1."""
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode(otherwise, "backslashreplace").replace("\\x", "%")
+
+
 def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with any line ends turned to newlines."""
     try:
@@ -113,8 +121,9 @@ def download(url: str, path: Path, remedy: str) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        file.write(text)
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        # The bytes of a file name that is not UTF-8 become escapes, which JSON and gin read back as they were.
+        file.write(text.encode(errors="backslashreplace"))
         file.flush()
         try:
             os.fsync(file.fileno())

@@ -114,6 +114,8 @@ class Pixels:
         ]
         # Rounded, since the last bits of a camera depend on the machine's linear algebra.
         digest = hashlib.sha256(np.array(cameras).round(5).astype(np.float32) + np.float32(0))  # type: ignore[arg-type]
+        if any(skews := [view.camera.skew for view in self.views]):
+            digest.update((np.round(skews, 7).astype(np.float32) + np.float32(0)).data)
         for array in (self._sizes.astype(np.int64), self._rgba, self._mask):
             digest.update(b"" if array is None else array.data)
         if self._distances is not None and self._read_distances is View.distances:

@@ -109,7 +109,6 @@ def test_poses_under_other_keys(tmp_path):
         ({"camera_model": "FISHEYE624"}, "FISHEYE624"),
         ({"ftheta_p0": 0.5, "ftheta_p1": 0.01}, "ftheta"),
         ({"fl_x": None, "camera_angle_x": 60}, "radians"),
-        ({"fl_x": None, "K": [[40, 9, 17], [0, 41, 11], [0, 0, 1]]}, "skew"),
     ],
 )
 def test_a_lens_that_cannot_be_modelled_is_refused(keys, message, tmp_path):

@@ -144,7 +144,7 @@ def test_a_released_sweep_stays_finished_and_its_new_seeds_read_the_scene_as_it_
     plan = sweeps.plan(FILES, [f"Data.dir = {str(scene_dir)!r}", "Sweep.seeds = [0, 1]"])
     first, second = (Job.of(plan, trial, tmp_path) for trial in plan.trials)
     sweep_folder.Index.of(plan).write(tmp_path)
-    released = first.gin.replace("Data.revision = 3\n", "")
+    released = first.gin.replace("Data.revision = 4\n", "")
     write_json(first.slot.record, {"status": "done", "scoring": first.scoring, "gin": released})
     (left,) = pending(plan, tmp_path)
     assert left.slot == second.slot and "Data.revision = 1" in left.gin

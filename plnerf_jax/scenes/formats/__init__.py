@@ -31,7 +31,7 @@ from plnerf_jax.scenes.formats import (
 )
 from plnerf_jax.scenes.formats.filenames import UNREAD_SUFFIXES, entries, images_in, photos_in, refuse_unread
 from plnerf_jax.scenes.formats.fit import fitting
-from plnerf_jax.scenes.settings import Data
+from plnerf_jax.scenes.settings import REVISION, Data
 from plnerf_jax.system import archives
 from plnerf_jax.system.errors import UserError, listing, require, suggest
 
@@ -43,6 +43,7 @@ READERS = [
 ]
 # Those of each earlier `Data.revision`.
 _EARLIER_READERS = {1: [transforms, llff, dtu, mvsnet, colmap], 2: READERS[: READERS.index(colmap) + 1]}
+_REVISED = (colmap, metashape, realitycapture, opensfm)  # Those whose `read` takes the revision.
 _SYNONYMS = {"blender": "transforms", "nerfstudio": "transforms", "nerf_plus_plus": "nerf++", "nerfpp": "nerf++"}
 _SYNONYMS |= {"realityscan": "realitycapture", "odm": "opensfm"}
 
@@ -57,17 +58,17 @@ def located(path: Path, data: Data) -> Path:
         beside = [other.name for other in entries(path.parent) if other.is_dir()]
         hint = suggest(path.name, beside) if 0 < len(beside) <= 30 else "Check --data_dir."
         raise UserError(f"The scene {path} does not exist. {hint}")
-    folder = opened(path)
+    folder = opened(path, data.revision)
     if not recognised(folder) and not (data.model and folder.is_dir()):
         raise unrecognised.refusal(path, folder, recognised, "; ".join(reader.LOOKS_FOR for reader in READERS))
     return folder
 
 
-def opened(path: Path) -> Path:
+def opened(path: Path, revision: int = REVISION) -> Path:
     """For an archive, its contents within any folders that only wrap them. Any other path is left as it is."""
     if not path.is_file() or path.suffix.lower() not in archives.SUFFIXES:
         return path
-    folder = archives.unpacked(path)
+    folder = archives.unpacked(path, guess_encoding=revision > 3)
     while not recognised(folder) and len(inner := [one for one in entries(folder) if one.is_dir()]) == 1:
         if len(entries(folder)) > 1 and not recognised(inner[0]):
             break
@@ -102,31 +103,35 @@ def _chosen(folder: Path, data: Data) -> Capture:
             f"Data.model is {data.model!r}, and {folder} has no COLMAP model there. "
             + (f"It has {listing([str(model.relative_to(folder)) for model in models])}." if models else "Unset it."),
         )
-        return colmap.read(folder, folder / data.model)
+        return colmap.read(folder, folder / data.model, data.revision)
     if data.format:
-        return _named_reader(folder, data.format).read(folder)
+        return _read_by(_named_reader(folder, data.format), folder, data)
     readers = [reader for reader in _EARLIER_READERS.get(data.revision, READERS) if reader.recognises(folder)]
     require(readers, f"{folder} is in a layout that Data.revision = {data.revision} does not read. Unset that.")
     if data.revision == 1:
-        return colmap.read(folder, colmap.models(folder)[0]) if readers[0] is colmap else readers[0].read(folder)
+        return colmap.read(folder, colmap.models(folder)[0], 1) if readers[0] is colmap else readers[0].read(folder)
     readers = [reader for reader in readers if reader is not dtu or monosdf not in readers]
     if dtu in readers and colmap in readers and not (folder / "image").is_dir():
         # Gaussian splatting's DTU keeps the cameras.npz of photos that were since cropped, and it states no size.
         readers.append(readers.pop(readers.index(dtu)))
     # The authors' networks were trained on the cameras of poses_bounds.npy alone.
     both = llff in readers and colmap in readers and data.revision > 2 and data.frame == "derived"
-    capture = readers[0].read(folder) if len(readers) == 1 else _best(folder, readers)
+    capture = _read_by(readers[0], folder, data) if len(readers) == 1 else _best(folder, readers, data)
     if not both or capture.format != llff.NAME:
         return capture
     notes = [note for note in capture.notes if len(readers) > 2 or "Data.format chooses" not in note]
     return llff_calibration.calibrated(dataclasses.replace(capture, notes=notes), folder)
 
 
-def _best(folder: Path, readers: list[ModuleType]) -> Capture:
+def _read_by(reader: ModuleType, folder: Path, data: Data) -> Capture:
+    return reader.read(folder, revision=data.revision) if reader in _REVISED else reader.read(folder)
+
+
+def _best(folder: Path, readers: list[ModuleType], data: Data) -> Capture:
     read, failures = {}, {}
     for reader in readers:
         try:
-            read[reader] = capture = reader.read(folder)
+            read[reader] = capture = _read_by(reader, folder, data)
         except UserError as error:
             failures[reader] = error
             continue

@@ -1,7 +1,5 @@
 """Reading NumPy files without unpickling."""
 
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +22,9 @@ def load(path: Path) -> Any:
                 return stored
             require(sum(member.file_size for member in stored.zip.infolist()) <= MAX_TEXT_BYTES, too_large)
             return dict(stored)
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+    except UserError:
+        raise
+    except Exception as error:  # Damage comes out of NumPy and zipfile as almost any kind of error.
         raise UserError(
             f"{path} is damaged, or holds pickled objects, which are never loaded. Save it again as plain arrays."
         ) from error

@@ -1,6 +1,7 @@
 """COLMAP models, binary or text, read through pycolmap."""
 
 import dataclasses
+import os
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -11,6 +12,7 @@ from plnerf_jax.scenes.capture import Capture, Frame, Losses, Source, check_view
 from plnerf_jax.scenes.formats import colmap_binary, colmap_files
 from plnerf_jax.scenes.formats.filenames import Finder, entries, missing_note, photo_folders, photos_in
 from plnerf_jax.scenes.formats.fit import fitting
+from plnerf_jax.scenes.settings import REVISION
 from plnerf_jax.system.errors import UserError, listing, require
 
 NAME = "colmap"
@@ -47,12 +49,12 @@ def recognises(folder: Path) -> bool:
     return bool(models(folder))
 
 
-def read(folder: Path, model: Path | None = None) -> Capture:
+def read(folder: Path, model: Path | None = None, revision: int = REVISION) -> Capture:
     """That model, or else the one that fits the most photos."""
     places, read, failures = [model] if model else models(folder), {}, []
     for place in places:
         try:
-            read[place] = _read(folder, place)
+            read[place] = _read(folder, place, revision)
         except UserError as error:
             failures.append(error)
     if not read:
@@ -69,12 +71,12 @@ def models(folder: Path) -> list[Path]:
     return [place for place in places if place.is_dir() and colmap_files.suffix_in(place)]
 
 
-def _read(folder: Path, model: Path) -> Capture:
+def _read(folder: Path, model: Path, revision: int) -> Capture:
     reconstruction, without_pose = colmap_files.reconstruction(model)
-    posed = {image.name.replace("\\", "/"): image for image in reconstruction.images.values() if image.has_pose}
+    posed = {_name(image).replace("\\", "/"): image for image in reconstruction.images.values() if image.has_pose}
     check_view_count(len(posed), model)
     finder, lost = Finder(folder), Losses(without_pose)
-    photos, notes = _pair(finder, sorted([*posed, *without_pose]), model)
+    photos, notes = _pair(finder, sorted([*posed, *without_pose]), model, revision)
 
     if colmap_files.suffix_in(model) == ".bin":
         translations = {image.image_id: image.cam_from_world().translation for image in posed.values()}
@@ -115,6 +117,14 @@ def convert_camera(camera: Any, pose: np.ndarray, where: str) -> Camera:
     return checked_camera(Camera(camera.width, camera.height, *focal, *principal, pose, lens), where)
 
 
+def _name(image: Any) -> str:
+    """COLMAP stores a file name's own bytes, and pycolmap takes them for UTF-8."""
+    try:
+        return image.name
+    except UnicodeDecodeError as error:
+        return os.fsdecode(error.object)
+
+
 def _mask(finder: Finder, name: str, model: Path) -> Source | None:
     """COLMAP adds .png to the photo's whole name, and other tools replace its extension."""
     *parents, last = PurePosixPath(name).parts
@@ -123,24 +133,28 @@ def _mask(finder: Finder, name: str, model: Path) -> Source | None:
     return next((Source.of(path) for path in found if path), None)
 
 
-def _photo_folder(folder: Path, model: Path) -> Path:
+def _own_photos(folder: Path, model: Path, revision: int) -> Path | None:
     """Undistortion leaves two sets of photos under the same names, each with a model of its own."""
     inside = model.relative_to(folder).parts if model.is_relative_to(folder) else ()
-    own = [model.parent / "images"] * ("dense" in inside) + [folder / "input"] * ("distorted" in inside)
-    usual = [*photo_folders(folder), folder / "input", folder / "image"]
-    return next(filter(entries, [*own, *usual]), folder)
+    beside = model.parents[1] if model.parent.name == "sparse" and revision > 3 else model.parent
+    own = [beside / "images"] * ("dense" in inside) + [folder / "input"] * ("distorted" in inside)
+    return next(filter(entries, own), None)
 
 
-def _pair(finder: Finder, names: list[str], model: Path) -> tuple[dict[str, Path], list[str]]:
+def _pair(finder: Finder, names: list[str], model: Path, revision: int) -> tuple[dict[str, Path], list[str]]:
     """The photo for each of COLMAP's names: by name, or by order if the photos were all renamed."""
-    place = _photo_folder(finder.root, model)
+    root, own = finder.root, _own_photos(finder.root, model, revision)
+    place = own or next(filter(entries, [*photo_folders(root), root / "input", root / "image"]), root)
     on_disk = photos_in(place)
     found = {name: finder.find_in(place, PurePosixPath(name).parts) or finder.find(name) for name in names}
     photos = {name: path for name, path in found.items() if path}
+    if own and revision > 3:  # A photo of the other set is no stand-in for one that is missing.
+        photos = {name: path for name, path in photos.items() if path.is_relative_to(own)} or photos
     if not photos:
         require(
             on_disk,
-            f"{finder.root} has no photos. Put them in images/, or a reduced copy in images_4/ or images_8/.",
+            f"{finder.root} has no photos. Put them in images/, or a reduced copy in images_4/ or images_8/. "
+            'Meshroom\'s ExportColmap node puts them there only with "Copy Images" on.',
         )
         require(
             len(on_disk) == len(names),

@@ -4,11 +4,13 @@ A frame's own value wins over a shared one.
 
 Pose: `transform_matrix` or `transform_matrix_start`; `from_mitsuba`.
 Intrinsics: `fl_x` or `fx`; else a matrix under `K`, `intrinsic_matrix` or `intrinsics`; else `x_fov` or
-    `camera_angle_x`; else `focal_length`, with `sensor_width`. Also `cx`, `w` and their like.
+    `camera_angle_x`; else `focal_length`, with `sensor_width`. Also `cx`, `w` and their like. The skew is `skew`, in
+    pixels, or else the matrix's.
 Lens: `camera_model`, `is_fisheye`, `k1` to `k6`, `p1`, `p2`, `distortion_params`, `dist_coeffs`, `ftheta_p0` to
     `ftheta_p4`. `k4` is a denominator only beside `k5`, `k6` or `FULL_OPENCV`.
 """
 
+import contextlib
 import dataclasses
 import re
 from typing import Any
@@ -20,7 +22,7 @@ from plnerf_jax.scenes.capture import checked_camera, checked_pose, numbers
 from plnerf_jax.scenes.formats import matrices
 from plnerf_jax.scenes.formats.colmap import LENS_TERMS
 from plnerf_jax.scenes.images import Size
-from plnerf_jax.system.errors import require
+from plnerf_jax.system.errors import UserError, require
 
 POSES = ("transform_matrix_start", "transform_matrix")
 _MATRICES = ("K", "intrinsic_matrix", "intrinsics", "intrinsic", "camera_matrix", "camera_intrinsics")
@@ -40,6 +42,7 @@ KEYS = {
     *(*POSES, *_MATRICES, *_FOCALS["x"], *_FOCALS["y"], *_ONE_FOCAL, *_OPENCV_LISTS, *_TERMS, *_FTHETA, *_MODELS),
     *(*_UNMODELLED, "camera_angle_x", "camera_angle_y", "x_fov", "y_fov", "sensor_width", "principal_point"),
     *("w", "h", "width", "height", "cx", "cy", "is_fisheye", "distortion_params", "from_mitsuba", "normal_mts_args"),
+    "skew",
 }
 
 
@@ -92,7 +95,9 @@ def camera(shared: dict[str, Any], own: dict[str, Any], size: Size, where: str) 
     if not (x or y) and (x := keys.number(*_ONE_FOCAL)):
         x *= size[0] / (keys.number("sensor_width") or size[0])
     require(x or y, f'{where} has no focal length. Add "fl_x" or "camera_angle_x".')
-    return checked_camera(Camera(*size, x or y or 0.0, y or x or 0.0, *centre, pose, lens), where)
+    fx, fy = x or y or 0.0, y or x or 0.0
+    skew = next((value for level in levels if (value := _skew(level, size)) is not None), 0.0)
+    return checked_camera(Camera(*size, fx, fy, *centre, pose, lens, skew / fx), where)
 
 
 def flattened(level: dict[str, Any]) -> dict[str, Any]:
@@ -131,6 +136,16 @@ def _focals(keys: Keys, size: Size) -> tuple[float | None, float | None]:
     if not (x or y) and (matrix := _matrix(keys, size)):
         return matrix.fx, matrix.fy
     return x or from_angle("x", size[0]), y or from_angle("y", size[1])
+
+
+def _skew(keys: Keys, size: Size) -> float | None:
+    """In pixels."""
+    if keys.first("skew"):
+        return keys.number("skew")
+    with contextlib.suppress(UserError):  # Beside a focal length, such a key need not hold a matrix.
+        if matrix := _matrix(keys, size):
+            return matrix.skew * matrix.fx
+    return None
 
 
 def _principal_point(keys: Keys, size: Size) -> tuple[float | None, float | None]:

@@ -1,5 +1,6 @@
 """Cameras from matrices in OpenCV's conventions, and matrices from text."""
 
+import dataclasses
 import re
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from plnerf_jax.scenes.capture import LostPose, checked_camera, checked_pose, nu
 from plnerf_jax.scenes.images import Size
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import read_text
+
+_ROUNDING = 0.01  # In pixels. A skew that moves none further is left by rounding, as in DTU's projection matrices.
 
 
 def rows_of(path: Path) -> list[list[str]]:
@@ -43,12 +46,9 @@ def intrinsics(matrix: object, where: str) -> np.ndarray:
 def pinhole(k: np.ndarray, size: Size, pose: np.ndarray, where: str, first_centre: float = 0.5) -> Camera:
     """`first_centre` is the coordinate that `k` gives to the centre of the first pixel."""
     shift = 0.5 - first_centre
-    require(
-        abs(k[0, 1]) * size[1] / 2 <= abs(k[1, 1]),
-        f"{where} has a skew of {k[0, 1]:.3g}, which moves pixels by more than one and cannot be modelled. "
-        "Undistort the photos, or calibrate without skew.",
-    )
-    return checked_camera(Camera(*size, k[0, 0], k[1, 1], k[0, 2] + shift, k[1, 2] + shift, pose), where)
+    camera = checked_camera(Camera(*size, k[0, 0], k[1, 1], k[0, 2] + shift, k[1, 2] + shift, pose), where)
+    skewed = abs(k[0, 1]) / camera.fy * size[1] / 2 > _ROUNDING
+    return dataclasses.replace(camera, skew=float(k[0, 1] / camera.fx)) if skewed else camera
 
 
 def off_centre(k: np.ndarray, size: Size) -> float:

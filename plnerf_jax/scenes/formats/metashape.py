@@ -16,6 +16,7 @@ from plnerf_jax.geometry.cameras import Camera, Lens
 from plnerf_jax.scenes.capture import Capture, Losses, LostPose, check_view_count, numbers
 from plnerf_jax.scenes.formats import matrices, named_photos
 from plnerf_jax.scenes.formats.filenames import files_starting
+from plnerf_jax.scenes.settings import REVISION
 from plnerf_jax.system.errors import UserError, listing, require
 from plnerf_jax.system.files import read_text
 
@@ -29,7 +30,7 @@ def recognises(folder: Path) -> bool:
     return bool(_files(folder))
 
 
-def read(folder: Path) -> Capture:
+def read(folder: Path, revision: int = REVISION) -> Capture:
     path, *others = _files(folder)
     chunks = sorted(_parsed(path).iter("chunk"), key=lambda chunk: -len(chunk.findall("cameras//camera/transform")))
     require(chunks, f"{path} has no chunk. {_REMEDY}.")
@@ -56,7 +57,8 @@ def read(folder: Path) -> Capture:
             rotation, translation, scale = to_world[element.get("component_id")]
             pose = np.column_stack([rotation @ local[:, :3], scale * rotation @ local[:, 3] + translation])
             found.append((f"{groups[element]}/{label}" if element in groups else label, _camera(sensor, pose, where)))
-    frames, unfound = named_photos.frames(folder, found)
+    notes += _on_unmodelled(chunk, path)
+    frames, unfound = named_photos.frames(folder, found, revision)
     return Capture(NAME, frames, notes + unfound + lost.notes(), axes="opencv")
 
 
@@ -72,6 +74,14 @@ def _parsed(path: Path) -> Element:
         return ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise UserError(f"{path} is not valid XML: {error}. {_REMEDY}.") from error
+
+
+def _on_unmodelled(chunk: Element, path: Path) -> list[str]:
+    """Older versions can fit p3 and p4, which scale the tangential terms with the radius."""
+    terms = [term for name in ("p3", "p4") for term in chunk.iterfind(f"sensors/sensor/calibration/{name}")]
+    if not any(numbers(term.text, str(path)) for term in terms):
+        return []
+    return [f"The lens terms p3 and p4 in {path} are not modelled. If the cameras do not fit, optimise without them."]
 
 
 def _world_transforms(chunk: Element, cameras: list[Element], where: str) -> dict[str | None, tuple]:

@@ -13,10 +13,10 @@ from plnerf_jax.scenes.capture import (
     Losses,
     Source,
     check_view_count,
-    checked_camera,
     checked_pose,
     numbers,
 )
+from plnerf_jax.scenes.formats import matrices
 from plnerf_jax.scenes.formats.filenames import Finder, entries, missing_note
 from plnerf_jax.system.errors import listing, require
 from plnerf_jax.system.files import read_text
@@ -77,5 +77,5 @@ def _read_camera(path: Path, photo: Source) -> tuple[Camera, tuple[float, float]
     require(min(k[0, 2], k[1, 2]) > 0, f"{path} has no principal point. Correct it.")
     zoom = _REDUCTION * 2.0 ** np.round(np.log2(size[0] / (2 * _REDUCTION * k[0, 2])))
     shift = 0.5 * zoom / _REDUCTION  # At full size, these intrinsics put pixel centres on integers.
-    camera = Camera(*size, zoom * k[0, 0], zoom * k[1, 1], zoom * k[0, 2] + shift, zoom * k[1, 2] + shift, pose)
-    return checked_camera(camera, str(path)), (first, first + _DEPTH_PLANES * step)
+    camera = matrices.pinhole(zoom * k, size, pose, str(path), first_centre=0.5 - shift)
+    return camera, (first, first + _DEPTH_PLANES * step)

@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from plnerf_jax.geometry.cameras import Camera, Lens, inverted
 from plnerf_jax.scenes.capture import Capture, check_view_count, checked_camera, numbers
 from plnerf_jax.scenes.formats import matrices, named_photos
+from plnerf_jax.scenes.settings import REVISION
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import read_json
 
@@ -27,7 +28,7 @@ def recognises(folder: Path) -> bool:
     return _file(folder).is_file()
 
 
-def read(folder: Path) -> Capture:
+def read(folder: Path, revision: int = REVISION) -> Capture:
     path = _file(folder)
     try:
         largest, *others = sorted(read_json(path, _MOST_BYTES), key=lambda one: -len(one["shots"]))
@@ -39,7 +40,15 @@ def read(folder: Path) -> Capture:
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise UserError(f"{path} is not an OpenSfM reconstruction ({error!r}). Export it again.") from error
     in_project = path.parent == folder and not (folder / "images").is_dir() and (folder.parent / "images").is_dir()
-    frames, notes = named_photos.frames(folder.parent if in_project else folder, found)
+    copies = path.parent / "undistorted"
+    frames, notes = named_photos.frames(folder.parent if in_project else folder, found, revision)
+    require(
+        revision < 4
+        or not any(camera.lens != Lens() for _, camera in found)
+        or not any(Path(frame.photo.name).is_relative_to(copies) for frame in frames),
+        f"{path} describes the original photos, and only their undistorted copies are there. Put the originals in "
+        f"images/, or give --data_dir the folder {copies}, whose own reconstruction.json describes the copies.",
+    )
     if others:
         notes.append(f"Skipped {sum(len(one['shots']) for one in others)} photos of smaller, unconnected parts.")
     return Capture(NAME, frames, notes, axes="opencv")

@@ -14,6 +14,7 @@ from plnerf_jax.scenes import images
 from plnerf_jax.scenes.capture import Capture, Source, check_view_count, checked_camera, numbers
 from plnerf_jax.scenes.formats import named_photos
 from plnerf_jax.scenes.formats.filenames import files_starting
+from plnerf_jax.scenes.settings import REVISION
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import read_text
 
@@ -29,7 +30,7 @@ def recognises(folder: Path) -> bool:
     return bool(_files(folder))
 
 
-def read(folder: Path) -> Capture:
+def read(folder: Path, revision: int = REVISION) -> Capture:
     path = _files(folder)[0]
     lines = [line for line in read_text(path).splitlines() if line.strip()]
     header, *rows = csv.reader(lines, delimiter=";" if ";" in lines[0] else ",", skipinitialspace=True)
@@ -46,7 +47,8 @@ def read(folder: Path) -> Capture:
         len(centres) < 3 or not _in_degrees(centres),
         f"{path} seems to give longitude and latitude. {_EXPORT}, in a local or projected coordinate system.",
     )
-    photos, notes = named_photos.found(folder, [row[0] for row in rows])
+    distorted = any(one.get(term) for one in values for term in ("k1", "k2", "k3", "k4", "t1", "t2"))
+    photos, notes = named_photos.found(folder, [row[0] for row in rows], distorted, revision)
     frames = [
         named_photos.frame(folder, photo, _camera(one, images.stored_size(Source.of(photo)), f"{path}, {photo.name}"))
         for photo, one in zip(photos, values, strict=True)

@@ -20,7 +20,10 @@ from plnerf_jax.scenes.formats.filenames import (
 from plnerf_jax.system import archives
 from plnerf_jax.system.errors import UserError, listing
 
-_MESHROOM = "Meshroom's. Add its ExportColmap node after StructureFromMotion, and give --data_dir that node's folder"
+_MESHROOM = (
+    "Meshroom's. Add its ExportColmap node after StructureFromMotion, turn on that node's \"Copy Images\", and give "
+    "--data_dir its folder"
+)
 _METASHAPE = "a Metashape project. Choose File, Export, Export Cameras, and save cameras.xml beside the photos"
 _REALITYSCAN = (
     "RealityCapture's or RealityScan's. Export the registration as \"Internal/External camera parameters\", and save "
