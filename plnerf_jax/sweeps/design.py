@@ -13,6 +13,7 @@ from plnerf_jax.config.build import build
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, Binding, find, parse
 from plnerf_jax.config.run_config import Config
 from plnerf_jax.config.values import checked
+from plnerf_jax.system import archives
 from plnerf_jax.system.errors import require, require_at_least, require_positive, suggest
 
 _TEST_ARGUMENTS = {"data_dir": str, "split": str, "near": int | float}
@@ -80,6 +81,12 @@ class _Value(NamedTuple):
     bindings: list[Binding]
 
 
+def scene_name(scene: str) -> str:
+    """What a scene is called in settings and tables: its folder's name, or its archive's without the suffix."""
+    path = Path(scene)
+    return path.stem if path.suffix.lower() in archives.SUFFIXES and not path.is_dir() else path.name
+
+
 class Design:
     """A sweep's files, read. A run takes these in order, and later ones win:
 
@@ -133,8 +140,8 @@ class Design:
         `listed` is the scene's name in `Sweep.scenes`, where its folder has another.
         """
         on_scene = [Binding("", "Data", "dir", scene, "Sweep.scenes")] if scene else []
-        name = Path(listed or scene or "").name
-        own = parse([], self.sweep.for_scene.get(Path(scene or "").name) or self.sweep.for_scene.get(name, ()))
+        name = scene_name(listed or scene or "")
+        own = parse([], self.sweep.for_scene.get(scene_name(scene or "")) or self.sweep.for_scene.get(name, ()))
         typed = {b.name for b in self._common if b.where.startswith(ON_COMMAND_LINE)}
         on_scene += [b for b in own if b.name not in typed]
         for values in itertools.product(*self._axes.values()):

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 from plnerf_jax.config import Config, ignored
 from plnerf_jax.scenes import builtin, formats, loading, prepared
-from plnerf_jax.sweeps.design import Design, Sweep
+from plnerf_jax.sweeps.design import Design, Sweep, scene_name
 from plnerf_jax.sweeps.published import read_published
+from plnerf_jax.system import archives
 from plnerf_jax.system.errors import UserError, listing, require
 from plnerf_jax.system.files import local_path
 
@@ -36,8 +37,8 @@ class Plan:
     trials: list[Trial]
 
     def check_scenes(self) -> None:
-        scenes = dict.fromkeys(trial.config.data.dir or builtin.NAME for trial in self.trials)
-        missing = [scene for scene in scenes if not _is_scene(scene)]
+        scenes = {trial.config.data.dir or builtin.NAME: trial.config.data.model for trial in self.trials}
+        missing = [scene for scene, model in scenes.items() if not _is_scene(scene, model)]
         require(
             not missing,
             f"These are not scenes: {listing(missing)}. Give --data_dir the folder that holds the sweep's scenes, or "
@@ -58,7 +59,8 @@ def beside_scene(path: str, config: Config) -> str:
     scene = config.data.dir or builtin.NAME
     if "{scene}" not in path:
         return path
-    return path.replace("{scene}", str(builtin.folder(scene)) if builtin.is_builtin(scene) else scene)
+    folder = builtin.folder(scene) if builtin.is_builtin(scene) else formats.opened(Path(scene), config.data.revision)
+    return path.replace("{scene}", str(folder))
 
 
 def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ()) -> Plan:
@@ -75,7 +77,7 @@ def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ())
         "A sweep cannot use Training.minutes, since its runs share machines and would differ by chance. Train one run "
         "with --minutes, and give the sweep that run's config.gin.",
     )
-    short = {config.data.dir: Path(config.data.dir or builtin.NAME).name for _, config in found}
+    short = {config.data.dir: scene_name(config.data.dir or builtin.NAME) for _, config in found}
     uses = Counter(short.values())
     trials: dict[str, Trial] = {}
     for labels, config in found:
@@ -105,7 +107,7 @@ def _warn_of_ignored_settings(sweep: Sweep, trials: Sequence[Trial]) -> None:
     for name, needed in needs.items():
         if getattr(sweep, name) != getattr(Sweep(), name) and not getattr(sweep, needed):
             _log.warning("Sweep.%s has no effect, because Sweep.%s is not set.", name, needed)
-    scenes = {Path(name).name for name in (*sweep.scenes, *(trial.config.data.dir or "" for trial in trials))}
+    scenes = {scene_name(name) for name in (*sweep.scenes, *(trial.config.data.dir or "" for trial in trials))}
     for name in sweep.for_scene.keys() - scenes:
         _log.warning("Sweep.for_scene names %r, which is not one of this sweep's scenes.", name)
 
@@ -126,16 +128,20 @@ def _scenes(listed: Sequence[str], given: str | None) -> list[tuple[str | None, 
 
 
 def _located(folder: str, name: str) -> str:
-    """DTU's scan8 is scan8_train in MVSNet's copy, and dtu_scan8 in NeuS's."""
+    """DTU's scan8 is scan8_train in MVSNet's copy, and dtu_scan8 in NeuS's. An archive serves if no folder does."""
     spellings = name, f"{name}_train", f"Rectified/{name}_train", f"Rectified/{name}", f"dtu_{name}"
-    paths = [str(Path(folder, spelling)) for spelling in spellings]
-    return next((path for path in paths if local_path(path, "--data_dir").is_dir() and _is_scene(path)), paths[0])
+    paths = [str(Path(folder, spelling)) for spelling in (*spellings, *(name + end for end in archives.SUFFIXES))]
+    return next((path for path in paths if local_path(path, "--data_dir").exists() and _is_scene(path)), paths[0])
 
 
-def _is_scene(name: str) -> bool:
+def _is_scene(name: str, model: str | None = None) -> bool:
+    """`model` is the scene's `Data.model`, which may lie where none is looked for."""
     bare = name.removeprefix(prepared.PREFIX)
-    hosted = bare != name and bare in prepared.HOSTED
-    return builtin.is_builtin(name) or hosted or formats.recognised(local_path(bare, "A sweep's scene"))
+    if builtin.is_builtin(name) or (bare != name and bare in prepared.HOSTED):
+        return True
+    path = local_path(bare, "A sweep's scene")
+    folder = formats.opened(path) if bare == name else path
+    return formats.recognised(folder) or bool(model and formats.recognised(folder / model))
 
 
 def _folder_name(parts: Sequence[str]) -> str:
