@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from plnerf_jax.scenes import bit_depth, images
 from plnerf_jax.scenes.capture import Source
 from plnerf_jax.scenes.formats.filenames import folded
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.files import as_text
 
 _BYTES_PER_PIXEL = 20  # Of a photo that is being decoded, turned and encoded.
 
@@ -59,7 +61,7 @@ def gather(inventory: Inventory, work: Work, most_frames: int) -> tuple[list[Pho
 def _photos(inventory: Inventory, work: Work) -> tuple[list[Photo], list[str]]:
     root, sizes = inventory.root, {path: images.stored_size(Source.of(path)) for path in inventory.photos}
     smallest = np.median([max(size) for size in sizes.values()] or [0]) / 4
-    bits, names = _used_bits(list(sizes)), _names(list(sizes), root)
+    bits, names = _used_bits(list(sizes)), names_in_scene(list(sizes), root)
 
     def copy(name: str) -> Photo:
         path = root / name
@@ -86,17 +88,23 @@ def _used_bits(paths: list[Path]) -> dict[Path, int]:
     return dict.fromkeys(bits, max(bits.values(), default=16))
 
 
-def _names(paths: list[Path], root: Path) -> dict[Path, Path]:
+def names_in_scene(paths: list[Path], root: Path) -> dict[Path, Path]:
     """Each photo's place in the scene. A copy may change its suffix, so photos that differ only in that are renamed."""
     inner = root / "images" if all(path.is_relative_to(root / "images") for path in paths) else root
     seen = Counter[str]()
 
     def name(path: Path) -> Path:
+        path = _in_utf8(path.relative_to(inner))
         stem = folded(str(path.with_suffix("")))
         seen[stem] += 1
-        return (path.with_stem(f"{path.stem}~{seen[stem]}") if seen[stem] > 1 else path).relative_to(inner)
+        return path.with_stem(f"{path.stem}~{seen[stem]}") if seen[stem] > 1 else path
 
     return {path: name(path) for path in paths}
+
+
+def _in_utf8(name: Path) -> Path:
+    """COLMAP takes no other names."""
+    return Path(*(as_text(os.fsencode(part)) for part in name.parts))
 
 
 def _measure(video: Video) -> _Measured:
@@ -111,7 +119,10 @@ def _take(video: Video, chosen: list[int], scene: Path, name: Path) -> _Taken:
     found, wanted = list[Photo](), set(chosen)
     for index, frame in enumerate(video.frames("Taking frames from") if chosen else ()):
         if index in wanted:
-            picture, own = video.picture(frame), name.with_name(name.name.replace(".", "_")) / f"{index:06d}.jpg"
+            picture, own = (
+                video.picture(frame),
+                _in_utf8(name.with_name(name.name.replace(".", "_"))) / f"{index:06d}.jpg",
+            )
             if not found and photos.is_panorama(picture):
                 return _Taken([Photo(own.as_posix(), picture.size, "", fault=PANORAMAS)])
             photos.save(picture, scene / "images" / own)

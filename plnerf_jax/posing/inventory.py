@@ -38,8 +38,8 @@ class Inventory:
 
     def digest(self) -> str:
         """It changes if any file that is used does, and not if their folder moves."""
-        masks = [(mask.name, mask.stat().st_size) for mask in self.photos.values() if mask]
-        files = [(str(p.relative_to(self.root)), p.stat().st_size, _start(p)) for p in (*self.photos, *self.videos)]
+        files = [(path.relative_to(self.root).as_posix(), _contents(path)) for path in (*self.photos, *self.videos)]
+        masks = [mask and _contents(mask) for mask in self.photos.values()]
         return hashlib.sha256(repr((files, masks)).encode()).hexdigest()
 
 
@@ -110,6 +110,6 @@ def _mask(photo: Path, root: Path, among: set[Path]) -> Path | None:
     return next((option for option in options if option.is_file() and option != photo), None)
 
 
-def _start(path: Path) -> str:
+def _contents(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.sha256(file.read(2**17)).hexdigest()
+        return hashlib.file_digest(file, "sha256").hexdigest()

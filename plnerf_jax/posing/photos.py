@@ -1,4 +1,4 @@
-"""A photo's copy in the scene: upright, with 8 bits and square pixels. And what its EXIF says of its lens."""
+"""A photo's copy in the scene: upright, in 8-bit sRGB, with square pixels. And what EXIF says of its lens."""
 
 import math
 import shutil
@@ -10,7 +10,7 @@ from PIL import ExifTags, Image
 
 from plnerf_jax.checks.features import scaled
 from plnerf_jax.posing.inventory import DAMAGED
-from plnerf_jax.scenes import images, orientation
+from plnerf_jax.scenes import colours, images, orientation
 from plnerf_jax.scenes.capture import Source
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.files import replacing
@@ -40,7 +40,9 @@ def copy(path: Path, mask: Path | None, scene: Path, name: Path, bits: int) -> P
             tags = {**image.getexif(), **image.getexif().get_ifd(ExifTags.IFD.Exif)}
             equirectangular = "equirectangular" in str(image.info.get("xmp"))
             as_it_is = kind in _SUFFIXES and tag == aspect == 1 and bits == 16 and image.mode in ("L", "RGB", "RGBA")
-            pixels = images.as_bytes(image, source, True, bits)
+            space = colours.stated(image)
+            as_it_is &= space is None
+            pixels = colours.to_srgb(images.as_bytes(image, source, True, bits), space)
             pixels = pixels.convert("RGBA" if pixels.has_transparency_data else "L" if pixels.mode == "L" else "RGB")
     except UserError:
         return Photo(name.as_posix(), (0, 0), "", fault=DAMAGED)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.checks.layout import draw_cameras
-from plnerf_jax.posing import colmap, gathering, inventory, mapping, matching, verdict
+from plnerf_jax.posing import colmap, earlier, gathering, inventory, mapping, matching, verdict
 from plnerf_jax.posing.work import Work
 from plnerf_jax.scenes import formats
 from plnerf_jax.scenes.settings import Data
@@ -56,9 +56,13 @@ def pose_photos(
     if frames and not files.videos:
         _log.warning("--frames has no effect, because %s has no video.", photos)
     task = {"files": files.digest(), "sequential": sequential, "frames": frames or MOST_FRAMES}
-    if (out_dir / REPORT).is_file() and (stored := read_json(out_dir / REPORT)).pop("task", None) == task:
-        _log.info("%s already holds these photos, posed.", out_dir)
-        return _told(Report(**stored), out_dir)
+    if (out_dir / REPORT).is_file():
+        done = (stored := read_json(out_dir / REPORT)).pop("task", {})
+        if done == task or (
+            done | {"files": task["files"]} == task and earlier.posed(photos, out_dir, done.get("files"))
+        ):
+            _log.info("%s already holds these photos, posed.", out_dir)
+            return _told(Report(**stored), out_dir)
     with _resumable(out_dir, task) as work:
         report = _posed(photos, files, work, sequential, frames or MOST_FRAMES)
         for path in listed(work.scene):

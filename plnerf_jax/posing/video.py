@@ -9,13 +9,11 @@ from PIL import Image
 
 from plnerf_jax.posing.photos import with_square_pixels
 from plnerf_jax.posing.work import progress
+from plnerf_jax.scenes import colours
 from plnerf_jax.system.errors import UserError, import_extra, require
 
 # Without these, a playlist with a video's suffix could make FFmpeg open other files, or a URL.
 _OPTIONS = {"protocol_whitelist": "file", "format_whitelist": "mov,matroska,avi,mpegts,mpeg"}
-_PQ, _HLG = 16, 18  # The codes of these transfer functions in ITU-T H.273.
-_WHITE_NITS, _PEAK_NITS, _KNEE = 203.0, 1000.0, 0.5
-_BT2020_TO_SRGB = np.array([[1.6605, -0.5876, -0.0728], [-0.1246, 1.1329, -0.0083], [-0.0182, -0.1006, 1.1187]])
 
 
 class Video:
@@ -28,25 +26,28 @@ class Video:
 
     def frames(self, doing: str) -> Iterator[Any]:
         """PyAV's frames, with a progress bar. A cut or damaged file gives those that it has, and leaves a note."""
-        count, fault = 0, ""
+        count, fault, times = 0, "", []
         try:
             with self._av.open(f"file:{self.path.resolve()}", options=_OPTIONS, metadata_errors="ignore") as container:
                 require(container.streams.video, f"{self.path} has no picture. Give a video.")
                 stream = container.streams.best("video")
                 stream.thread_type, self._aspect = "AUTO", float(stream.sample_aspect_ratio or 1)
-                seconds = float(stream.duration * stream.time_base) if stream.duration else 0.0
-                seconds = seconds or (container.duration or 0) / self._av.time_base
-                expected = round(seconds * float(stream.average_rate or 0)) or stream.frames
+                own = float(stream.duration * stream.time_base) if stream.duration else 0.0
+                seconds = own or (container.duration or 0) / self._av.time_base
+                expected = stream.frames or round(seconds * float(stream.average_rate or 0))
                 with progress(None, f"{doing} {self.path.name}", expected or None, "frame") as bar:
-                    for packet in container.demux(stream):
+                    # The whole file's length may be that of its sound.
+                    for packet in container.demux(*([stream] if own else [])):
+                        if (start := packet.dts if packet.pts is None else packet.pts) is not None:
+                            times.append(float((start + (packet.duration or 0)) * packet.time_base))
                         try:
-                            for frame in packet.decode():
+                            for frame in packet.decode() if packet.stream is stream else ():
                                 count += 1
                                 bar.update()
                                 yield frame
                         except self._av.FFmpegError as error:
                             fault = error.strerror
-                fault = fault or (f"it should have about {expected}" if count < 0.95 * expected - 2 else "")
+                fault = fault or _shortfall(times, seconds)
         except self._av.FFmpegError as error:
             fault = error.strerror
         if not count:
@@ -58,28 +59,34 @@ class Video:
         self.notes = [said] * bool(fault)
 
     def picture(self, frame: Any) -> Image.Image:
-        if int(frame.color_trc) in (_PQ, _HLG):
-            rgb = tone_mapped(frame.to_ndarray(format="rgb48le"), int(frame.color_trc) == _HLG)
+        primaries, transfer = int(frame.color_primaries), int(frame.color_trc)
+        if isinstance(codes := colours.of_codes(primaries, transfer), tuple):
+            deep = frame.format.components[0].bits > 8
+            rgb = colours.from_codes(frame.to_ndarray(format="rgb48le" if deep else "rgb24"), *codes)
         else:
             rgb = frame.to_ndarray(format="rgb24")
-        return with_square_pixels(Image.fromarray(rgb), self._aspect).rotate(frame.rotation, expand=True)
+        return _as_displayed(with_square_pixels(Image.fromarray(rgb), self._aspect), frame)
 
 
 def tone_mapped(signal: np.ndarray, hlg: bool) -> np.ndarray:
-    """sRGB bytes from 16-bit BT.2100 colours, in HLG or else PQ.
+    """sRGB bytes from 16-bit BT.2100 colours, in HLG or else PQ."""
+    return colours.from_codes(signal.astype(np.uint16), colours.BT2020, colours.HLG if hlg else colours.PQ)
 
-    Light is measured against BT.2408's reference white. Up to half of that it is kept, and the rest is compressed.
+
+def _shortfall(times: list[float], seconds: float) -> str:
+    """What is missing of a file of this stated length, whose packets end at these times.
+
+    A count of frames cannot tell, since their rate may vary.
     """
-    e = np.linspace(0, 1, 2**16)
-    if hlg:
-        scene = np.where(e < 0.5, e**2 / 3, (np.exp((e - 0.55991073) / 0.17883277) + 0.28466892) / 12)
-        nits = _PEAK_NITS * scene**1.2
-    else:
-        root = e ** (1 / 78.84375)
-        nits = 10000 * (np.maximum(root - 0.8359375, 0) / (18.8515625 - 18.6875 * root)) ** (1 / 0.1593017578125)
-    light = (nits / _WHITE_NITS).astype(np.float32)[signal] @ _BT2020_TO_SRGB.T.astype(np.float32)
-    # The last steps are one curve for each channel, tabulated over the square root of the light.
-    x = np.linspace(0, 4, 4096) ** 2
-    y = np.where(x < _KNEE, x, 1 - (1 - _KNEE) ** 2 / np.maximum(x + 1 - 2 * _KNEE, 1e-6))
-    curve = np.rint(255 * np.where(y < 0.0031308, 12.92 * y, 1.055 * y ** (1 / 2.4) - 0.055)).astype(np.uint8)
-    return curve[np.rint(np.sqrt(light.clip(0, 16)) * (4095 / 4)).astype(np.uint16)]
+    last, end = [0.0, 0.0, *sorted(times)][-2:]
+    return f"it ends after {end:.1f} of {seconds:.1f} seconds" if end + 2 * (end - last) < 0.95 * seconds else ""
+
+
+def _as_displayed(picture: Image.Image, frame: Any) -> Image.Image:
+    """Turned and mirrored by the frame's display matrix, which takes (x, y) to (ax + cy, bx + dy), with y down."""
+    if (stored := frame.side_data.get("DISPLAYMATRIX")) is None:
+        return picture
+    (a, b), (c, d) = np.frombuffer(bytes(stored), np.int32).reshape(3, 3)[:2, :2].astype(float)
+    if a * d < b * c:
+        picture, a, b = picture.transpose(Image.Transpose.FLIP_LEFT_RIGHT), -a, -b
+    return picture.rotate(round(-np.degrees(np.arctan2(b, a))), expand=True)

@@ -30,7 +30,9 @@ class Work:
         self.folder, self.scene = folder, folder / "scene"
 
     def cached(self, name: str, kind: type[Result], compute: Callable[[], Result]) -> Result:
-        path = self.folder / "results" / f"{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:20]}.npz"
+        path = (
+            self.folder / "results" / f"{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:20]}.npz"
+        )
         try:
             with np.load(path, allow_pickle=False) as stored:
                 values = [stored[f"arr_{i}"] for i in range(len(stored))]
