@@ -29,7 +29,7 @@ def old_keywords(thing):
     return {old: new for maker in makers for old, new in getattr(maker, "old_keywords", {}).items()}
 
 
-@pytest.mark.parametrize("release", ["b256f04", "276511d"])
+@pytest.mark.parametrize("release", ["b256f04", "276511d", "c8d3b81"])
 def test_every_released_name_imports_and_takes_its_arguments(release):
     broken = []
     for module, *entries in map(str.split, (RELEASED / f"{release}.txt").read_text().splitlines()):

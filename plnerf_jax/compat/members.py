@@ -1,6 +1,7 @@
 """Old names for arguments, methods and attributes."""
 
 import functools
+import importlib
 import inspect
 import sys
 from collections.abc import Iterable
@@ -41,6 +42,8 @@ def keep(cls: Any, members: Members) -> None:
         (inherited.__get__(None, subclass) if inherited else super(cls, subclass).__init_subclass__)(**options)
         _link(subclass, members)
 
+    for name, module in members.removed.items():
+        setattr(cls, name, _Removed(module, name))
     pending = [cls]
     while pending:
         _link(pending[0], members)
@@ -77,6 +80,16 @@ class _Attribute:
 
     def __set__(self, instance: Any, value: Any) -> None:
         setattr(instance, self._name, value)
+
+
+class _Removed:
+    """A method that is imported when it is first used, since its module needs the class."""
+
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = module, name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return getattr(importlib.import_module(f"plnerf_jax.{self._module}"), self._name).__get__(instance, owner)
 
 
 class _Method:

@@ -37,6 +37,7 @@ MOVED = {
     "scenes.posing": "posing.pipeline",
     "scenes.report": "checks.report",
     "scenes.space": "geometry.space",
+    "training.feed": "compat.drawing",
     "training.shards": "kernels.shards",
     "viewer.desk": "viewer.state",
     "viewer.flight": "viewer.progressive",
@@ -49,8 +50,11 @@ ELSEWHERE = {
     "fields.base": ("compat.passes",),
     "geometry.camera_paths": ("evaluation.path_files",),
     "rendering.strategies.proposal": ("compat.passes",),
+    "training.dispatch": ("compat.step",),
+    "training.error_map": ("compat.drawing",),
     "training.lazy": ("compat.step",),
     "training.objective": ("compat.step",),
+    "training.rows": ("compat.drawing",),
     "training.step": ("compat.step",),
 }
 # These hold in every module that defines or imports the new name.
@@ -108,6 +112,7 @@ class Members(NamedTuple):
     renamed: dict[str, str | Converted] = {}
     attributes: dict[str, str] = {}  # Of instances, such as a dataclass's fields.
     with_old_keywords: tuple[str, ...] = ()
+    removed: dict[str, str] = {}  # Methods, each with the module that keeps it as a function.
 
 
 def _optical_depth(name: str) -> Converted:
@@ -163,6 +168,7 @@ MEMBERS = {
             with_old_keywords=("render",),
         )
     },
+    "training.batches": {"Pixels": Members(removed={"error_map": "compat.drawing"})},
     "training.settings": {"Training": Members({"opening": "phase_end"})},
     "training.step": {"Stats": Members(attributes={"matter": "opacity"})},
     "viewer.app": {"Viewer": Members(attributes={"desk": "state"})},

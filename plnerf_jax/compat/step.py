@@ -1,18 +1,21 @@
 """Released parts of the training step, from before `loss_fn` and `train_step`. They run under `pmap`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
+from plnerf_jax.kernels.budgets import Budget, stacked
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import AXIS
-from plnerf_jax.training import Training, lazy, loss_fn, objective, ray_batch, train_step
+from plnerf_jax.system.devices import AXIS, on_cpu
+from plnerf_jax.training import Training, lazy, loss_fn, objective, optimisers, ray_batch, train_step
 from plnerf_jax.training.batches import Batch, Overview
-from plnerf_jax.training.dispatch import compiled_steps, own_factors
+from plnerf_jax.training.dispatch import own_factors
 from plnerf_jax.training.optimisers import optimiser
 from plnerf_jax.training.ray_batches import sum_over_blocks
 from plnerf_jax.training.sharding import layout_of
@@ -21,6 +24,49 @@ from plnerf_jax.training.step import State, Stats
 __all__ = ["Totals", "batch_gradients", "compiled_steps", "gradients", "optimiser", "update", "updated", "with_priors"]
 
 Totals = tuple[dict[str, Any], Array, Array]
+
+
+@functools.lru_cache(maxsize=16)
+def compiled_steps(
+    model: Model, training: Training, sharded: bool = False, budget: Budget | None = None
+) -> Callable[..., tuple[State, Stats]]:
+    """A `pmap` of (state, overview, batches, first step, count) that takes `count` steps in one dispatch.
+
+    One program serves any count up to the number of `batches`, and how steps are grouped does not change their results.
+    An accelerator goes through all the batches and discards the surplus steps, so that it never waits for the host.
+    With `sharded`, the optimiser's state comes and goes as shards, and a sparse table's levels are dealt out among the
+    devices.
+
+    With a `budget`, no step is taken from the first that overflows it. A sixth argument, the
+    `Stats.overflowed` of the dispatch before, carries that on.
+    """
+    layout = layout_of(model, training)
+
+    def steps(
+        state: State, overview: Overview, batches: Batch, first: Array, count: Array, before: Array | None = None
+    ) -> tuple[State, Stats]:
+        factors = own_factors(layout, optimisers.rate_factors(model, training, state.params, overview.coverage), state)
+        # Under `jit`, so that finding the shapes of its stats does not trace it a second time.
+        settings = {"model": model, "training": training, "deal": sharded, "budget": budget}
+        step = jax.jit(functools.partial(train_step, **settings), inline=True)  # type: ignore[arg-type]
+
+        def take(state: State, i: Array | int, active: Array) -> tuple[State, Stats]:
+            return step(state, jax.tree.map(lambda x: x[i], batches), first + i, overview, factors, active=active)
+
+        def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
+            state, history = carry
+            halted = stacked([x.any() for x in (before, history.overflowed) if x is not None]).any()
+            state, stats = take(state, i, (i < count) & ~halted)
+            stats = stats._replace(overflowed=halted | stats.overflowed) if stats.overflowed is not None else stats
+            return state, jax.tree.map(lambda history, value: history.at[i].set(value), history, stats)
+
+        start = state if sharded else state._replace(optimiser=layout.own(state.optimiser))
+        shapes, length = jax.eval_shape(take, start, 0, count > 0)[1], len(batches.view)
+        history = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
+        after, history = jax.lax.fori_loop(0, count if on_cpu() else length, one, (start, history))
+        return after if sharded else after._replace(optimiser=layout.whole(after.optimiser, state.optimiser)), history
+
+    return jax.pmap(steps, axis_name=AXIS, donate_argnums=0)
 
 
 def batch_gradients(

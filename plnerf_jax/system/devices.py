@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import logging
+import math
 import os
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -20,6 +21,7 @@ from plnerf_jax.system.files import local_path
 AXIS = "devices"  # Every `pmap` whose output feeds another must share this name, or that one is traced again.
 HEARTBEAT_SECONDS = 30
 MOST_CPU_DEVICES = 8
+_ALIGNMENT = 64
 
 Use = Literal["whole", "shared", "none"]
 
@@ -157,6 +159,23 @@ def replicate(tree: Any) -> Any:
 def distribute(tree: Any) -> Any:
     """Each entry along the first axis on its own local device."""
     return _identity()(tree)
+
+
+def share(tree: Any) -> Any:
+    """Like `replicate`, for NumPy arrays that never change. It runs no program, so any thread may call it.
+
+    A CPU's devices all read an array from `shareable` where it lies.
+    """
+    local = jax.local_devices()
+    sharding = jax.NamedSharding(jax.sharding.Mesh(local, (AXIS,)), jax.P(AXIS))
+    return jax.device_put(jax.tree.map(lambda x: np.broadcast_to(x, (len(local), *np.shape(x))), tree), sharding)
+
+
+def shareable(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array of zeros that is aligned in memory as XLA's own are."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    return raw[-raw.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def unreplicate(tree: Any) -> Any:

@@ -1,20 +1,26 @@
-"""The compiled program: several calls of `train_step` in one dispatch, on every device."""
+"""The compiled program: a loop that draws batches and calls `train_step`, on every device.
+
+All that it needs is on the devices, so the host only has to say "again".
+"""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from plnerf_jax.fields.base import Params
-from plnerf_jax.kernels.budgets import Budget, stacked
+from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS, on_cpu
-from plnerf_jax.training import optimisers
+from plnerf_jax.training import optimisers, traced
 from plnerf_jax.training.batches import Batch, Overview
+from plnerf_jax.training.drawing import draw
+from plnerf_jax.training.error_map import Errors, steps_between_updates
+from plnerf_jax.training.pools import Pool
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.step import State, Stats, train_step
@@ -22,8 +28,25 @@ from plnerf_jax.training.step import State, Stats, train_step
 _LONGEST_FIXED = 5  # Enough to hide the cost of a call. A dispatch that is cut short takes as long as a whole one.
 
 
+class Carry(NamedTuple):
+    """What one dispatch hands to the next."""
+
+    state: State  # With the optimiser's state as shards, and a sparse table's levels shared out among the devices.
+    errors: Errors | None
+    step: Int[Array, ""]  # The number of steps taken.
+
+
+class Given(NamedTuple):
+    """What a dispatch only reads."""
+
+    overview: Overview
+    pool: Pool
+    numbers: traced.Numbers
+    end: Int[Array, ""]  # No step is taken once this many have been.
+
+
 def dispatch_length(model: Model, training: Training) -> int:
-    """The batches in one dispatch. On an accelerator, it divides the intervals at which the host steps in."""
+    """The steps in one dispatch. On an accelerator, it divides the intervals at which the host steps in."""
     if on_cpu():
         return training.steps_per_dispatch
     grid_updates = training.occupancy_every if model.renderer.skip else 0
@@ -32,46 +55,58 @@ def dispatch_length(model: Model, training: Training) -> int:
 
 
 @functools.lru_cache(maxsize=16)
-def compiled_steps(
-    model: Model, training: Training, sharded: bool = False, budget: Budget | None = None
-) -> Callable[..., tuple[State, Stats]]:
-    """A `pmap` of (state, overview, batches, first step, count) that takes `count` steps in one dispatch.
+def compiled_loop(
+    model: Model, fixed: Training, length: int, budget: Budget | None
+) -> Callable[[Carry, Given], tuple[Carry, Stats]]:
+    """A `pmap` that draws the batches of up to `length` steps and takes them. `fixed` is from `traced.split`.
 
-    One program serves any count up to the number of `batches`, and how steps are grouped does not change their results.
-    An accelerator goes through all the batches and discards the surplus steps, so that it never waits for the host.
-    With `sharded`, the optimiser's state comes and goes as shards, and a sparse table's levels are dealt out among the
-    devices.
-
-    With a `budget`, no step is taken from the first that overflows it. A sixth argument, the
-    `Stats.overflowed` of the dispatch before, carries that on.
+    How steps are grouped does not change their results. An accelerator always goes round `length` times, so that it
+    never waits for the host, and discards the steps past the end. A step that overflows the `budget` changes nothing,
+    not even the step's number.
     """
-    layout = layout_of(model, training)
+    layout = layout_of(model, fixed)
 
-    def steps(
-        state: State, overview: Overview, batches: Batch, first: Array, count: Array, before: Array | None = None
-    ) -> tuple[State, Stats]:
+    def loop(carry: Carry, given: Given) -> tuple[Carry, Stats]:
+        training, overview, state = traced.joined(fixed, given.numbers), given.overview, carry.state
         factors = own_factors(layout, optimisers.rate_factors(model, training, state.params, overview.coverage), state)
-        # Under `jit`, so that finding the shapes of its stats does not trace it a second time.
-        settings = {"model": model, "training": training, "deal": sharded, "budget": budget}
-        step = jax.jit(functools.partial(train_step, **settings), inline=True)  # type: ignore[arg-type]
+        share = training.batch_size // jax.lax.psum(1, AXIS)
+        rays = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
 
-        def take(state: State, i: Array | int, active: Array) -> tuple[State, Stats]:
-            return step(state, jax.tree.map(lambda x: x[i], batches), first + i, overview, factors, active=active)
+        @functools.partial(jax.jit, inline=True)  # So that finding the shapes of its stats does not trace it again.
+        def advance(state: State, errors: Errors | None, step: Array) -> tuple[Carry, Stats]:
+            batch, active = draw(given.pool, errors, overview.seed, step, training, rays), step < given.end
+            state, stats = train_step(state, batch, step, overview, factors, model, training, True, budget, active)
+            taken = active if stats.overflowed is None else active & ~stats.overflowed
+            if errors is not None:
+                errors = _with_errors(errors, batch, stats, step + 1, taken, training)
+            return Carry(state, errors, step + taken), stats._replace(errors=None)
 
-        def one(i: Array, carry: tuple[State, Stats]) -> tuple[State, Stats]:
-            state, history = carry
-            halted = stacked([x.any() for x in (before, history.overflowed) if x is not None]).any()
-            state, stats = take(state, i, (i < count) & ~halted)
-            stats = stats._replace(overflowed=halted | stats.overflowed) if stats.overflowed is not None else stats
-            return state, jax.tree.map(lambda history, value: history.at[i].set(value), history, stats)
+        def turn(i: Array, before: tuple[Carry, Stats]) -> tuple[Carry, Stats]:
+            carry, stats = advance(*before[0])
+            return carry, jax.tree.map(lambda history, value: history.at[i].set(value), before[1], stats)
 
-        start = state if sharded else state._replace(optimiser=layout.own(state.optimiser))
-        shapes, length = jax.eval_shape(take, start, 0, count > 0)[1], len(batches.view)
-        history = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
-        after, history = jax.lax.fori_loop(0, count if on_cpu() else length, one, (start, history))
-        return after if sharded else after._replace(optimiser=layout.whole(after.optimiser, state.optimiser)), history
+        history = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), jax.eval_shape(advance, *carry)[1])
+        turns = jnp.minimum(given.end - carry.step, length) if on_cpu() else length
+        return jax.lax.fori_loop(0, turns, turn, (carry, history))
 
-    return jax.pmap(steps, axis_name=AXIS, donate_argnums=0)
+    return jax.pmap(loop, axis_name=AXIS, donate_argnums=0)
+
+
+def _with_errors(errors: Errors, batch: Batch, stats: Stats, done: Array, taken: Array, training: Training) -> Errors:
+    """The error map after a step, if that was `taken`. `done` steps have then been."""
+    assert stats.errors is not None
+    tile = jax.lax.all_gather(errors.tiles.holding(*batch[:3]), AXIS, tiled=True)
+    errors = errors.recorded(tile, stats.errors, taken)
+    due = taken & (done % steps_between_updates(training.batch_size, training.steps) == 0)
+
+    def updated(*changing: Array) -> tuple[Array, ...]:
+        return Errors._make((*changing, errors.tiles)).updated(training.error_sampling)[:-1]
+
+    if on_cpu():  # A loop of one turn or none. A branch would copy the map at every step.
+        changing = jax.lax.fori_loop(0, due.astype(int), lambda _, changing: updated(*changing), errors[:-1])
+    else:
+        changing = jax.tree.map(functools.partial(jnp.where, due), updated(*errors[:-1]), errors[:-1])
+    return Errors._make((*changing, errors.tiles))
 
 
 def own_factors(layout: Any, factors: Params, state: State) -> Params:

@@ -2,84 +2,101 @@
 
 A ray's gradient grows with its error, so drawing tiles of pixels in proportion to their root mean squared error gives
 the batch's gradient about the least variance. The probabilities change only at fixed steps, and checkpoints hold the
-map, so a run resumes exactly.
+map, so a run resumes exactly. All of it runs on the devices, within the compiled loop.
 """
 
 import math
+from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import ndimage
+from jaxtyping import Array, Float, Int
+
+from plnerf_jax.kernels.tables import materialised
 
 _SMALLEST_TILE, _MOST_TILES = 8, 2**20
 _RAYS_BETWEEN_UPDATES = 2**19
 _KEPT = 0.75  # The share of a tile's record that outlasts an update.
+# Probabilities are whole numbers that add up to about this. In float32, their running total would lose a tile's share.
+_TOTAL_MASS = 2**30
 
 
-class ErrorMap:
-    """The squared errors of the rays that fell in each tile of the photos, and each tile's probability."""
+class Tiles(NamedTuple):
+    """The squares that the photos are cut into, numbered by view, then by row, then by column."""
 
-    def __init__(
-        self, sizes: Int[np.ndarray, "views 2"], share: float, saved: Float[np.ndarray, "3 tiles"] | None = None
-    ) -> None:
-        """`share` of the rays are drawn by error, and the others evenly. `saved` is an earlier map's `arrays`."""
-        self._sizes, self._share = sizes, share
-        self._side = max(_SMALLEST_TILE, math.ceil((sizes.prod(axis=1).sum() / _MOST_TILES) ** 0.5))
-        self._tiles = -(-sizes // self._side)
-        self._starts = np.concatenate([[0], np.cumsum(self._tiles.prod(axis=1))])
-        areas = [np.outer(*(np.bincount(np.arange(n) // self._side) for n in size[::-1])).ravel() for size in sizes]
-        self._areas = np.concatenate(areas).astype(np.float32)
-        self.arrays = np.zeros((3, len(self._areas)), np.float32) if saved is None else np.array(saved)
-        # The last is a pixel's probability, over the mean.
-        self._errors, self._counts, self._density = self.arrays[0], self.arrays[1], self.arrays[2]
-        if saved is None:
-            self._density[:] = 1
-        self._cdf = np.cumsum(self._density * self._areas, dtype=float)
+    side: Int[Array, ""]
+    across: Int[Array, "views"]  # The tiles in a row of each view.
+    starts: Int[Array, "views+1"]  # The number of each view's first tile.
+    areas: Float[Array, "tiles"]  # In pixels. Those at a photo's right and lower edges may be smaller.
+    beside: Int[Array, "4 tiles"]  # The tiles to the left, to the right, above and below. At an edge, the tile itself.
 
-    @staticmethod
-    def steps_between_updates(batch_size: int, steps: int) -> int:
-        return max(1, min(_RAYS_BETWEEN_UPDATES // batch_size, steps // 8))
+    @classmethod
+    def of(cls, sizes: Int[np.ndarray, "views 2"]) -> Self:
+        """The tiles of views of these widths and heights, as NumPy arrays."""
+        side = max(_SMALLEST_TILE, math.ceil((sizes.prod(axis=1).sum() / _MOST_TILES) ** 0.5))
+        counts = -(-sizes // side)
+        starts = np.concatenate([[0], np.cumsum(counts.prod(axis=1))])
+        areas, beside = [], []
+        for start, size, (across, down) in zip(starts, sizes, counts, strict=False):
+            areas.append(np.outer(*(np.bincount(np.arange(n) // side) for n in size[::-1])).ravel())
+            number = np.pad(start + np.arange(down * across).reshape(down, across), 1, "edge")
+            beside.append(
+                np.reshape([number[1:-1, :-2], number[1:-1, 2:], number[:-2, 1:-1], number[2:, 1:-1]], (4, -1))
+            )
+        whole = (np.asarray(x, np.int32) for x in (side, counts[:, 0], starts))
+        return cls._make((*whole, np.concatenate(areas).astype(np.float32), np.hstack(beside).astype(np.int32)))
 
-    def draw(
-        self, random: np.random.Generator, count: int, only: int | None = None
-    ) -> tuple[Int[np.ndarray, "3 count"], Float[np.ndarray, "count"]]:
-        """The view, column and row of stratified draws, from `only` one view if given, and each one's weight."""
-        first, end = self._starts[[0, -1]] if only is None else self._starts[only : only + 2]
-        low, high = self._cdf[first - 1] if first else 0.0, self._cdf[end - 1]
-        u, across, down = random.random((3, count))
-        tile = np.searchsorted(self._cdf, low + (high - low) * (np.arange(count) + u) / count).clip(first, end - 1)
-        view = np.searchsorted(self._starts, tile, side="right") - 1
-        top, left = (self._side * x for x in np.divmod(tile - self._starts[view], self._tiles[:, 0][view]))
-        column = left + (across * np.minimum(self._side, self._sizes[:, 0][view] - left)).astype(int)
-        row = top + (down * np.minimum(self._side, self._sizes[:, 1][view] - top)).astype(int)
-        return np.stack([view, column, row]), 1 / self._density[tile]
+    def holding(self, view: Array, column: Array, row: Array) -> Int[Array, "rays"]:
+        """The tile of each pixel."""
+        return self.starts[view] + row // self.side * self.across[view] + column // self.side
 
-    def density(self, pixels: Int[np.ndarray, "3 count"], only: int | None = None) -> Float[np.ndarray, "count"]:
-        """The probability that `draw` gives each of these pixels, over that of an even draw."""
-        density = self._density[self._tile(*pixels)]
-        if only is None:
-            return density
-        tiles = slice(*self._starts[only : only + 2])
-        return density / np.average(self._density[tiles], weights=self._areas[tiles])
 
-    def record(self, view: np.ndarray, column: np.ndarray, row: np.ndarray, errors: np.ndarray) -> None:
-        """Notes these pixels' squared errors. They are added in order, so how steps are grouped changes nothing."""
-        tile = self._tile(view, column, row)
-        np.add.at(self._errors, tile, np.where(np.isfinite(errors), errors, 0).astype(np.float32))
-        np.add.at(self._counts, tile, np.float32(1))
+class Errors(NamedTuple):
+    """The squared errors of the rays that fell in each tile, and each tile's probability."""
 
-    def update(self) -> None:
-        """Sets the probabilities from the errors so far. A tile has few rays, so its neighbours' count too."""
-        mean = self._errors.sum(dtype=float) / max(self._counts.sum(dtype=float), 1e-9) + 1e-12
-        wanted = np.empty_like(self._density)
-        for start, end, (across, down) in zip(self._starts[:-1], self._starts[1:], self._tiles, strict=True):
-            record = self.arrays[:2, start:end].reshape(2, down, across)
-            errors, counts = record + 2 * np.maximum(ndimage.uniform_filter(record, (1, 3, 3)), 0)
-            wanted[start:end] = np.sqrt((errors + np.float32(0.02 * mean)) / (counts + 0.02)).ravel()
-        average = (wanted * self._areas).sum(dtype=float) / self._areas.sum(dtype=float)
-        self._density[:] = np.float32(self._share / average) * wanted + (1 - self._share)
-        self._cdf = np.cumsum(self._density * self._areas, dtype=float)
-        self.arrays[:2] *= _KEPT
+    sums: Float[Array, "tiles"]
+    counts: Float[Array, "tiles"]
+    density: Float[Array, "tiles"]  # A pixel's probability, over the mean.
+    mass_before: Int[Array, "tiles+1"]  # The running total of the tiles' probabilities.
+    tiles: Tiles
 
-    def _tile(self, view: np.ndarray, column: np.ndarray, row: np.ndarray) -> Int[np.ndarray, "count"]:
-        return self._starts[view] + row // self._side * self._tiles[:, 0][view] + column // self._side
+    @classmethod
+    def of(cls, sizes: Int[np.ndarray, "views 2"], saved: Float[np.ndarray, "3 tiles"] | None = None) -> Self:
+        """An even map of views of these sizes, or the one whose first three arrays were saved."""
+        tiles = Tiles.of(sizes)
+        even = np.float32([[0], [0], [1]]).repeat(len(tiles.areas), axis=1)
+        sums, counts, density = even if saved is None else saved
+        return cls._make((sums, counts, density, _mass_before(density, tiles.areas), tiles))
+
+    def recorded(self, tile: Int[Array, "rays"], errors: Float[Array, "rays"], counted: Array) -> Self:
+        """With these rays' squared errors added, if they are `counted`."""
+        errors = jnp.where(counted & jnp.isfinite(errors), errors, 0.0)
+        return self._replace(sums=self.sums.at[tile].add(errors), counts=self.counts.at[tile].add(1.0 * counted))
+
+    def updated(self, share: float) -> Self:
+        """With probabilities that follow the errors so far for a `share` of the rays, and are even for the others."""
+
+        def with_neighbours(record: Array) -> Array:
+            """A tile has few rays, so those of the 3×3 tiles around it count too."""
+            left, right, above, below = self.tiles.beside
+            in_row = materialised(record[left] + record + record[right])
+            return record + 2 / 9 * (in_row[above] + in_row + in_row[below])
+
+        mean = self.sums.sum() / jnp.maximum(self.counts.sum(), 1e-9) + 1e-12
+        wanted = jnp.sqrt((with_neighbours(self.sums) + 0.02 * mean) / (with_neighbours(self.counts) + 0.02))
+        density = share * wanted / jnp.average(wanted, weights=self.tiles.areas) + (1 - share)
+        density = jax.lax.optimization_barrier(materialised(density))  # So that `of` finds the same masses from it.
+        masses = _mass_before(density, self.tiles.areas)
+        return self._make((_KEPT * self.sums, _KEPT * self.counts, density, masses, self.tiles))
+
+
+def steps_between_updates(batch_size: int, steps: Array | int) -> Array:
+    return jnp.maximum(1, jnp.minimum(_RAYS_BETWEEN_UPDATES // batch_size, steps // 8))
+
+
+@jax.jit
+def _mass_before(density: Float[Array, "tiles"], areas: Float[Array, "tiles"]) -> Int[Array, "tiles+1"]:
+    scale = _TOTAL_MASS / (len(areas) * areas.max())
+    mass = jnp.maximum(jnp.rint(density * (areas * scale)).astype(jnp.int32), 1)
+    return jnp.cumsum(jnp.pad(mass, (1, 0)))

@@ -1,6 +1,7 @@
 """Saying before a run begins that an accelerator cannot hold it."""
 
 import logging
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.system import devices
 from plnerf_jax.system.cards import card_of
 from plnerf_jax.system.errors import require
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.pools import Pools
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.sparse_tables import SparseTables
@@ -23,8 +26,17 @@ def size_setting(field: Field) -> str:
     return f"{type(field).__name__}.{name}"
 
 
-def check_fits(model: Model, training: Training) -> None:
-    """Raises `UserError` if a stage is sure not to fit the accelerator, and warns if one is unlikely to."""
+def pools_for(model: Model, training: Training, pixels: Pixels) -> Pools:
+    """The photos get the memory that the model's largest stage leaves, and a twentieth at least."""
+    device = devices.accelerator()
+    if device is None:
+        return Pools(pixels.pool, pixels.photos, math.inf)
+    needed = max(stage.footprint.total(_block(stage, training)) for stage in _stages(model))
+    return Pools(pixels.pool, pixels.photos, max(0.9 * device.memory - needed, device.memory / 20))
+
+
+def check_fits(model: Model, training: Training, pixels: Pixels | None = None) -> None:
+    """Raises `UserError` if a stage or a photo cannot fit the accelerator, and warns if a stage is unlikely to."""
     device = devices.accelerator()
     if device is None:
         return
@@ -35,21 +47,34 @@ def check_fits(model: Model, training: Training) -> None:
         if model.field.dtype == jnp.bfloat16:
             _log.warning(said, card.name, "Model.dtype = 'bfloat16'", "Leave it at 'float32'")
     has = f"JAX may use {_gigabytes(device.memory)} of this {device.kind}"
-    stages = [model.at_stage(stage) for stage in range(len(model.field.stage_starts()) + 1)]
+    stages = _stages(model)
     least, largest = max(((_least_bytes(stage, training), stage) for stage in stages), key=lambda pair: pair[0])
     require(
         least < device.memory,
         f"The parameters, with their gradient and the optimiser's state, take {_gigabytes(least)}, and {has}. "
         f"Lower {_largest_setting(largest)}.",
     )
+    if pixels and (at_once := pools_for(model, training, pixels).at_once) < pixels.photos:
+        _log.info(
+            "The %d photos do not all fit the %s beside the model, so they take turns there, %d at a time. With a "
+            "higher Training.photo_reduction, more would fit.",
+            *(pixels.photos, device.kind, at_once),
+        )
     for stage in stages:
-        rays = min(stage.training_block_size, training.batch_size // jax.device_count())
-        if (estimate := stage.footprint.total(rays)) > device.memory:
+        if (estimate := stage.footprint.total(_block(stage, training))) > device.memory:
             fitting = stage.footprint.rays(device.memory)
             chosen = model.renderer.block_size and fitting > 1
             remedy = f"Renderer.block_size to {fitting}" if chosen else _largest_setting(stage)
             _log.warning("Training may need %s, and %s. If it runs out, lower %s.", _gigabytes(estimate), has, remedy)
             return
+
+
+def _stages(model: Model) -> list[Model]:
+    return [model.at_stage(stage) for stage in range(len(model.field.stage_starts()) + 1)]
+
+
+def _block(model: Model, training: Training) -> int:
+    return min(model.training_block_size, training.batch_size // jax.device_count())
 
 
 def _least_bytes(model: Model, training: Training) -> int:

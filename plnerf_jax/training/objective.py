@@ -24,7 +24,7 @@ from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.training import losses, optimisers, outliers, photos, rows
 from plnerf_jax.training.batches import Batch, Pixels
 from plnerf_jax.training.ray_batches import RayBatch
-from plnerf_jax.training.settings import Training
+from plnerf_jax.training.settings import Training, is_on
 
 _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subject.
 _MAPS_WEIGHT = 0.01  # Adam undoes it. It keeps the term small in the logged loss.
@@ -164,15 +164,15 @@ def all_losses(model: Model, training: Training) -> dict[str, Loss]:
     in_use: list[tuple[Loss, object]] = [
         (photometric, True),
         (coarse, model.num_passes > 1 and model.strategy.coarse_images),
-        (sparsity, training.sparsity_weight),
-        (distortion, training.distortion_weight),
-        (clearance, training.clearance_weight and model.space.kind == "unbounded"),
-        (depth, training.depth_weight),
-        (points, training.points_weight),
-        (planarity, training.planarity_weight),
+        (sparsity, is_on(training.sparsity_weight)),
+        (distortion, is_on(training.distortion_weight)),
+        (clearance, is_on(training.clearance_weight) and model.space.kind == "unbounded"),
+        (depth, is_on(training.depth_weight)),
+        (points, is_on(training.points_weight)),
+        (planarity, is_on(training.planarity_weight)),
         (residual_maps, training.robust_threshold),
         *((loss, True) for loss in training.losses),
-        (smoothness, training.smoothness_weight),
+        (smoothness, is_on(training.smoothness_weight)),
     ]
     found = dict(model.strategy.loss_terms())
     for loss in (loss for loss, used in in_use if used):
@@ -272,7 +272,7 @@ def trial_values(
 ) -> object:
     """Every loss on the results of `Model.trial`, for tracing."""
     count, one = len(rays.near), jnp.ones(())
-    rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.draw(0, training).distances if pixels else None
+    rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.pool.distances if pixels else None
     distances = None if known is None else jnp.ones((count, known.shape[-1]))
     params = params | photos.initial(training, pixels.photos if pixels else 1)
     keys = jax.random.split(jax.random.key(0), count)

@@ -114,6 +114,13 @@ class Training:
         """The learning rate at this step."""
         done = jnp.maximum(step / self.steps - self.decay_from, 0) / (1 - self.decay_from)
         rate = self.learning_rate * self.decay**done
-        if warmup := self.phase_end(self.warmup_steps):
-            rate *= 0.01 + 0.99 * jnp.sin(jnp.pi / 2 * jnp.minimum(step / warmup, 1))  # Mip-NeRF's ramp.
+        if is_on(self.warmup_steps):
+            warmup = self.phase_end(self.warmup_steps)
+            risen = jnp.where(step < warmup, step / jnp.maximum(warmup, 1), 1)
+            rate *= 0.01 + 0.99 * jnp.sin(jnp.pi / 2 * risen)  # Mip-NeRF's ramp.
         return jnp.asarray(rate)
+
+
+def is_on(setting: Array | float, off: float = 0) -> bool:
+    """Whether a setting differs from the value that turns it off. Only then does `traced` make it an array."""
+    return isinstance(setting, Array) or setting != off

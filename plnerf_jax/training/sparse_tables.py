@@ -27,7 +27,7 @@ from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.ray_batches import RayBatch
-from plnerf_jax.training.settings import Training
+from plnerf_jax.training.settings import Training, is_on
 from plnerf_jax.volume.lastaxis import rank, ratio, running_total, take
 
 # A row's second moment decays by this factor once in this many steps, so that a step touches only a slice of them.
@@ -58,7 +58,7 @@ class SparseTables(NamedTuple):
             not training.gradient_samples
             or callable(training.optimiser)
             or objective.has_own_regulariser(model, training)
-            or (training.smoothness_weight and not _is_regularised_by_l2(model))
+            or (is_on(training.smoothness_weight) and not _is_regularised_by_l2(model))
         ):
             return cls(model, training, {})
         found = {name: model.modules[name].table_levels() for name in model.strategy.single_queries(model.renderer)}

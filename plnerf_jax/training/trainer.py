@@ -4,25 +4,28 @@ import dataclasses
 import functools
 import logging
 import math
-import operator
 import threading
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
+from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
 from plnerf_jax.kernels.budgets import Budget, Planner
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
-from plnerf_jax.training import objective, photos
+from plnerf_jax.training import objective, photos, traced
 from plnerf_jax.training.batches import Overview, Pixels
-from plnerf_jax.training.dispatch import compiled_steps, dispatch_length
-from plnerf_jax.training.feed import Feed
+from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length
+from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.fitting import pools_for
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.sparse_tables import SparseTables
@@ -42,7 +45,7 @@ class Snapshot(NamedTuple):
     step: int = 0
     stage: int = 0
     seconds: float = 0.0
-    errors: np.ndarray | None = None  # The arrays of the `ErrorMap`, which batches then follow from too.
+    errors: np.ndarray | None = None  # The error map's sums, counts and density, which batches then follow from too.
 
 
 def check_batch(training: Training) -> None:
@@ -57,7 +60,12 @@ def check_batch(training: Training) -> None:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def initial_state(model: Model, training: Training, views: int = 1) -> State:
     """A new state for the model's stage, and for this many training photos."""
-    params = model.init(jax.random.fold_in(jax.random.key(training.seed), 2**31 + model.field.stage))
+    return _seeded_state(model, traced.split(training, model)[0], views, training.seed)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
+def _seeded_state(model: Model, training: Training, views: int, seed: int) -> State:
+    params = model.init(jax.random.fold_in(jax.random.key(seed), 2**31 + model.field.stage))
     params |= photos.initial(training, views)
     occupancy = None
     if model.masked:  # The mask stays on the cells of the stage that found it.
@@ -67,11 +75,11 @@ def initial_state(model: Model, training: Training, views: int = 1) -> State:
     return State(params, SparseTables.of(model, training).optimiser_state(params), occupancy)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 3))
-def _next_stage(model: Model, training: Training, state: State, dense: bool = False) -> State:
+@functools.partial(jax.jit, static_argnums=(0, 1, 4))
+def _next_stage(model: Model, training: Training, state: State, seed: int, dense: bool) -> State:
     """With `dense`, the run has yet to start skipping."""
     following = model.at_stage(model.field.stage + 1)
-    fresh = initial_state(following, training)
+    fresh = _seeded_state(following, training, 1, seed)
     params = state.params | {
         name: module.inherit(fresh.params[name], model.modules[name], state.params[name])
         for name, module in following.modules.items()
@@ -94,56 +102,64 @@ def compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
 
 
 @functools.lru_cache(maxsize=4)
-def _compiled_regularisers(model: Model, training: Training) -> Any:
-    return jax.pmap(SparseTables.of(model, training, deal=True).regulariser_values, devices.AXIS)
+def _compiled_regularisers(model: Model, fixed: Training) -> Any:
+    def values(params: Params, done: Array, pixel_count: Array, numbers: traced.Numbers) -> dict[str, Array]:
+        training = traced.joined(fixed, numbers)
+        tables = SparseTables.of(model, training, deal=True)
+        return tables.regulariser_values(params, (done - 1) / training.steps, pixel_count)
+
+    return jax.pmap(values, devices.AXIS)
 
 
 def lowered_steps(
     model: Model, training: Training, pixels: Pixels, budget: Budget | None, sharding: Any = None
 ) -> jax.stages.Lowered:
     """The program that `Trainer` runs for this stage, ready to compile. `sharding` is that of a trainer's arrays."""
-    local, length = jax.local_device_count(), dispatch_length(model, training)
-    state = initial_state.eval_shape(model, training, pixels.photos)
+    fixed, numbers = traced.split(training, model)
+    state = _seeded_state.eval_shape(model, fixed, pixels.photos, 0)
     state = state._replace(optimiser=layout_of(model, training).shapes(state.optimiser))
-    overview = jax.eval_shape(lambda same: same, pixels.overview(model.space, training.seed))
-    state, overview, before = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((local, *x.shape), x.dtype, sharding=sharding),
-        (state, overview, np.zeros(length, bool) if budget else None),
+    errors, step = Errors.of(pixels.sizes) if training.error_sampling else None, np.int32(0)
+    overview, pool = pixels.overview(model.space, training.seed), pools_for(model, training, pixels).shapes()
+    arguments = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((jax.local_device_count(), *x.shape), x.dtype, sharding=sharding),
+        jax.eval_shape(lambda *same: same, Carry(state, errors, step), Given(overview, pool, numbers, step)),
     )
-    batches, step = Feed(pixels, training).batches(0, 1, length), np.full(local, 0)
-    program: Any = compiled_steps(model, _as_compiled(training), True, budget)
-    return program.lower(state, overview, batches, step, step, before)
+    program: Any = compiled_loop(model, fixed, dispatch_length(model, training), budget)
+    return program.lower(*arguments)
 
 
 class Trainer:
-    """Holds the state on the devices, and advances it by calls of `train_step`."""
+    """Holds the state and the photos on the devices, and advances the state by calls of `train_step`."""
 
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         check_batch(training)
-        overview = pixels.overview(model.space, training.seed)
-        start = start or Snapshot(_first_state(model, training, pixels, overview))
+        overview, (self._fixed, numbers) = pixels.overview(model.space, training.seed), traced.split(training, model)
+        start = start or Snapshot(_first_state(model, self._fixed, pixels, overview))
         state, self.step, stage, self.seconds, errors = start
         self.model, self.training = model.at_stage(stage), training
         self.overflows = 0  # The steps that overflowed an accelerator's budget of samples, and were taken again.
-        self._pixels, self._feed = pixels, Feed(pixels, training, errors)
-        self._layout = layout_of(self.model, training)
+        self.programs: set[object] = set()  # Those that it has run. Each one's first call may include compiling it.
+        self._pixels, self._pools = pixels, pools_for(model, training, pixels)
+        self._errors = devices.replicate(Errors.of(pixels.sizes, errors)) if training.error_sampling else None
         self._state: State
         self._place(state)
-        self._overview = devices.replicate(overview)
+        self._overview, self._numbers = devices.share((overview, numbers))
         self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
         self._planners: dict[Model, Planner] = {}
         self._compiling: threading.Thread | None = None
         self.most_seconds: float | None = None  # For one call of `advance`, if the usual is too long.
+        self.on_compiling: Callable[[], None] = lambda: None  # Called before the first use of each form of the step.
         self._pace = 1  # Steps between waits.
 
     def snapshot(self, with_optimiser: bool = True) -> Snapshot:
         """The optimiser's state is spread over the devices, so for that all hosts call this together."""
         state = devices.unreplicate(self._state._replace(optimiser=None))
         if with_optimiser:
-            state = state._replace(optimiser=self._layout.collected(self._state.optimiser, self._moments))
+            moments = layout_of(self.model, self.training).collected(self._state.optimiser, self._moments)
+            state = state._replace(optimiser=moments)
         tables = SparseTables.of(self.model, self.training, deal=True)
         state = State(*tables.collected(state.params, state.optimiser, self._state[:2]), state.occupancy)
-        errors = self._feed.errors.arrays.copy() if self._feed.errors and with_optimiser else None
+        errors = np.stack(devices.unreplicate(self._errors[:3])) if self._errors and with_optimiser else None
         return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors)
 
     def advance(self, limit: int) -> Stats:
@@ -153,19 +169,17 @@ class Trainer:
         due = time.perf_counter()
         training, first = self.training, self.step
         constant_until = training.phase_end(training.constant_steps)
-        redrawn_from = self._feed.next_update(first)
-        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1), redrawn_from]
-        count = min(self._pace, *(event - self.step for event in events if event > self.step))
+        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
+        events.append(self._pools.next_change(first, training))
+        count = min([self._pace, *(event - self.step for event in events if event > self.step)])
         model = self.model
         if self.step < constant_until:
             model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
 
         self._compile_next_stage()
-        ahead = min(first + count + min(self._pace, training.steps_per_dispatch), redrawn_from)
         while self.step == first:
-            stats = self._dispatch(model, first + count, ahead)
+            stats = self._dispatch(model, first + count)
             self.step += len(stats.loss)
-        self._feed.taken(first, self.step, stats.errors)  # type: ignore[arg-type]
 
         finished = time.perf_counter()
         pace = (self.most_seconds or _WAIT_SECONDS) * (self.step - first) / (finished - due)
@@ -179,40 +193,40 @@ class Trainer:
         """Each regulariser's present value, which no step computes. With many hosts, all call this together."""
         if not objective.regularisers(self.model, self.training):
             return {}
-        progress = np.full(jax.local_device_count(), (self.step - 1) / self.training.steps)
-        program = _compiled_regularisers(self.model, _as_compiled(self.training))
-        values = devices.unreplicate(program(self._state.params, progress, self._overview.pixel_count))
+        done, program = devices.share(np.int32(self.step)), _compiled_regularisers(self.model, self._fixed)
+        values = devices.unreplicate(program(self._state.params, done, self._overview.pixel_count, self._numbers))
         return {name: float(value) for name, value in values.items()}
 
-    def _dispatch(self, model: Model, end: int, ahead: int) -> Stats:
-        """Takes the steps up to `end`, or up to the first that overflows its budget, and draws batches up to `ahead`.
-
-        Every dispatch is sent before any is waited for, so the host draws batches while the devices work.
-        """
-        local, length = jax.local_device_count(), dispatch_length(model, self.training)
-        budget = None if devices.on_cpu() else self._planner(model).budget
-        program, sent = compiled_steps(model, _as_compiled(self.training), True, budget), []
-        overflowed = devices.replicate(np.zeros(length, bool)) if budget else None
-        for first in range(self.step, end, length):
-            count = min(length, end - first)
-            which = self._feed.batches(first, count, length), np.full(local, first), np.full(local, count)
-            self._state, stats = program(self._state, self._overview, *which, overflowed)
-            overflowed = stats.overflowed
+    def _dispatch(self, model: Model, end: int) -> Stats:
+        """Takes the steps up to `end`, or fewer if one overflows its budget. All are sent before any is waited for."""
+        length, budget = (
+            dispatch_length(model, self.training),
+            None if devices.on_cpu() else self._planner(model).budget,
+        )
+        program, sent = compiled_loop(model, self._fixed, length, budget), []
+        if program not in self.programs:
+            self.programs.add(program)
+            self.on_compiling()
+        given = Given(
+            self._overview, self._pools.at(self.step, self.training), self._numbers, devices.share(np.int32(end))
+        )
+        carry = Carry(self._state, self._errors, devices.share(np.int32(self.step)))
+        for _ in range(self.step, end, length):
+            carry, stats = program(carry, given)
+            self._state, self._errors, _ = carry
             sent.append(stats)
-        self._feed.draw_ahead(end, ahead)
         stats = jax.tree.map(lambda *parts: np.concatenate(parts)[: end - self.step], *devices.unreplicate(sent))
         if budget is None:
             return stats
-        taken = int((~stats.overflowed).sum())
-        self._planner(model).observe(stats.needed[: taken + 1])
-        if taken < end - self.step:
+        self._planner(model).observe(stats.needed)
+        if stats.overflowed.any():
             self.overflows += 1
             _log.info(
                 "Step %d had more samples than there was room for, so it is compiled with more room and taken again "
                 "(overflows so far: %d).",
-                *(self.step + taken + 1, self.overflows),
+                *(self.step + stats.overflowed.argmax() + 1, self.overflows),
             )
-        return jax.tree.map(operator.itemgetter(slice(taken)), stats)
+        return jax.tree.map(lambda x: x[~stats.overflowed], stats)
 
     def _planner(self, model: Model) -> Planner:
         return self._planners.setdefault(model, Planner(_PATIENCE_IF_MASKED if model.masked else _PATIENCE))
@@ -220,12 +234,13 @@ class Trainer:
     def _place(self, state: State) -> None:
         """Without an optimiser's state, it starts a new one."""
         first_moments = SparseTables.of(self.model, self.training).optimiser_state
+        layout = layout_of(self.model, self.training)
         self._moments = jax.eval_shape(first_moments, state.params)
         params, occupancy = devices.replicate((state.params, state.occupancy))
         moments = state.optimiser
         if moments is None:  # Only Adam's is sharded. It starts as zeros, for which their shapes stand.
-            moments = self._moments if self._layout is shards else jax.jit(first_moments)(state.params)
-        self._state = State(params, self._layout.placed(moments), occupancy)
+            moments = self._moments if layout is shards else jax.jit(first_moments)(state.params)
+        self._state = State(params, layout.placed(moments), occupancy)
 
     def _compile_next_stage(self) -> None:
         """Into the cache, on a thread. It is traced here, since tracing may touch gin's state."""
@@ -245,10 +260,12 @@ class Trainer:
                 self._compiling.join()
             self._compiling = None
             dense = self.step < self.training.phase_end(self.training.dense_steps)
-            self._place(_next_stage(self.model, self.training, self.snapshot(with_optimiser=False).state, dense))
+            state = self.snapshot(with_optimiser=False).state
+            self._place(_next_stage(self.model, self._fixed, state, self.training.seed, dense))
             self.model = self.model.at_stage(self.model.field.stage + 1)
         if self._next_grid_update(self.step) == self.step:
-            self._state = self._state._replace(occupancy=compiled_grid_update(self.model)(self._state.params))
+            self.programs.add(update := compiled_grid_update(self.model))
+            self._state = self._state._replace(occupancy=update(self._state.params))
 
     def _next_grid_update(self, step: int) -> int:
         if self.model.masked:  # Its occupancy grid is part of the model.
@@ -257,12 +274,7 @@ class Trainer:
         return self.model.renderer.skipping.next_update(step, first, self.training.occupancy_every)
 
 
-def _first_state(model: Model, training: Training, pixels: Pixels, overview: Overview) -> State:
-    state, views = initial_state(model, training, pixels.photos), pixels.view_counts(model.space, overview)
+def _first_state(model: Model, fixed: Training, pixels: Pixels, overview: Overview) -> State:
+    state, views = _seeded_state(model, fixed, pixels.photos, overview.seed), pixels.view_counts(model.space, overview)
     networks = {name: module.init_from_views(state.params[name], views) for name, module in model.modules.items()}
     return state._replace(params=state.params | networks, optimiser=None)
-
-
-def _as_compiled(training: Training) -> Training:
-    """Without the settings that the step does not read, so that changing them compiles nothing."""
-    return dataclasses.replace(training, seed=0, log_every=1, checkpoint_every=1, preview_every=0, collapse_patience=0)

@@ -70,7 +70,7 @@ def _loaded(preset, scene_dir):
 
 def programs_of(preset, scene_dir):
     """For as many devices as JAX has. Call it, and lower what it yields, within `compiling_for`."""
-    for cached in (dispatch.compiled_steps, trainer.compiled_grid_update, images.compiled_pixels):
+    for cached in (dispatch.compiled_loop, trainer.compiled_grid_update, images.compiled_pixels):
         cached.cache_clear()
     settings, space, views = _loaded(preset, scene_dir)
     training, pixels, local = settings.training, training_pixels(settings, views), jax.device_count()

@@ -1,7 +1,8 @@
 """Runs stored by released versions. Never make these again: a change that breaks them needs a migration.
 
 Each format's folder has a scene, and for each field a run stopped at step 10 of 20. `expected.npz` has its
-render of the first training camera at that step, and after resuming to the end.
+render of the first training camera at that step, and after resuming to the end. The `FeatureGrid` run is from
+c8d3b81, and has its renders in a file of its own.
 """
 
 import dataclasses
@@ -12,20 +13,25 @@ import pytest
 
 from plnerf_jax import config, runs
 from plnerf_jax.runs import folder
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.training import Pixels
 from tests.helpers import ROOT, tiny_config
 from tests.scenes.captures import load
+from tests.training import host_drawing
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.mark.parametrize("field", ["nerf", "mipnerf", "diver", "grid"])
+@pytest.mark.parametrize("field", ["nerf", "mipnerf", "diver", "grid", "feature_grid"])
 def test_a_format_1_run_opens_renders_and_resumes_alike(field, tmp_path):
+    """A resumed run need not draw the rays that its release would have, so here it is handed those."""
     stored = FIXTURES / "format_1"
-    expected = np.load(stored / "expected.npz")
+    expected = {**np.load(stored / "expected.npz"), **np.load(stored / "expected_feature_grid.npz")}
     run = runs.Run.open(shutil.copytree(stored / field, tmp_path / "run"))
     np.testing.assert_allclose(np.dstack(run.render(run.cameras[0])), expected[f"{field}_10"], atol=1e-3)
     data = dataclasses.replace(run.config.data, dir=str(stored / "scene"))
-    run = runs.train(dataclasses.replace(run.config, data=data), run.folder)
+    with host_drawing.in_place_of_the_devices(Pixels(load_scene(data).views("train")), run.config.training):
+        run = runs.train(dataclasses.replace(run.config, data=data), run.folder)
     np.testing.assert_allclose(np.dstack(run.render(run.cameras[0])), expected[f"{field}_20"], atol=1e-2)
 
 

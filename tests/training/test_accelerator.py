@@ -131,16 +131,17 @@ def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeyp
     _, expected = run()
     step = dispatch.train_step
 
-    def needy(state, batch, number, *rest, budget, active, **settings):
+    def needy(state, batch, number, *rest):
+        *rest, budget, active = rest
         needed = jnp.where(number == 2, 0.3, jnp.where(number == 6, 0.9, 0.0))[None]
         over = active & budget.overflows(needed)
-        state, stats = step(state, batch, number, *rest, active=active & ~over, **settings)
+        state, stats = step(state, batch, number, *rest, active=active & ~over)
         return state, stats._replace(needed=needed, overflowed=over)
 
     monkeypatch.setattr(dispatch, "train_step", needy)
     with as_on("T4"):
         lengths, found = run()
-    dispatch.compiled_steps.cache_clear()
+    dispatch.compiled_loop.cache_clear()
     assert lengths == [2, 4, 2]
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), found, expected)
 

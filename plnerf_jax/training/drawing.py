@@ -1,0 +1,130 @@
+"""Drawing a batch of pixels from the photos on a device, as a pure function of the seed and the step.
+
+Every ray has random numbers of its own, so a device draws its part of a batch without the others.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, UInt8
+
+from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.training import rows
+from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.pools import Pool
+from plnerf_jax.training.settings import Training, is_on
+
+_OUTLINE = 3  # Pixels within this distance of the object count as near it.
+_REDRAWS = 6
+_FIRST_KEY = 2**31  # The numbers below this give the keys that jitter each ray's samples.
+
+
+class Batch(NamedTuple):
+    """Pixels of the training photos."""
+
+    view: Int[Array, "... rays"]
+    column: Int[Array, "... rays"]
+    row: Int[Array, "... rays"]
+    rgba: UInt8[Array, "... rays 4"]
+    weight: Float[Array, "... rays"]  # The pixel's area over its chance of being drawn, or 0 if it is masked.
+    distances: Float[Array, "... rays hypotheses"] | None  # 0 where unknown.
+
+
+def draw(
+    pool: Pool, errors: Errors | None, seed: Array, step: Array, training: Training, rays: Int[Array, "rays"]
+) -> Batch:
+    """The pixels of these rays of this step's batch, drawn by the map of `errors` if there is one."""
+    key = jax.random.fold_in(jax.random.key(seed), step)
+    total = training.batch_size
+    in_rows = rows.count(total) * rows.ROW if is_on(training.planarity_weight) else 0
+    in_row, place, singles_before = rows.places(rays, in_rows)
+
+    def uniform(number: Array, *shape: int) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, jnp.uint32(_FIRST_KEY) + number.astype(jnp.uint32)), shape)
+
+    thins = pool.cut_out and is_on(training.background_rate, off=1) and not training.error_sampling
+    tries = 1 + _REDRAWS * thins
+    # The rays of a row share the numbers of its first.
+    u = materialised(jax.vmap(lambda ray: uniform(ray, tries, 6 if thins or in_rows else 3), out_axes=-1)(rays - place))
+    held = pool.held
+    if training.one_view:
+        held = jnp.arange(len(held)) == _choice(held.astype(jnp.int32), uniform(jnp.array(total)))
+
+    cropped = is_on(training.crop_steps) and step < training.phase_end(training.crop_steps)
+    even = _evenly(pool, held, jnp.where(cropped, training.crop_fraction, 1.0), u)
+    pixel, weight = _first_kept(pool, even, u, training.background_rate) if thins else even[:, 0], jnp.ones(len(rays))
+    if errors is not None:
+        pixel = jnp.where(cropped, pixel, _by_error(pool, errors, held, singles_before, total - in_rows, u[0]))
+    if in_rows:
+        pixel = jnp.where(in_row, rows.pixel_in_row(even[:, 0], place, pool.sizes, u[0, 3:5]), pixel)
+    view, column, row = pixel = materialised(pixel)
+    if errors is not None:  # Each pixel could have come from either draw (Veach's balance heuristic).
+        weight = jnp.where(cropped, 1.0, total / (in_rows + (total - in_rows) * _density(pool, errors, held, pixel)))
+
+    index, weight = pool.index(view, column, row), weight * pool.areas[view]
+    weight = weight if pool.mask is None else weight * pool.mask[index]
+    distances = None if pool.distances is None else pool.distances[index]
+    return materialised(Batch(view, column, row, pool.colours(index), weight, distances))
+
+
+def _evenly(pool: Pool, held: Array, extent: Array, u: Float[Array, "tries k rays"]) -> Int[Array, "3 tries rays"]:
+    """The view, column and row of pixels drawn evenly from the central `extent` of the views that are `held`."""
+    view = _choice(held * pool.sizes.prod(axis=1), u[:, 0])
+    column, row = (_below(pool.sizes[view, i], 0.5 + extent * (u[:, 1 + i] - 0.5)) for i in range(2))
+    return materialised(jnp.stack([view, column, row]))
+
+
+def _first_kept(
+    pool: Pool, tries: Int[Array, "3 tries rays"], u: Float[Array, "tries 6 rays"], rate: Array | float
+) -> Int[Array, "3 rays"]:
+    """Each ray's first try that is kept. A pixel is kept only at this `rate` if it and a neighbour are transparent."""
+    view, *place = tries
+    shifts = (_below(2 * _OUTLINE + 1, u[:, 3 + i]) - _OUTLINE for i in range(2))
+    beside = [
+        jnp.clip(x + shift, 0, pool.sizes[view, i] - 1) for i, (x, shift) in enumerate(zip(place, shifts, strict=True))
+    ]
+    alpha = pool.colours(materialised(jnp.stack([pool.index(view, *place), pool.index(view, *beside)])))[..., 3]
+    kept = (alpha > 0).any(axis=0) | (u[:, 5] < rate)
+    first = jnp.where(kept, jnp.arange(len(kept))[:, None], _REDRAWS).min(axis=0)
+    return jnp.take_along_axis(tries, first[None, None], axis=1)[:, 0]
+
+
+def _by_error(
+    pool: Pool, errors: Errors, held: Array, number: Array, count: int, u: Float[Array, "k rays"]
+) -> Int[Array, "3 rays"]:
+    """Pixels drawn by their tile's probability. Each ray is that `number` among `count` stratified draws."""
+    tiles, before = errors.tiles, errors.mass_before
+    ends = jnp.cumsum(held * jnp.diff(before[tiles.starts]))
+    whole, rest = jnp.divmod(ends[-1], count)  # Apart, so that float32 only has to resolve one stratum.
+    at = jnp.minimum(number * whole + (number * (rest / count) + u[0] * (ends[-1] / count)).astype(int), ends[-1] - 1)
+    view = _interval(ends, at)
+    tile = _interval(before[1:], at - ends[view] + before[tiles.starts[view + 1]])
+    top, left = (tiles.side * x for x in jnp.divmod(tile - tiles.starts[view], tiles.across[view]))
+    column = left + _below(jnp.minimum(tiles.side, pool.sizes[view, 0] - left), u[1])
+    row = top + _below(jnp.minimum(tiles.side, pool.sizes[view, 1] - top), u[2])
+    return jnp.stack([view, column, row])
+
+
+def _density(pool: Pool, errors: Errors, held: Array, pixel: Int[Array, "3 rays"]) -> Float[Array, "rays"]:
+    """The probability that `_by_error` gives each of these pixels, over that of an even draw."""
+    tiles, before = errors.tiles, errors.mass_before
+    mean = (held * jnp.diff(before[tiles.starts])).sum() / (held * pool.sizes.prod(axis=1)).sum()
+    tile = tiles.holding(*pixel)
+    return (before[tile + 1] - before[tile]) / tiles.areas[tile] / mean
+
+
+def _choice(masses: Int[Array, "n"], u: Float[Array, "..."]) -> Int[Array, "..."]:
+    """Indices drawn in proportion to `masses`."""
+    ends = jnp.cumsum(masses)
+    return _interval(ends, _below(ends[-1], u))
+
+
+def _interval(ends: Int[Array, "n"], at: Int[Array, "..."]) -> Int[Array, "..."]:
+    """The first of these sorted `ends` that lies above each value. A loop would cost a GPU a kernel for each turn."""
+    return materialised(jnp.searchsorted(ends, materialised(at), side="right", method="scan_unrolled"))
+
+
+def _below(count: Array | int, u: Float[Array, "..."]) -> Int[Array, "..."]:
+    """A whole number from 0 to `count` - 1, even where rounding takes `u` × `count` to the end."""
+    return jnp.minimum((u * count).astype(jnp.int32), count - 1)

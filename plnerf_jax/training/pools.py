@@ -1,0 +1,125 @@
+"""Keeping the photos on the devices: all of them if they fit, and otherwise some at a time.
+
+The photos then take turns, in an order that follows from the seed. A thread sends the next turn's while the devices
+train on this turn's.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
+
+from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
+from plnerf_jax.training.settings import Training
+
+_MOST_PIXELS = 2**31 - 1  # Indices have 32 bits.
+# A turn has at most this many pixels, and lasts for this many rays, which should take longer than sending those.
+_TURN_PIXELS, _TURN_RAYS = 2**29, 2**25
+_FEWEST_ROUNDS = 16  # In a short run, turns are shorter, so that every photo has this many.
+
+
+@struct.dataclass
+class Pool:
+    """The views that a batch is drawn from, with their pixels end to end."""
+
+    rgba: UInt32[Array, "pixels"]  # Each pixel's four bytes.
+    mask: Bool[Array, "pixels"] | None
+    distances: Float[Array, "pixels hypotheses"] | None
+    starts: Int[Array, "views"]  # Where each view's pixels begin.
+    held: Bool[Array, "views"]  # Which of all the training views are in the pool.
+    sizes: Int[Array, "views 2"]  # Each view's width and height.
+    areas: Float[Array, "views"]  # The area of a view's pixels, in those of the full-sized photo.
+    cut_out: bool = struct.field(pytree_node=False)  # Whether any pixel is transparent.
+
+    def index(self, view: Array, column: Array, row: Array) -> Int[Array, "..."]:
+        return self.starts[view] + row * self.sizes[view, 0] + column
+
+    def colours(self, index: Int[Array, "..."]) -> UInt8[Array, "... 4"]:
+        return jax.lax.bitcast_convert_type(self.rgba[index], jnp.uint8)
+
+
+class Pools:
+    """The pool of each step."""
+
+    def __init__(self, whole: Pool, photos: int, room: float, place: Callable[[Pool], Pool] = devices.share) -> None:
+        """`whole` is on the host, with the `photos` once for each scale. They may take `room` bytes of each device."""
+        self._whole, self._photos, self._place = whole, photos, place
+        self._counts = np.asarray(whole.sizes).prod(axis=1, dtype=np.int64)
+        each = sum(x.nbytes for x in jax.tree.leaves((whole.rgba, whole.mask, whole.distances))) / len(whole.rgba)
+        self.at_once, self._capacity = photos, len(whole.rgba)
+        if self._capacity > min(room / each, _MOST_PIXELS):
+            largest = np.cumsum(np.sort(self._counts.reshape(-1, photos).sum(axis=0))[::-1])
+            self.at_once = int((largest <= min(room / each / 2, _TURN_PIXELS)).sum())  # There are two at a time.
+            require(
+                self.at_once,
+                f"The largest photo takes {largest[0] * each / 1e6:.0f} MB, and beside this model each device has room "
+                f"for {min(room / 2, _TURN_PIXELS * each) / 1e6:.0f} MB of photos at a time. Raise "
+                "Training.photo_reduction or --downscale, or lower Renderer.block_size.",
+            )
+            self._capacity = int(largest[self.at_once - 1])
+        self.bytes = int(self._capacity * each) * (1 if self.at_once == photos else 2)  # On each device.
+        self._sender = ThreadPoolExecutor(1)
+        self._sent: dict[tuple[int, ...], Future[Pool]] = {}
+
+    def at(self, step: int, training: Training) -> Pool:
+        """This step's pool, on the devices. The next turn's is then sent."""
+        wanted = [
+            self._turn(one, training) for one in (step, min(self.next_change(step, training), training.steps - 1))
+        ]
+        self._sent = {photos: self._sent[photos] for photos in wanted if photos in self._sent}
+        for photos in wanted:
+            if photos not in self._sent:
+                self._sent[photos] = self._sender.submit(lambda some: self._place(self._holding(some)), photos)
+        return self._sent[wanted[0]].result()
+
+    def next_change(self, step: int, training: Training) -> int:
+        """The first later step that has another pool, or the run's length."""
+        if self.at_once == self._photos:
+            return training.steps
+        return (step // self._turn_steps(training) + 1) * self._turn_steps(training)
+
+    def shapes(self) -> Pool:
+        """Those of every step's pool."""
+        pixels, starts = self._whole.rgba, np.int32(self._whole.starts)
+
+        def shape(x: Any) -> jax.ShapeDtypeStruct:
+            of_pixels = any(x is array for array in (pixels, self._whole.mask, self._whole.distances))
+            return jax.ShapeDtypeStruct((self._capacity, *x.shape[1:]) if of_pixels else x.shape, x.dtype)
+
+        return jax.tree.map(shape, self._whole.replace(starts=starts))  # type: ignore[attr-defined]
+
+    def _turn_steps(self, training: Training) -> int:
+        turns = _FEWEST_ROUNDS * math.ceil(self._photos / self.at_once)
+        return max(1, min(_TURN_RAYS // training.batch_size, training.steps // turns))
+
+    def _turn(self, step: int, training: Training) -> tuple[int, ...]:
+        """The photos of this step's pool, or none if it has all."""
+        if self.at_once == self._photos:
+            return ()
+        order = np.random.default_rng(training.seed).permutation(self._photos)
+        first = step // self._turn_steps(training) * self.at_once
+        return tuple(order.take(first + np.arange(self.at_once), mode="wrap").tolist())
+
+    def _holding(self, photos: tuple[int, ...]) -> Pool:
+        whole: Any = self._whole
+        if not photos:
+            return whole.replace(starts=whole.starts.astype(np.int32))
+        held = np.isin(np.arange(len(self._counts)) % self._photos, photos)
+        counts = held * self._counts
+        starts = (np.cumsum(counts) - counts) * held
+
+        def some(array: np.ndarray) -> np.ndarray:
+            part = devices.shareable((self._capacity, *array.shape[1:]), array.dtype)
+            for to, start, count in zip(starts, whole.starts, counts, strict=True):
+                part[to : to + count] = array[start : start + count]
+            return part
+
+        pixels = jax.tree.map(some, {name: getattr(whole, name) for name in ("rgba", "mask", "distances")})
+        return whole.replace(**pixels, starts=starts.astype(np.int32), held=held)

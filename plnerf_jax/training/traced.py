@@ -1,0 +1,60 @@
+"""A run's length, rates and loss weights as arguments of the compiled step, so that other values compile nothing."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.training.settings import Training, is_on
+
+Numbers = dict[str, Any]  # By the name of the setting.
+
+_ALWAYS = "steps learning_rate decay decay_from crop_fraction exposure_rate pose_rate coarse_weight interlevel_weight"
+_WEIGHTS = "depth sparsity distortion smoothness points clearance planarity"
+# Each of these has a value that leaves its part out of the program, and one that stands for all others.
+_SWITCHES: dict[str, Any] = {"warmup_steps": (0, 1), "crop_steps": (0, 1), "background_rate": (1.0, 0.5)}
+_SWITCHES |= {f"{name}_weight": (0.0, 1.0) for name in _WEIGHTS.split()}
+_FOR_THE_HOST = "seed log_every checkpoint_every preview_every collapse_patience"
+_SCHEDULED_BY_THE_HOST = "constant_steps dense_steps occupancy_every steps_per_dispatch photo_reduction minutes"
+
+
+def split(training: Training, model: Model | None = None) -> tuple[Training, Numbers]:
+    """The settings that shape the program, with the others at fixed values, and those others that it reads.
+
+    A user's loss or optimiser may do anything with a setting, so with one of those the `model`'s step gets no arrays.
+    """
+    if model and calls_users_code(model, training):
+        return dataclasses.replace(training, **_defaults(_FOR_THE_HOST)), {}
+    on = {name: usual for name, (off, usual) in _SWITCHES.items() if is_on(getattr(training, name), off)}
+    values = {name: getattr(training, name) for name in (*_ALWAYS.split(), *on)}
+    numbers = {
+        name: np.int32(min(x, training.steps)) if name.endswith("steps") else np.float32(x)
+        for name, x in values.items()
+    }
+    return dataclasses.replace(training, **_defaults(_ALWAYS, _FOR_THE_HOST, _SCHEDULED_BY_THE_HOST), **on), numbers
+
+
+def joined(fixed: Training, numbers: Numbers) -> Training:
+    """Undoes `split`, within a compiled program."""
+    return _Traced(**vars(fixed) | numbers) if numbers else fixed
+
+
+def calls_users_code(model: Model, training: Training) -> bool:
+    """Whether the step hands the settings to code from outside this package."""
+    homes = [getattr(loss, "__module__", "") for loss in model.strategy.loss_terms().values()]
+    ours = all(home.startswith("plnerf_jax.") for home in homes) and type(training) is Training
+    return bool(training.losses) or callable(training.optimiser) or not ours
+
+
+class _Traced(Training):
+    def __post_init__(self) -> None:
+        """The values were checked before they became arrays."""
+
+    def phase_end(self, steps: Any) -> Any:
+        return jnp.minimum(steps, self.steps // 10)
+
+
+def _defaults(*names: str) -> dict[str, Any]:
+    return {name: getattr(Training, name) for name in " ".join(names).split()}
