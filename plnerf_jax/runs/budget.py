@@ -23,7 +23,9 @@ from plnerf_jax.runs.photos import least_reduction
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices, memory
 from plnerf_jax.system.errors import require
+from plnerf_jax.training import traced
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.fitting import check_fits
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 
@@ -39,7 +41,7 @@ _log = logging.getLogger(__name__)
 
 class Pace(NamedTuple):
     step: float  # The mean seconds of a step.
-    compiling: float  # The seconds that the run will spend before its steps reach that pace.
+    compiling: float  # The seconds that went into compiling, before and among the timed steps.
 
 
 def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Config:
@@ -65,14 +67,20 @@ def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Conf
     rays = _guessed_rays(config)
     for attempt in range(2):  # The sizes depend on the pace, and the pace a little on the sizes.
         sized = sized_for(rays)
+        check_fits(Model(sized.field, sized.renderer, scene.space), sized.training, pixels)
         check_time(0)
+        _log.info("Compiling and timing a few steps, to see how many fit into %g minutes.", minutes)
         pace = _timed(sized, scene, pixels, min(_TIMED_SHARE * 60 * minutes, _MOST_TIMED_SECONDS))
         guess, rays = rays, seconds_left() / pace.step * sized.training.batch_size
         if attempt or 0.4 < rays / guess < 2.5 or seconds_left() < 20 * pace.compiling:
             break
         if sized_for(rays) == sized:
             break
-    fixed, step = (1 + _FIRST_PREVIEW) * pace.compiling, pace.step / (1 - _SPARE)
+    # The run goes on with the timed programs, unless its length is compiled into them or it opens with another rule.
+    again = traced.calls_users_code(Model(sized.field, sized.renderer), sized.training) + bool(
+        sized.training.constant_steps
+    )
+    fixed, step = (again + _FIRST_PREVIEW) * pace.compiling, pace.step / (1 - _SPARE)
     check_time(fixed + _FEWEST_STEPS * step)
     steps = int((seconds_left() - fixed) / step)
     steps = max(_FEWEST_STEPS, round(steps, min(0, 3 - len(str(steps)))))
@@ -142,20 +150,24 @@ def _sized(config: Config, space: Space, views: Sequence[View], rays: float) -> 
 
 
 def _timed(config: Config, scene: Scene, pixels: Pixels, seconds: float) -> Pace:
-    """Trains each stage of a new model for its share of `seconds`, and throws it away."""
+    """Trains each stage of a new model for its share of `seconds`, and throws it away.
+
+    Steps count only if nothing was compiled for them, as it is after a cut capacity or for the first occupancy update.
+    """
     model = Model(config.field, config.renderer, scene.space)
     training = dataclasses.replace(config.training, steps=10**9, minutes=None, constant_steps=0)
     shares, step, compiling = np.diff([0, *model.field.stage_starts(), 1]), 0.0, 0.0
     for stage, share in enumerate(shares):
-        began = time.perf_counter()
+        began, timed, count = time.perf_counter(), 0.0, 0
         trainer = _trainer(model, training, pixels, stage)
-        trainer.advance(trainer.step + 1)
-        compiled, first = time.perf_counter(), trainer.step
         trainer.most_seconds = seconds * share / 2
-        while _agreed(seconds * share - (time.perf_counter() - compiled)) > 0 or trainer.step == first:
+        while _agreed(seconds * share - timed) > 0 or not count:
+            start, first, programs = time.perf_counter(), trainer.step, len(trainer.programs)
             trainer.advance(training.steps)
-        step += share * (time.perf_counter() - compiled) / (trainer.step - first)
-        compiling += compiled - began
+            if len(trainer.programs) == programs:
+                timed, count = timed + time.perf_counter() - start, count + trainer.step - first
+        step += share * timed / count
+        compiling += time.perf_counter() - began - timed
     return Pace(-_agreed(-step), -_agreed(-compiling))
 
 

@@ -12,7 +12,7 @@ import jax
 from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.config import Config, ignored
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.runs import budget, unposed
+from plnerf_jax.runs import budget, duration, unposed
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.interrupts import noting_signals
@@ -102,6 +102,7 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
     run_folder.check_usable(folder)
     config = run_folder.as_fitted(folder, config)
     run_folder.check_same_settings(folder, config)
+    duration.warn_beforehand(config, max(checkpoints.saved_steps(folder / "checkpoints"), default=0))
     config = unposed.with_poses(config, folder)
     started = time.perf_counter()
 
@@ -138,6 +139,7 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
             # Never a test view, so that watching a run cannot tune it to them.
             reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
             stack.callback(reporter.close)
+            trainer.on_compiling = reporter.compiling
         names = [view.name for view in views]
         yield trainer, reporter, lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False)), names
 
@@ -160,7 +162,8 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     pixels, model = training_pixels(config, views), Model(config.field, config.renderer, scene.space)
     objective.check(model, config.training, pixels)
     config = _with_usable_tables(config, model, pixels)
-    check_fits(model, config.training)
+    if not minutes:  # A budget checks each size that it tries.
+        check_fits(model, config.training, pixels)
     run_folder.check_storable(config)
     record = Record.of(scene, pixels.fingerprint())
     if minutes:
@@ -170,10 +173,15 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
 
 
 def _with_usable_tables(config: Config, model: Model, pixels: Pixels) -> Config:
-    """A loss of the user's that reads a table wins over a preset's sparse updates."""
-    if not SparseTables.of(model, config.training).read_by_a_loss(pixels):
+    """A loss or a field of the user's that reads a table directly wins over a preset's sparse updates."""
+    tables = SparseTables.of(model, config.training)
+    if tables.read_directly():
+        said = f"{type(model.field).__name__} reads its table otherwise than by one call of read_table"
+    elif tables.read_by_a_loss(pixels):
+        said = "One of Training.losses reads a table through inputs.params"
+    else:
         return config
-    said = "One of Training.losses reads a table through inputs.params, which needs Training.gradient_samples = 0"
+    said += ", which needs Training.gradient_samples = 0"
     require(config.is_open("Training.gradient_samples"), f"{said}. Set that.")
     _log.warning("%s, so this run takes that.", said)
     return config.with_values({"Training.gradient_samples": 0})

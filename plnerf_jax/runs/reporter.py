@@ -11,6 +11,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from plnerf_jax.evaluation import metrics, pictures
+from plnerf_jax.runs import duration
 from plnerf_jax.runs.logs import Logs
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import images
@@ -19,7 +20,6 @@ from plnerf_jax.system import devices
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
 
-_LONG_SECONDS = 3600
 _PREVIEW_SIDE = 400
 _log = logging.getLogger(__name__)
 
@@ -54,6 +54,10 @@ class Reporter:
         self._paces: list[float] = []
         self._last = time.perf_counter()
 
+    def compiling(self) -> None:
+        again = " again, for the run's next phase" * bool(self._paces)
+        _log.info("Compiling the training step%s. That can take a minute, unless it is cached.", again)
+
     def advanced(self, step: int, seconds: float, stats: Stats, run: Callable[[], Run]) -> Progress:
         count, now = len(stats.loss), time.perf_counter()
         pace, self._last = (now - self._last) / count, now
@@ -64,7 +68,7 @@ class Reporter:
         if len(self._paces) < 3:  # The first includes compiling, and a new stage may make another do so.
             self._paces.append(pace)
             if len(self._paces) == 3:
-                self._warn_if_long(min(self._paces) * (self._training.steps - step))
+                duration.warn_if_long(min(self._paces) * (self._training.steps - step))
         return progress
 
     def log(self, progress: Progress, regularisers: dict[str, float] | None = None) -> None:
@@ -93,12 +97,3 @@ class Reporter:
         self._bar.close()
         if self._logs:
             self._logs.close()
-
-    def _warn_if_long(self, seconds: float) -> None:
-        if devices.on_cpu() and seconds > _LONG_SECONDS:
-            length = f"{seconds / 86400:.1f} days" if seconds > 2 * 86400 else f"{seconds / 3600:.1f} hours"
-            _log.warning(
-                "On this CPU the run will take about %s. Add --gin_configs=small.gin for a run of minutes, "
-                "or use fast.gin, or a GPU.",
-                length,
-            )

@@ -5,6 +5,7 @@ import functools
 import logging
 import math
 import os
+import tempfile
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -51,6 +52,7 @@ def prepare(batch_size: int = MOST_CPU_DEVICES) -> None:
     elif jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    _check_cache()
     if jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in os.environ.get("XLA_FLAGS", ""):
         return
     count = max(n for n in range(1, min(len(usable_cores()), MOST_CPU_DEVICES) + 1) if batch_size % n == 0)
@@ -68,8 +70,35 @@ def _stop_caching() -> None:
     if jax.config.values["jax_enable_compilation_cache"]:
         if folder := jax.config.values["jax_compilation_cache_dir"]:
             _log.warning("The compilation cache in %s is not used, since it can make many hosts hang.", folder)
-        jax.config.update("jax_enable_compilation_cache", False)
-        compilation_cache.reset_cache()
+        _turn_off_cache()
+
+
+def _check_cache() -> None:
+    """JAX also has XLA keep its autotuning results in that folder, and a GPU cannot compile without writing them."""
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if not jax.config.values["jax_enable_compilation_cache"] or not folder or "://" in folder:
+        return
+    try:
+        for part in (Path(folder), Path(folder, "xla_gpu_per_fusion_autotune_cache_dir")):
+            part.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=part, buffering=0) as file:
+                file.write(b"\0")
+    except OSError as error:
+        _log.warning(
+            "The compilation cache in %s cannot be written (%s), so every start compiles anew. Set %s to a folder that "
+            "you can write to.",
+            *(
+                folder,
+                error.strerror,
+                "PLNERF_CACHE" if cache_dir() in Path(folder).parents else "JAX_COMPILATION_CACHE_DIR",
+            ),
+        )
+        _turn_off_cache()
+
+
+def _turn_off_cache() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
 
 
 def usable_cores() -> list[int]:

@@ -6,6 +6,7 @@ Most return one value for each ray. Those marked with `@regulariser` depend on t
 
 import functools
 import inspect
+import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -30,6 +31,7 @@ _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subjec
 _MAPS_WEIGHT = 0.01  # Adam undoes it. It keeps the term small in the logged loss.
 # An accelerator evaluates a regulariser of this period or less at every step, rather than wait for a branch.
 _OFTEN = 4
+_log = logging.getLogger(__name__)
 
 
 class Inputs(NamedTuple):
@@ -254,6 +256,13 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
         "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses "
         "that it writes.",
     )
+    whole = rows.ROW * jax.device_count()
+    if training.planarity_weight and (training.batch_size % whole or not rows.count(training.batch_size)):
+        _log.warning(
+            "Training.planarity_weight leaves out some or all of its rows of %d rays, since a row must lie on one "
+            "device. Raise Training.batch_size to %d.",
+            *(rows.ROW, (training.batch_size // whole + 1) * whole),
+        )
     for name, loss in all_losses(model, training).items():
         try:
             inspect.signature(loss).bind(None)

@@ -21,7 +21,7 @@ class Training:
     decay: float = 0.1  # The learning rate decays exponentially, to this share of its value at the last step.
     adam_beta2: float = 0.999  # The decay of Adam's second moment.
     adam_epsilon: float = 1e-8  # Added to the denominator of Adam's update.
-    clip_gradients: float | None = None  # Clip each entry of the gradient to this absolute value.
+    clip_gradients: float | None = None  # Clip each entry of the gradient, or of a sparse table's samples, to this.
     # For this many steps, the learning rate rises from a hundredth of its value. Like the next three opening phases,
     # it is cut to a tenth of a run that is too short for it.
     warmup_steps: int = 0

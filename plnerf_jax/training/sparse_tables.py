@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.fields.base import Field, Params
+from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.fields.hash_grid import HashGrid
 from plnerf_jax.geometry.levels import Levels
@@ -120,6 +120,8 @@ class SparseTables(NamedTuple):
         unbiased = jnp.sqrt(1 - _DECAY ** ((step + 1) / _DECAY_EVERY))  # Adam's correction for moments that start at 0.
         for owner, levels in self.levels.items():
             gradient = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), sampled[owner])
+            if most := self.training.clip_gradients:  # There is no sum over the batch to clip, so each sample's is.
+                gradient = gradient._replace(gradients=jnp.clip(gradient.gradients, -most, most))
             rate = self.training.rate(step) * factors[owner][self._name(owner)] * unbiased
             l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
             decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
@@ -164,6 +166,27 @@ class SparseTables(NamedTuple):
         program = jax.make_jaxpr(losses)(tables, self.others(params), rays, passes).jaxpr
         read = {id(variable) for equation in program.eqns for variable in equation.invars}
         return bool(read & set(map(id, program.invars[: len(tables)])))
+
+    def read_directly(self) -> bool:
+        """Whether a field reads its table otherwise than by one call of `read_table`, which a probe would miss."""
+        params, _, _ = self.model.trial()
+
+        def readers(owner: str, table: jax.ShapeDtypeStruct) -> list[list[str]]:
+            """The operations that take the table, and those that take the probe's gradients."""
+
+            def query(table: Array, probe: Probe, others: Params) -> Any:
+                own = others | {self._name(owner): table, "probe": probe}
+                return self.model.modules[owner].apply_method("__call__", own, Samples(probe[0]), probe[0])
+
+            probe = jax.eval_shape(lambda: self._probe(owner, 1, table.size // len(table)))
+            with self.model.renderer.bindings_scope.in_force():
+                program = jax.make_jaxpr(query)(table, probe, self.others(params)[owner]).jaxpr
+            uses = [
+                (id(variable), equation.primitive.name) for equation in program.eqns for variable in equation.invars
+            ]
+            return [[name for used, name in uses if used == id(program.invars[i])] for i in (0, 2)]
+
+        return any(readers(*pair) != [["custom_vjp_call"]] * 2 for pair in self._tables(params).items())
 
     def _name(self, owner: str) -> str:
         return self.model.modules[owner].table_name

@@ -13,10 +13,10 @@ from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system.devices import AXIS
-from plnerf_jax.training import objective, optimisers, photos
+from plnerf_jax.training import objective, optimisers, photos, rows
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.ray_batches import RayBatch, over_blocks, ray_batch
-from plnerf_jax.training.settings import Training
+from plnerf_jax.training.settings import Training, is_on
 from plnerf_jax.training.sharding import Sharding
 from plnerf_jax.training.sparse_tables import SparseTables
 
@@ -88,7 +88,7 @@ def train_step(
     budget: Budget | None = None,
     active: Array | bool = True,
 ) -> tuple[State, Stats]:
-    """One step on this device's share of a batch. It runs under `pmap`, as `dispatch.compiled_steps` arranges.
+    """One step on this device's share of a batch. It runs under `pmap`, as `dispatch.compiled_loop` arranges.
 
     `factors` multiply each parameter's learning rate. With `deal`, each device may keep only its own levels of a sparse
     table up to date, as `Trainer` allows. With a `budget`, the samples that survive skipping go into arrays of a fixed
@@ -107,6 +107,7 @@ def train_step(
         return (grads, metrics._replace(errors=None)), ((sampled, metrics.errors), needed)
 
     size = model.rays_within(budget, training=True)
+    size += -size % rows.ROW if is_on(training.planarity_weight) else 0  # So that no block ends within a row.
     (grads, metrics), (of_each_ray, needed) = over_blocks(gradient, state.params, batch, size)
 
     # Rays are weighted by their share of the whole batch, so a sum over devices is the batch's mean.

@@ -18,15 +18,16 @@ from tests.runs.test_resume import assert_identical, train_until
 
 @pytest.fixture
 def clock(monkeypatch):
-    """Time passes only in training: 5 s for a trainer's first step, and `per_step` for each at that stage."""
-    now = types.SimpleNamespace(seconds=0.0, per_step=[0.01])
+    """Time passes only in training: `per_step` for each step at that stage, and 5 s more for those that compile."""
+    now = types.SimpleNamespace(seconds=0.0, per_step=[0.01], compiles_at={0})
 
     def advance(trainer, limit):
-        now.seconds += now.per_step[trainer.stage] + 5 * (trainer.step == 0)
+        now.seconds += now.per_step[trainer.stage] + 5 * (trainer.step in now.compiles_at)
+        trainer.programs |= {trainer.step} & now.compiles_at
         trainer.step += 1
 
     def trainer(model, training, pixels, stage):
-        made = types.SimpleNamespace(step=0, stage=stage)
+        made = types.SimpleNamespace(step=0, stage=stage, programs=set())
         made.advance = lambda limit: advance(made, limit)
         return made
 
@@ -48,7 +49,21 @@ def test_a_papers_preset_gets_only_its_steps(preset, per_step, mean, scene_dir, 
     clock.per_step = per_step
     asked, chosen = fitted(preset, scene_dir, "Training.minutes = 20")
     assert budget.chosen_names(asked, chosen) == ["Training.steps"] and chosen.training.minutes is None
-    assert 0.95 * 1200 < clock.seconds + 5 * len(per_step) + mean * chosen.training.steps <= 1200
+    warm_up = 5 * bool(chosen.training.constant_steps)  # The one program that the timed steps did not compile.
+    assert 0.95 * 1200 < clock.seconds + warm_up + mean * chosen.training.steps <= 1200
+
+
+def test_a_later_compilation_is_not_taken_for_step_time(scene_dir, clock):
+    clock.compiles_at = {0, 40, 90}
+    settings = tiny_config(scene_dir)
+    assert budget._timed(settings, load_scene(settings.data), None, 2.0).step == pytest.approx(0.01)
+
+
+def test_the_model_is_checked_at_the_size_that_the_budget_gives_it(scene_dir, clock, monkeypatch):
+    checked = []
+    monkeypatch.setattr(budget, "check_fits", lambda model, *_: checked.append(model.field.resolution))
+    asked, chosen = fitted("fast.gin", scene_dir, "Training.minutes = 2")
+    assert checked[-1] == chosen.field.resolution != asked.field.resolution
 
 
 @pytest.mark.parametrize("preset", ["fast.gin", "capture.gin"])
@@ -64,7 +79,7 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
 
 def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
     clock.per_step = [2.0]
-    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 1.01"])
+    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.93"])
     for step in (5, 15):
         train_until(asked, tmp_path / "pieces", step)
         clock.per_step = [0.5]  # Nothing is timed again.
@@ -74,7 +89,7 @@ def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken
     assert_identical(tmp_path / "whole", run.folder)
     penalty = run.config.training.smoothness_weight * (run.params["fine"]["table"] ** 2).sum() / (12 * 24 * 24)
     assert read_metrics(run.folder)[-1]["loss/smoothness"] == pytest.approx(penalty, rel=1e-4)
-    with pytest.raises(UserError, match="planned for 1.01 minutes. For 3 minutes, use another --out_dir"):
+    with pytest.raises(UserError, match="planned for 0.93 minutes. For 3 minutes, use another --out_dir"):
         runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
 
 

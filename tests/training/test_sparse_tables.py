@@ -10,11 +10,10 @@ from plnerf_jax.fields import FeatureGrid, HashGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels.tables import on_slice
 from plnerf_jax.runs import loop
-from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
-from plnerf_jax.training import dispatch, loss_fn, ray_batch, sparse_tables
+from plnerf_jax.training import loss_fn, ray_batch, sparse_tables
 from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
-from plnerf_jax.training.trainer import Trainer, _as_compiled, initial_state
+from plnerf_jax.training.trainer import Trainer, initial_state
 from tests.helpers import sparse_config, tiny_config
 from tests.training.test_step import parts
 
@@ -107,13 +106,10 @@ def test_a_step_that_is_not_finite_leaves_the_tables_alone(scene_dir):
     model, training, pixels = parts(sparse_config(scene_dir))
     trainer = Trainer(model, training, pixels)
     trainer.advance(1)
-    state, batches = trainer.snapshot().state, trainer._feed.batches(1, 1, training.steps_per_dispatch)
-    batches.weight[1, 0, 3] = np.nan
-    after, stats = dispatch.compiled_steps(model, _as_compiled(training), True, None)(
-        devices.replicate(state), trainer._overview, batches, np.zeros(2, int), np.ones(2, int), None
-    )
-    assert not stats.finite[0, 0].any() and state.optimiser["tables"]["fine"].any()
-    jax.tree.map(np.testing.assert_array_equal, devices.unreplicate(after), state)
+    before, pixels.pool = trainer.snapshot(), pixels.pool.replace(areas=np.nan * pixels.pool.areas)
+    trainer = Trainer(model, training, pixels, before)
+    assert not trainer.advance(2).finite.any() and before.state.optimiser["tables"]["fine"].any()
+    jax.tree.map(np.testing.assert_array_equal, trainer.snapshot().state, before.state)
 
 
 def test_a_loss_that_reads_a_table_overrules_a_preset_and_not_the_user(scene_dir):

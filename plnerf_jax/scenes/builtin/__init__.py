@@ -4,6 +4,7 @@
 any other number) at that fraction of it. Each has exact depth, and the true surface in `surface.ply`.
 """
 
+import logging
 import shutil
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,7 @@ _RADIUS = 4.0
 _FIELD_OF_VIEW = 0.69
 _SUBPIXELS = 3  # Odd, so that one ray passes through the pixel's centre and gives its depth.
 _VIEWS = (("train", 80), ("val", 4), ("test", 16))
+_log = logging.getLogger(__name__)
 
 
 def is_builtin(name: str) -> bool:
@@ -42,14 +44,24 @@ def folder(name: str = NAME) -> Path:
     """The cached folder of a variant, made first if need be."""
     distances = _distances(name)
     target = cache_dir() / "scenes" / f"{NAME}-v{_VERSION}-{distances[0]:g}-{distances[1]:g}"
-    if not target.exists():
+    if target.exists():
+        return target
+    try:
         target.parent.mkdir(parents=True, exist_ok=True)
         with locks.held(Path(f"{target}.lock")):
             if not target.exists():
+                _log.info(
+                    "Ray-tracing the built-in scene into %s. This is done once, and takes under a minute.", target
+                )
                 partial = Path(f"{target}.partial")
                 shutil.rmtree(partial, ignore_errors=True)
                 write_scene(partial, distances)
                 partial.rename(target)
+    except OSError as error:
+        raise UserError(
+            f"The built-in scene cannot be written to {target} ({error.strerror}). Set PLNERF_CACHE to a folder that "
+            "you can write to."
+        ) from error
     return target
 
 
