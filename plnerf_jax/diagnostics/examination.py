@@ -4,7 +4,7 @@ import functools
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from plnerf_jax.diagnostics import checks, machine, speed
 from plnerf_jax.scenes import builtin
@@ -18,39 +18,44 @@ class Finding(NamedTuple):
     name: str
     sound: bool
     text: str
+    figures: dict[str, Any] = {}  # What it measured, by name.
 
     def line(self) -> str:
         """The outcome as a line of the report."""
-        return f"{'ok' if self.sound else 'FAULT':6}{self.name}: " + self.text.replace("\n", "\n      ")
+        line = f"{'ok' if self.sound else 'FAULT':6}{self.name}: " + self.text.replace("\n", "\n      ")
+        return line.replace(f"{Path.home()}/", "~/")
 
 
 def examine(presets: Sequence[str] = speed.USUAL) -> Iterator[Finding]:
     """Each finding, as it is made."""
     devices.prepare()
-    yield _attempt("Versions", machine.versions)
-    yield (found := _attempt("Devices", machine.accelerators))
+    yield attempt("Versions", machine.versions)
+    yield (found := attempt("Devices", machine.accelerators))
     if "does not start" in found.text:
         return
-    yield _attempt("Maths", checks.maths)
+    yield attempt("Maths", checks.maths)
     with tempfile.TemporaryDirectory() as scratch:
         scene = Path(scratch, "scene")
-        made = _attempt("Scene", functools.partial(_traced, scene))
+        made = attempt("Scene", functools.partial(_traced, scene))
         if not made.sound:
             yield made
             return
-        yield _attempt("One device against all", functools.partial(checks.one_against_all, scene))
-        yield _attempt("Save and resume", functools.partial(checks.save_and_resume, scene))
+        yield attempt("One device against all", functools.partial(checks.one_against_all, scene))
+        yield attempt("Save and resume", functools.partial(checks.save_and_resume, scene))
         for preset in presets:
-            yield _attempt(preset, functools.partial(speed.timed, preset, scene))
+            yield attempt(preset, functools.partial(speed.timed, preset, scene))
 
 
 def report(findings: Sequence[Finding]) -> str:
-    """The verdict."""
-    if faults := [finding.name for finding in findings if not finding.sound]:
+    """The verdict, with advice for a machine that has no accelerator."""
+    plain = all(finding.sound for finding in findings) and devices.on_cpu()
+    return verdict(findings) + plain * " It has no accelerator, so use the presets for a CPU."
+
+
+def verdict(findings: Sequence[Finding]) -> str:
+    if faults := dict.fromkeys(finding.name for finding in findings if not finding.sound):
         return f"Verdict: this machine has a fault, in {', '.join(faults)}. Each line marked FAULT gives the remedy."
-    return (
-        "Verdict: this machine is sound." + devices.on_cpu() * " It has no accelerator, so use the presets for a CPU."
-    )
+    return "Verdict: this machine is sound."
 
 
 def _traced(scene: Path) -> str:
@@ -58,10 +63,13 @@ def _traced(scene: Path) -> str:
     return "traced"
 
 
-def _attempt(name: str, check: Callable[[], str]) -> Finding:
+def attempt(name: str, check: Callable[[], str]) -> Finding:
     try:
         return Finding(name, True, check())
-    except UserError as error:
-        return Finding(name, False, str(error))
     except Exception as error:  # On a broken machine, anything may be raised.
-        return Finding(name, False, f"{type(error).__name__}: {str(error)[:300]}. Send this report with a bug.")
+        return fault(name, error)
+
+
+def fault(name: str, error: Exception) -> Finding:
+    unforeseen = f"{type(error).__name__}: {str(error)[:300]}. Send this report with a bug."
+    return Finding(name, False, str(error) if isinstance(error, UserError) else unforeseen)

@@ -1,7 +1,6 @@
 """How many rays a second a preset trains on, and on a GPU how that compares with what the card could do."""
 
 import dataclasses
-import time
 from pathlib import Path
 
 import jax
@@ -9,24 +8,22 @@ import numpy as np
 
 from plnerf_jax import config
 from plnerf_jax.diagnostics.costs import costs
-from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import devices
 from plnerf_jax.system.cards import card_of
 from plnerf_jax.system.errors import require
+from plnerf_jax.training import timing
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.dispatch import dispatch_length
 from plnerf_jax.training.fitting import check_fits
-from plnerf_jax.training.settings import Training
-from plnerf_jax.training.trainer import Trainer, lowered_steps
+from plnerf_jax.training.trainer import Trainer
 
 # One for each model. The LLFF, DTU and depth presets train the first one's networks.
 USUAL = ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin")
 
 _SECONDS = 0.5
-_GPU_STEPS = 100
 
 
 def timed(preset: str, scene: Path) -> str:
@@ -41,26 +38,23 @@ def timed(preset: str, scene: Path) -> str:
     pixels = Pixels(loaded.views("train"), with_depth=training.depth_weight > 0)
     check_fits(model, training)
     with explaining_memory(settings, training=True):
-        trainer = Trainer(model, training, pixels)
+        trainer = timing.untrained(model, training, pixels, 0)
         require(np.all(trainer.advance(1).finite), f"{preset}'s first step is not finite. Send this report with a bug.")
-    start, first = time.perf_counter(), trainer.step
-    # An accelerator stops before it could compile again, for a smaller budget or a new stage.
-    most, last = (4, training.steps) if devices.on_cpu() else (_GPU_STEPS, min(first + _GPU_STEPS, training.steps))
-    while (seconds := time.perf_counter() - start) < _SECONDS and trainer.step < last:
-        trainer.advance(min(trainer.step + most, last))
-    step = seconds / (trainer.step - first)
-    return f"{size / step:,.0f} rays/s at the start of training{_beside_estimate(step, model, training, pixels)}"
+    seconds, steps = timing.timed_steps(trainer, _SECONDS)
+    estimate = beside_estimate(seconds / steps, trainer)
+    return f"{size * steps / seconds:,.0f} rays/s at the start of training" + f"\n{estimate}" * bool(estimate)
 
 
-def _beside_estimate(seconds: float, model: Model, training: Training, pixels: Pixels) -> str:
+def beside_estimate(seconds: float, trainer: Trainer) -> str:
+    """The time of a step beside what its compiled program asks of the card, or nothing without a GPU."""
     device = devices.accelerator()
     if device is None or jax.default_backend() == "tpu":
         return ""
-    text = lowered_steps(model, training, pixels, Budget()).compile().as_text()
-    found, card = costs(text or "", jax.device_count(), dispatch_length(model, training)), card_of(device.kind)
+    text, card = trainer.lowered().compile().as_text(), card_of(device.kind)
+    found = costs(text or "", jax.device_count(), dispatch_length(trainer.model, trainer.training))
     estimate = f"the roofline estimate for the {card.name} is {1e3 * found.roofline(card):.3g} ms" if card else ""
     return (
-        f"\nA step takes {1e3 * seconds:.3g} ms, and {estimate or f'there is no estimate for the {device.kind}'}. "
+        f"A step takes {1e3 * seconds:.3g} ms, and {estimate or f'there is no estimate for the {device.kind}'}. "
         f"It has {found.launches:.0f} kernels, moves {found.moved / 1e9:.3g} GB, and can wait for the host in "
         f"{found.loops + found.branches} places."
     )

@@ -1,6 +1,5 @@
 """Fitting a run into `Training.minutes`: its sizes follow from the photos, and its length from a few timed steps."""
 
-import dataclasses
 import functools
 import logging
 import math
@@ -23,11 +22,9 @@ from plnerf_jax.runs.photos import least_reduction
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices, memory
 from plnerf_jax.system.errors import require
-from plnerf_jax.training import traced
+from plnerf_jax.training import timing, traced
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.fitting import check_fits
-from plnerf_jax.training.settings import Training
-from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 
 # The rays that a CPU core and an accelerator train on in a second, as a first guess.
 _CORE_RATE, _ACCELERATOR_RATE = 32_000, 2_000_000
@@ -53,7 +50,7 @@ def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Conf
     assert minutes is not None
 
     def seconds_left() -> float:
-        return _agreed(started + 60 * minutes - time.perf_counter())
+        return timing.agreed(started + 60 * minutes - time.perf_counter())
 
     def check_time(needed: float) -> None:
         enough = math.ceil(2 * (60 * minutes - seconds_left() + needed) / 60)
@@ -104,7 +101,7 @@ def with_reduction(config: Config, views: Sequence[View]) -> Config:
     """With the least `Training.photo_reduction` at which the photos fit in memory, and a fast field can see them."""
     pixels_per_ray = _pixel_count(views) / _guessed_rays(config)
     least = math.ceil((pixels_per_ray / _MOST_PIXELS_PER_RAY) ** 0.5) if config.field.table_levels() else 1
-    factor = max(least, least_reduction(config, views, _agreed(memory.total_bytes())))
+    factor = max(least, least_reduction(config, views, timing.agreed(memory.total_bytes())))
     if factor == 1 or not config.is_open("Training.photo_reduction"):
         return config
     _log.warning(
@@ -150,38 +147,15 @@ def _sized(config: Config, space: Space, views: Sequence[View], rays: float) -> 
 
 
 def _timed(config: Config, scene: Scene, pixels: Pixels, seconds: float) -> Pace:
-    """Trains each stage of a new model for its share of `seconds`, and throws it away.
-
-    Steps count only if nothing was compiled for them, as it is after a cut capacity or for the first occupancy update.
-    """
+    """Trains each stage of a new model for its share of `seconds`, and throws it away."""
     model = Model(config.field, config.renderer, scene.space)
-    training = dataclasses.replace(config.training, steps=10**9, minutes=None, constant_steps=0)
     shares, step, compiling = np.diff([0, *model.field.stage_starts(), 1]), 0.0, 0.0
     for stage, share in enumerate(shares):
-        began, timed, count = time.perf_counter(), 0.0, 0
-        trainer = _trainer(model, training, pixels, stage)
-        trainer.most_seconds = seconds * share / 2
-        while _agreed(seconds * share - timed) > 0 or not count:
-            start, first, programs = time.perf_counter(), trainer.step, len(trainer.programs)
-            trainer.advance(training.steps)
-            if len(trainer.programs) == programs:
-                timed, count = timed + time.perf_counter() - start, count + trainer.step - first
+        began = time.perf_counter()
+        timed, count = timing.timed_steps(timing.untrained(model, config.training, pixels, stage), seconds * share)
         step += share * timed / count
         compiling += time.perf_counter() - began - timed
-    return Pace(-_agreed(-step), -_agreed(-compiling))
-
-
-def _trainer(model: Model, training: Training, pixels: Pixels, stage: int) -> Trainer:
-    if not stage:
-        return Trainer(model, training, pixels)
-    state = initial_state(model.at_stage(stage), training, pixels.photos)._replace(optimiser=None)
-    first = math.ceil(model.field.stage_starts()[stage - 1] * training.steps)
-    return Trainer(model, training, pixels, Snapshot(state, first, stage))
-
-
-def _agreed(value: float) -> float:
-    """The least of the hosts' values, so that all choose alike."""
-    return float(devices.from_all_hosts(np.float32(value)).min())
+    return Pace(-timing.agreed(-step), -timing.agreed(-compiling))
 
 
 def _announce(before: Config, after: Config, pace: Pace) -> None:

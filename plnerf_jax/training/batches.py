@@ -122,12 +122,13 @@ class Pixels:
 
         Pixels are drawn by error only if `errors` has the `arrays` of an error map, as a checkpoint stores them.
         """
-        pool, by_error = self._pools.at(step, training), errors and Errors.of(self.sizes, errors.arrays)
+        pool, by_error = self.pools.at(step, training), errors and Errors.of(self.sizes, errors.arrays)
         batch = _drawn(pool, by_error, training.seed, step, *traced.split(training))
         return jax.tree.map(lambda x: np.array(x)[share], batch)
 
     @functools.cached_property
-    def _pools(self) -> Pools:
+    def pools(self) -> Pools:
+        """Those that `draw` takes its pixels from."""
         device = devices.accelerator()
         return Pools(self.pool, self.photos, device.memory / 4 if device else math.inf, jax.device_put)
 

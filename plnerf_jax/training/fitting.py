@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from plnerf_jax.system import devices
 from plnerf_jax.system.cards import card_of
 from plnerf_jax.system.errors import require
 from plnerf_jax.training.batches import Pixels
-from plnerf_jax.training.pools import Pools
+from plnerf_jax.training.pools import Pool, Pools
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.sparse_tables import SparseTables
@@ -26,13 +27,13 @@ def size_setting(field: Field) -> str:
     return f"{type(field).__name__}.{name}"
 
 
-def pools_for(model: Model, training: Training, pixels: Pixels) -> Pools:
+def pools_for(model: Model, training: Training, pixels: Pixels, place: Callable[[Pool], Pool] = devices.share) -> Pools:
     """The photos get the memory that the model's largest stage leaves, and a twentieth at least."""
     device = devices.accelerator()
     if device is None:
-        return Pools(pixels.pool, pixels.photos, math.inf)
-    needed = max(stage.footprint.total(_block(stage, training)) for stage in _stages(model))
-    return Pools(pixels.pool, pixels.photos, max(0.9 * device.memory - needed, device.memory / 20))
+        return Pools(pixels.pool, pixels.photos, math.inf, place)
+    needed = max(estimated_bytes(stage, training) for stage in _stages(model))
+    return Pools(pixels.pool, pixels.photos, max(0.9 * device.memory - needed, device.memory / 20), place)
 
 
 def check_fits(model: Model, training: Training, pixels: Pixels | None = None) -> None:
@@ -61,7 +62,7 @@ def check_fits(model: Model, training: Training, pixels: Pixels | None = None) -
             *(pixels.photos, device.kind, at_once),
         )
     for stage in stages:
-        if (estimate := stage.footprint.total(_block(stage, training))) > device.memory:
+        if (estimate := estimated_bytes(stage, training)) > device.memory:
             fitting = stage.footprint.rays(device.memory)
             chosen = model.renderer.block_size and fitting > 1
             remedy = f"Renderer.block_size to {fitting}" if chosen else _largest_setting(stage)
@@ -73,8 +74,9 @@ def _stages(model: Model) -> list[Model]:
     return [model.at_stage(stage) for stage in range(len(model.field.stage_starts()) + 1)]
 
 
-def _block(model: Model, training: Training) -> int:
-    return min(model.training_block_size, training.batch_size // jax.device_count())
+def estimated_bytes(model: Model, training: Training) -> float:
+    """The memory that a stage trains in on each device, without the photos."""
+    return model.footprint.total(min(model.training_block_size, training.batch_size // jax.device_count()))
 
 
 def _least_bytes(model: Model, training: Training) -> int:

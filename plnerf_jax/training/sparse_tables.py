@@ -181,10 +181,7 @@ class SparseTables(NamedTuple):
             probe = jax.eval_shape(lambda: self._probe(owner, 1, table.size // len(table)))
             with self.model.renderer.bindings_scope.in_force():
                 program = jax.make_jaxpr(query)(table, probe, self.others(params)[owner]).jaxpr
-            uses = [
-                (id(variable), equation.primitive.name) for equation in program.eqns for variable in equation.invars
-            ]
-            return [[name for used, name in uses if used == id(program.invars[i])] for i in (0, 2)]
+            return [_users(program, program.invars[i]) for i in (0, 2)]
 
         return any(readers(*pair) != [["custom_vjp_call"]] * 2 for pair in self._tables(params).items())
 
@@ -250,6 +247,15 @@ def updated(
     second = second.at[index].add((1 - _DECAY) / _DECAY_EVERY * shares**2 * squares, **_UNCHECKED)
     steps = materialised(-rate * shares * jax.lax.rsqrt(rows(second, index) + 1e-32))
     return table.at[index].add(steps[..., None] * gradients, **_UNCHECKED), second
+
+
+def _users(program: Any, variable: Any) -> list[str]:
+    """The operations of a jaxpr that take this variable, or that take it in another shape."""
+    names = []
+    for equation in (one for one in program.eqns if any(given is variable for given in one.invars)):
+        reshapes = equation.primitive.name in ("reshape", "broadcast_in_dim")
+        names += _users(program, equation.outvars[0]) if reshapes else [equation.primitive.name]
+    return names
 
 
 def _is_regularised_by_l2(model: Model) -> bool:

@@ -197,12 +197,20 @@ class Trainer:
         values = devices.unreplicate(program(self._state.params, done, self._overview.pixel_count, self._numbers))
         return {name: float(value) for name, value in values.items()}
 
+    def lowered(self) -> jax.stages.Lowered:
+        """The program of its next step, once any opening phase is over."""
+        return lowered_steps(self.model, self.training, self._pixels, self._budget(self.model), self._sharding)
+
+    @property
+    def _sharding(self) -> Any:
+        return jax.tree.leaves(self._state)[0].sharding
+
+    def _budget(self, model: Model) -> Budget | None:
+        return None if devices.on_cpu() else self._planner(model).budget
+
     def _dispatch(self, model: Model, end: int) -> Stats:
         """Takes the steps up to `end`, or fewer if one overflows its budget. All are sent before any is waited for."""
-        length, budget = (
-            dispatch_length(model, self.training),
-            None if devices.on_cpu() else self._planner(model).budget,
-        )
+        length, budget = dispatch_length(model, self.training), self._budget(model)
         program, sent = compiled_loop(model, self._fixed, length, budget), []
         if program not in self.programs:
             self.programs.add(program)
@@ -248,8 +256,8 @@ class Trainer:
         cached = jax.config.values["jax_enable_compilation_cache"] and jax.config.values["jax_compilation_cache_dir"]
         if self._compiling or stage > len(self._stage_starts) or not cached or jax.process_count() > 1:
             return
-        budget, sharding = None if devices.on_cpu() else Budget(), jax.tree.leaves(self._state)[0].sharding
-        lowered = lowered_steps(self.model.at_stage(stage), self.training, self._pixels, budget, sharding)
+        following = self.model.at_stage(stage)
+        lowered = lowered_steps(following, self.training, self._pixels, self._budget(following), self._sharding)
         self._compiling = threading.Thread(target=lowered.compile)
         self._compiling.start()
 

@@ -10,6 +10,7 @@ from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import memory
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.training import timing
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer
 from tests.helpers import TINY, tiny_config
@@ -27,13 +28,13 @@ def clock(monkeypatch):
         trainer.step += 1
 
     def trainer(model, training, pixels, stage):
-        made = types.SimpleNamespace(step=0, stage=stage, programs=set())
+        made = types.SimpleNamespace(step=0, stage=stage, training=training, programs=set())
         made.advance = lambda limit: advance(made, limit)
         return made
 
-    for module in (budget, loop):
+    for module in (budget, loop, timing):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: now.seconds))
-    monkeypatch.setattr(budget, "_trainer", trainer)
+    monkeypatch.setattr(timing, "untrained", trainer)
     return now
 
 
@@ -79,7 +80,7 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
 
 def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
     clock.per_step = [2.0]
-    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.93"])
+    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.9"])
     for step in (5, 15):
         train_until(asked, tmp_path / "pieces", step)
         clock.per_step = [0.5]  # Nothing is timed again.
@@ -89,7 +90,7 @@ def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken
     assert_identical(tmp_path / "whole", run.folder)
     penalty = run.config.training.smoothness_weight * (run.params["fine"]["table"] ** 2).sum() / (12 * 24 * 24)
     assert read_metrics(run.folder)[-1]["loss/smoothness"] == pytest.approx(penalty, rel=1e-4)
-    with pytest.raises(UserError, match="planned for 0.93 minutes. For 3 minutes, use another --out_dir"):
+    with pytest.raises(UserError, match="planned for 0.9 minutes. For 3 minutes, use another --out_dir"):
         runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
 
 

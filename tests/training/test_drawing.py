@@ -121,8 +121,8 @@ def test_the_trainer_records_each_rays_error_in_its_tile_and_updates_the_map_whe
 def test_photos_that_do_not_fit_take_equal_turns_and_a_batch_holds_the_pixels_that_it_names(scene_dir):
     pixels = Pixels(load_scene(Data(str(scene_dir))).views("train")[:5], (1, 2), with_depth=True)
     training = Training(batch_size=500, steps=480)
-    pixels._pools = pools.Pools(pixels.pool, 5, room=2 * 2 * 8 * (24**2 + 12**2), place=jax.device_put)
-    assert pixels._pools.at_once == 2 and pixels._pools.next_change(0, training) == 10
+    pixels.pools = pools.Pools(pixels.pool, 5, room=2 * 2 * 8 * (24**2 + 12**2), place=jax.device_put)
+    assert pixels.pools.at_once == 2 and pixels.pools.next_change(0, training) == 10
     turns = np.zeros(10, int)
     for step in range(5, 55, 10):
         batch = pixels.draw(step, training)

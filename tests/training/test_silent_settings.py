@@ -20,7 +20,9 @@ from tests.training.test_step import parts
 def test_blocks_of_any_size_keep_the_planarity_losss_rows_whole(scene_dir):
     def planarity(block_size):
         bindings = "Training.planarity_weight = 1", "Renderer.num_fine = 0", f"Renderer.block_size = {block_size}"
-        return Trainer(*parts(tiny_config(scene_dir, *bindings))).advance(1).terms["planarity"][0]
+        model, training, pixels = parts(tiny_config(scene_dir, *bindings))
+        pixels.pool.rgba[:] |= np.uint32(255 << 24)  # Only rows of opaque pixels count.
+        return Trainer(model, training, pixels).advance(1).terms["planarity"][0]
 
     whole = planarity(64)
     assert whole > 1e-4 and planarity(3) == pytest.approx(whole, rel=1e-4)
@@ -35,7 +37,7 @@ def test_rows_that_devices_would_split_draw_a_warning(batch_size, warns, scene_d
 
 def test_a_sparse_tables_samples_are_clipped(scene_dir):
     model, training, _ = parts(sparse_config(scene_dir))
-    params = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), model.trial()[0])
+    params = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), model.trial()[0])
     levels, factors = SparseTables.of(model, training).levels, jax.tree.map(lambda _: 1.0, params)
 
     def second_moments(size, most):

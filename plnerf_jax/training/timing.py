@@ -1,0 +1,43 @@
+"""Timing a model's steps on this machine. With many hosts, all call these together."""
+
+import dataclasses
+import math
+import time
+
+import numpy as np
+
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system import devices
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
+
+
+def untrained(model: Model, training: Training, pixels: Pixels, stage: int) -> Trainer:
+    """A trainer with new parameters, at the first step of this stage of a run that is too long to leave it."""
+    training = dataclasses.replace(training, steps=10**9, minutes=None, constant_steps=0)
+    if not stage:
+        return Trainer(model, training, pixels)
+    state = initial_state(model.at_stage(stage), training, pixels.photos)._replace(optimiser=None)
+    first = math.ceil(model.field.stage_starts()[stage - 1] * training.steps)
+    return Trainer(model, training, pixels, Snapshot(state, first, stage))
+
+
+def timed_steps(trainer: Trainer, seconds: float) -> tuple[float, int]:
+    """Trains for about this long, and gives the time and the number of the steps for which nothing was compiled.
+
+    Compiling does not end with the first step: a cut capacity and the first occupancy update each bring a program.
+    """
+    timed, count, every = 0.0, 0, trainer.training.log_every
+    trainer.most_seconds = seconds / 2
+    while agreed(seconds - timed) > 0 or not count:
+        start, first, programs = time.perf_counter(), trainer.step, len(trainer.programs)
+        trainer.advance((first // every + 1) * every)  # A run waits for the devices at each logged step too.
+        if len(trainer.programs) == programs:
+            timed, count = timed + time.perf_counter() - start, count + trainer.step - first
+    return timed, count
+
+
+def agreed(value: float) -> float:
+    """The least of the hosts' values, so that all choose alike."""
+    return float(devices.from_all_hosts(np.float32(value)).min())
