@@ -1,6 +1,8 @@
 """The host's time for each training step, with the devices' work made trivial.
 
 python -m experiments.benchmarks.host_time [--gin_configs=fast.gin] [--data_dir=SCENE]
+
+With PLNERF_CARD=H100 in the environment, the host treats the devices as it would that card.
 """
 
 import tempfile
@@ -9,25 +11,21 @@ from collections.abc import Sequence
 from typing import Any
 from unittest import mock
 
-import jax
 import jax.numpy as jnp
 
 from plnerf_jax import config, runs
-from plnerf_jax.system import cli, devices
-from plnerf_jax.training import step, trainer
+from plnerf_jax.system import cli
+from plnerf_jax.training import dispatch, objective, step, trainer
 
 QUIET = ["Training.checkpoint_every = 10000000", "Training.preview_every = 0", "Training.collapse_patience = 0"]
 
 
-def trivial(model: Any) -> Any:
-    """It is sent all that a real step is, and leaves the state alone."""
-
-    def steps(state: Any, _: Any, batches: Any, *__: Any) -> Any:
-        each = sum(leaf.reshape(len(leaf), -1)[:, 0].astype(float) for leaf in jax.tree.leaves(batches))
-        ones = jnp.ones((len(each), model.num_passes))
-        return state, step.Stats(each, each + 1, ones, jnp.ones((len(each), len(model.networks)), bool), {"a": each})
-
-    return jax.pmap(steps, devices.AXIS, donate_argnums=0)
+def trivial(state: Any, _: Any, number: Any, __: Any, ___: Any, model: Any, *rest: Any) -> Any:
+    """It leaves the state alone, and reports all that a real step does."""
+    (training, _, budget, active), each = rest, 1.0 + number
+    finite, terms = jnp.ones(len(model.networks), bool), dict.fromkeys(objective.terms(model, training), each)
+    stats = step.Stats(each, each, jnp.ones(model.num_passes), finite, terms)
+    return state, stats._replace(needed=jnp.ones(1), overflowed=active & False) if budget else stats
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -36,16 +34,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=3000)
     flags = parser.parse(argv)
     settings = config.load(flags.gin_configs or "blender_linear.gin", [*QUIET, *cli.bindings(flags)])
-    programs, times = {}, []
+    times = []
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(trainer, "compiled_steps", lambda model, *_: programs.setdefault(model, trivial(model))),
+        mock.patch.multiple(dispatch, train_step=trivial, draw=lambda *_: None, _with_errors=lambda same, *_: same),
         mock.patch.object(trainer.Trainer, "_keep_up"),  # Occupancy updates and new stages are the devices' work too.
-        mock.patch.object(trainer.Trainer, "advance", autospec=True, side_effect=trainer.Trainer.advance) as waits,
+        mock.patch.object(objective, "regulariser_values", lambda _, progress, *__: {"all": progress}),
     ):
-        runs.train(settings, folder, lambda at: times.append((at.step, time.perf_counter(), waits.call_count)))
-    steps, seconds, waited = (b - a for a, b in zip(times[len(times) // 3], times[-2], strict=True))
-    print(f"{1e3 * seconds / steps:.2f} ms for each step, and a wait for the devices every {steps / waited:.0f} steps.")
+        runs.train(settings, folder, lambda at: times.append((at.step, time.thread_time(), time.perf_counter())))
+    steps, worked, seconds = (b - a for a, b in zip(times[len(times) // 3], times[-2], strict=True))
+    print(
+        f"Python's thread works {1e3 * worked / steps:.2f} ms for each step, which takes {1e3 * seconds / steps:.2f} ms."
+    )
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def test_a_sparse_tables_samples_are_clipped(scene_dir):
 
     clipped, small, large = jax.jit(lambda: [second_moments(*x) for x in [(5.0, 0.1), (0.1, None), (5.0, None)]])()
     np.testing.assert_allclose(clipped, small, rtol=1e-6)
-    assert large.sum() == pytest.approx(2500 * small.sum(), rel=1e-4) and small.sum() > 0
+    np.testing.assert_allclose(large.sum() / small.sum(), 2500, rtol=1e-4)
 
 
 class Colours(FeatureGrid):

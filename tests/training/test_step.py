@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from plnerf_jax.system import devices
 from plnerf_jax.training import dispatch
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.trainer import Trainer, initial_state
+from plnerf_jax.training.trainer import Trainer, initial_state, lowered_steps
 from tests.helpers import command, sparse_config, tiny_config
 
 
@@ -77,17 +78,29 @@ def test_the_paper_sized_step_lowers_for_a_tpu(scene_dir, monkeypatch, preset, s
     model, training, pixels = parts(config.load(files, [f"Data.dir = {str(scene_dir)!r}", *bindings]))
     model = model.at_stage(stage)
     monkeypatch.setenv("PLNERF_CARD", "A100")  # For the block sizes and forms that an accelerator gets.
-    overview = pixels.overview(model.space, 0)
-    batches = jax.tree.map(lambda x: x[None, : len(x) // 2], pixels.draw(0, training))
-    arguments = initial_state.eval_shape(model, training), overview, batches, np.int32(0), np.int32(1)
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
-    update = jax.jit(dispatch.compiled_steps.__wrapped__(model, training, budget=Budget()))
-    exported = export.export(update, platforms=("tpu",))(*shapes)
+
+    def for_a_tpu(*settings):
+        return SimpleNamespace(
+            lower=export.export(jax.jit(dispatch.compiled_loop.__wrapped__(*settings)), platforms=("tpu",))
+        )
+
+    monkeypatch.setattr("plnerf_jax.training.trainer.compiled_loop", for_a_tpu)
+    exported = lowered_steps(model, training, pixels, Budget())
     assert exported.platforms == ("tpu",)
     assert "stablehlo.dot_general" in exported.mlir_module()
 
 
 def test_a_step_that_is_not_finite_changes_nothing(scene_dir):
+    model, training, pixels = parts(tiny_config(scene_dir))
+    pixels.pool.areas[3] = np.nan
+    trainer = Trainer(model, training, pixels)
+    before = trainer.snapshot().state
+    assert not trainer.advance(1).finite.any()
+    jax.tree.map(np.testing.assert_array_equal, trainer.snapshot().state, before)
+
+
+@pytest.mark.slow
+def test_the_released_program_still_takes_batches_from_the_host_and_skips_one_that_is_not_finite(scene_dir):
     model, training, pixels = parts(tiny_config(scene_dir))
     state = initial_state(model, training)
     overview = pixels.overview(model.space, 0)
