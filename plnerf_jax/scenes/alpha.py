@@ -48,7 +48,7 @@ def _runs_on(capture: Capture, data: Data) -> bool:
     It then fills a whole edge of most photos. Where a car's bonnet is cut out too, it only reaches from one side to
     the other. So may a close-up of an object, but then the cameras face one point.
     """
-    opaque = ~_sampled(capture, _SAMPLED_FOR_SKY)
+    opaque = ~_sampled(capture, _SAMPLED_FOR_SKY)[:, 6:-6, 6:-6]  # Within any rim that undistortion left.
     top, bottom, left, right = (
         edge.mean(axis=1) for edge in (opaque[:, 0], opaque[:, -1], opaque[..., 0], opaque[..., -1])
     )

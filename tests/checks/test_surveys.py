@@ -119,6 +119,7 @@ SKIES = {
     "a street": (STREET, None),
     "around a tower": (ring(5, 1.6, 2.5), lambda met, _: met | (np.abs(COLUMNS - 64) < 10)),
     "under a bonnet": (STREET, lambda met, _: met & (ROWS < 85)),
+    "within a rim": (ring(5, 1.6, 1.6), lambda met, _: met & (ROWS < 93) & (np.abs(COLUMNS - 64) < 61)),
     "on its side": (STREET, lambda _, i: 50 + i > COLUMNS),
     "some photos of only sky": (ring(5, 1.6, 1.6), lambda met, i: met & (i != 2)),
     "a third, between roofs": (
