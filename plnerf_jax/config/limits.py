@@ -18,9 +18,10 @@ _LONGEST_NUMBER, _MOST_JOINED = 100, 1000
 _LARGEST = {
     100: "octaves view_octaves generator_octaves levels table_bits supersample occupancy_margin",
     1000: "depth generator_depth",
+    10**4: "steps_per_dispatch",
     10**5: "num_coarse num_fine num_between gradient_samples width generator_width features occupancy_resolution "
     "mesh_resolution downscale llff_factor scales photo_reduction colour_detail",
-    10**6: "resolution start_resolution coarse_resolution coarsest minutes focal_scale box_margin steps_per_dispatch",
+    10**6: "resolution start_resolution coarse_resolution coarsest minutes focal_scale box_margin",
     10**9: "batch_size block_size",
 }
 _BY_NAME = {name: most for most, names in _LARGEST.items() for name in names.split()}
