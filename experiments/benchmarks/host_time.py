@@ -43,9 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     ):
         runs.train(settings, folder, lambda at: times.append((at.step, time.thread_time(), time.perf_counter())))
     steps, worked, seconds = (b - a for a, b in zip(times[len(times) // 3], times[-2], strict=True))
-    print(
-        f"Python's thread works {1e3 * worked / steps:.2f} ms for each step, which takes {1e3 * seconds / steps:.2f} ms."
-    )
+    print(f"Python works {1e3 * worked / steps:.2f} ms for each step, which takes {1e3 * seconds / steps:.2f} ms.")
 
 
 if __name__ == "__main__":

@@ -125,7 +125,9 @@ def _reference(job: Job, trainer: Trainer, pixels: Pixels, start: Snapshot) -> t
     plain, training = job.config(*_FLOAT32), trainer.training
     model = Model(plain.field, plain.renderer, trainer.model.space).at_stage(start.stage)
     pixels.pools = fitting.pools_for(trainer.model, training, pixels, jax.device_put)
-    drawn = pixels.draw(start.step, training, errors=start.errors is not None and SimpleNamespace(arrays=start.errors))
+    drawn = pixels.draw(
+        start.step, training, errors=None if start.errors is None else SimpleNamespace(arrays=start.errors)
+    )
 
     def reference(params: Params, occupancy: Any, drawn: Any, overview: Any) -> tuple[Any, Params]:
         def loss(params: Params, block: RayBatch) -> Any:
