@@ -3,7 +3,9 @@ site_dir: build/site
 strict: true
 use_directory_urls: false
 exclude_docs: tools/
-not_in_nav: source/
+not_in_nav: |
+  source/
+  experiments-*.md
 hooks: [docs/tools/hooks.py]
 theme:
   name: readthedocs
@@ -19,7 +21,7 @@ markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
 nav:
   - index.md
-  - Learn: [method.md, tour.md, extending.md]
+  - Learn: [method.md, tour.md, extending.md, grids.md]
   - Use: [configuration.md, data.md, posing.md, captures.md, budget.md, runs.md, gpus.md, outputs.md, viewer.md, experiments.md, authors.md]
   - Measurements: [results.md, performance.md]
   - Reference: [settings.md, api.md]

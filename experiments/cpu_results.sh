@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The sweeps behind docs/results.md. From the project's root:
+# The sweeps behind cpu_results.md. From the project's root:
 #   experiments/cpu_results.sh SCENES OUT [STUDY...]
 # SCENES holds lego (200×200), fern (504×378) and dtu_scan65 (400×300).
 set -euo pipefail

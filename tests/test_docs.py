@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from docs.tools import reference
+from docs.tools import hooks, reference
 from plnerf_jax import config, diagnostics, pose, runs, sweeps, train
 from plnerf_jax.config.registry import SECTIONS, registered
 from plnerf_jax.config.values import settings_of
@@ -197,7 +197,7 @@ def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
     assert scores["step"] == run.step and len(scores["views"]) == 1 and scores["psnr"] > 12
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + hooks.STUDIES, ids=lambda page: page.name)
 def test_links_and_settings_exist(page):
     text, sections = page.read_text(), SECTIONS | registered("field") | {"Sweep": Sweep}
     links = re.findall(r"\]\((?!https:)([^)#]+)", text)
