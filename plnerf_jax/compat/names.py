@@ -46,6 +46,7 @@ MOVED = {
 ELSEWHERE = {
     "compat.cones": ("geometry.cones",),
     "compat.passes": ("rendering.strategies.voxels",),
+    "config.ignored": ("compat.gin_names",),
     "evaluation.path_files": ("geometry.camera_paths",),
     "fields.base": ("compat.passes",),
     "geometry.camera_paths": ("evaluation.path_files",),

@@ -14,9 +14,9 @@ from jaxtyping import Array
 
 from plnerf_jax.config import Config
 from plnerf_jax.config.functions import name_of
-from plnerf_jax.config.ignored import masks_itself
 from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.space import Space
+from plnerf_jax.rendering.ignored import masks_itself
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs.photos import least_reduction
 from plnerf_jax.scenes.scene import Scene, View
@@ -164,5 +164,5 @@ def _announce(before: Config, after: Config, pace: Pace) -> None:
         "A step takes %.3g ms here. For %g minutes, this run has %s.",
         *(1000 * pace.step, before.training.minutes, ", ".join(f"{name} = {new[name]}" for name in names)),
     )
-    if after.renderer.skip or masks_itself(after):
+    if after.renderer.skip or masks_itself(Model(after.field, after.renderer)):
         _log.info("Steps get faster as empty space is found, so this run may end early.")

@@ -19,6 +19,7 @@ from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering import supersampling
 from plnerf_jax.rendering.exposure import ExposureModel, exposed
+from plnerf_jax.rendering.ignored import on_rule
 from plnerf_jax.rendering.images import ImageRenderer, Layers, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
@@ -121,7 +122,7 @@ class Run:
         run = dataclasses.replace(self._under(model), rebound=rebound)
         for binding, why in run.ignored_bindings().items():
             _log.warning("%s %s.", binding, why)
-        if (note := ignored.on_rule(changed)) and note != ignored.on_rule(self.config):
+        if (note := on_rule(model)) and note != on_rule(Model(self.config.field, self.config.renderer)):
             _log.warning(note)
         return run
 

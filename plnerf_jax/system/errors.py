@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from types import ModuleType
 
 MOST_DIGITS = 18  # Of a whole number in a flag or a setting, which then fits in 64 bits.
+# A rule for settings that have no effect: whether it holds, their gin names with spaces between, and why.
+Ignored = tuple[object, str, str]
 
 
 class UserError(Exception):

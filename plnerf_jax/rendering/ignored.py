@@ -1,0 +1,50 @@
+"""The settings that the strategy, the rule and `Renderer`'s other settings leave without effect."""
+
+from collections.abc import Iterator
+
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.errors import Ignored
+from plnerf_jax.volume.rules import CENTRED, linear_colour, linear_emission, linear_left
+
+AFTER_TRAINING: Ignored = (
+    True,
+    "Renderer.noise proposal.rate_factor proposal.annealed_by deferred.rate_factor deferred.annealed_by",
+    "only training uses it",
+)
+_RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
+
+
+def by_settings(model: Model) -> Iterator[Ignored]:
+    renderer, strategy, field = model.renderer, model.strategy, model.field
+    for name, reason in strategy.ignored_settings(field, renderer).items():
+        yield True, name, f"the strategy is @{strategy.name}, and {reason}"
+    unskipped = "Renderer.march Renderer.occupancy_resolution"
+    unskipped += "" if masks_itself(model) else " Renderer.empty_below Renderer.occupancy_margin"
+    yield not renderer.skip, unskipped, "Renderer.skip is False. Set it, or give --skip to render a trained run"
+    yield (
+        not renderer.num_fine,
+        f"{_RESAMPLING} Renderer.sampler Renderer.shared_network Training.coarse_weight",
+        "Renderer.num_fine is 0, so there is no second pass",
+    )
+    yield (
+        getattr(renderer.sampler, "centred", False) or renderer.quadrature in CENTRED,
+        "Renderer.centre_bins",
+        "this rule and sampler centre their bins anyway",
+    )
+
+
+def on_rule(model: Model) -> str | None:
+    """A warning if the rule differs from the linear one only in its colour, and the strategy does not ask for that."""
+    rule, strategy = model.renderer.quadrature, model.strategy
+    if rule not in (linear_colour, linear_emission, linear_left) or getattr(strategy, "colour_by_rule", True):
+        return None
+    return (
+        f"Renderer.quadrature = @{rule.__name__} has no effect on colour, because the strategy is @{strategy.name}, "
+        "which queries colour at samples of its own. The colours are those of @linear, and only mean depth differs. "
+        "To compare these rules, bind another Renderer.strategy."
+    )
+
+
+def masks_itself(model: Model) -> bool:
+    """Whether the finished model is defined only in the cells that its training found occupied."""
+    return model.strategy.masked(model.field.clone(stage=len(model.field.stage_starts())))

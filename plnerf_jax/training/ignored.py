@@ -1,0 +1,82 @@
+"""The `Training` settings that the model, the scene and the other settings leave without effect."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+
+from plnerf_jax.kernels import shards
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.system.errors import Ignored
+from plnerf_jax.training import objective, optimisers
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.sparse_tables import SparseTables
+
+
+def by_settings(model: Model, training: Training) -> Iterator[Ignored]:
+    renderer, field = model.renderer, model.field
+    yield not renderer.skip, "Training.dense_steps Training.occupancy_every", "Renderer.skip is False"
+    first_update = renderer.skipping.next_update(0, training.phase_end(training.dense_steps), training.occupancy_every)
+    yield first_update >= training.steps, "Training.occupancy_every", "the run ends before the first update"
+    yield not training.depth_weight, "Training.depth_centred Training.depth_over_all_rays", "Training.depth_weight is 0"
+    yield not training.fit_exposure, "Training.exposure_rate", "Training.fit_exposure is False"
+    yield not training.refine_poses, "Training.pose_rate", "Training.refine_poses is False"
+    yield not training.phase_end(training.crop_steps), "Training.crop_fraction", "Training.crop_steps is 0"
+    yield training.crop_fraction == 1, "Training.crop_steps", "Training.crop_fraction is 1"
+    yield training.decay == 1, "Training.decay_from", "Training.decay is 1"
+    yield model.strategy.warming_up(renderer) == renderer, "Training.constant_steps", "the rule is constant anyway"
+    yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
+    yield not field.lazy_parameters, "Training.lazy_tables", f"{type(field).__name__} has no table to update by rows"
+    regularised = training.smoothness_weight or objective.has_own_regulariser(model, training)
+    yield regularised, "Training.lazy_tables", "a regulariser, such as Training.smoothness_weight, touches every row"
+    yield training.error_sampling, "Training.background_rate", "Training.error_sampling decides which pixels are drawn"
+    yield (
+        training.gradient_samples and not SparseTables.of(model, training).levels,
+        "Training.gradient_samples",
+        "it needs a hash grid under @deferred, or under @proposal without skipping, and no optimiser or regulariser "
+        "of your own",
+    )
+    yield "interlevel" not in model.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"
+    # What is learnt for each photo keeps Adam and its schedule, whatever trains the networks.
+    no_adam = not (training.fit_exposure or training.refine_poses or training.robust_threshold)
+    adams = "Training.weight_decay Training.lazy_tables" + " Training.adam_beta2 Training.adam_epsilon" * no_adam
+    yield callable(training.optimiser), adams, "it is a setting of the built-in Adam, which Training.optimiser replaces"
+    rates = "Training.learning_rate" + " Training.decay Training.decay_from Training.warmup_steps" * no_adam
+    yield optimisers.has_own_rate(training), rates, "Training.optimiser has a learning rate of its own"
+
+
+def by_scene(model: Model, training: Training, scene: Scene, asked_for_lazy: bool) -> Iterator[Ignored]:
+    """`asked_for_lazy` is whether the user, and no preset, set `Training.lazy_tables`."""
+    space, views = scene.space, [view for part in scene.splits.values() for view in part]
+    yield space.kind != "unbounded", "Training.clearance_weight", "the scene is not unbounded"
+    no_points = all(view.frame.points is None for view in views)
+    yield no_points and not training.depth_weight, "Training.points_weight", "the scene has no 3D points"
+    yield (
+        asked_for_lazy and _has_only_small_tables(dataclasses.replace(model, space=space)),
+        "Training.lazy_tables",
+        f"a table of under {shards.LARGE} numbers is updated whole",
+    )
+    opaque_far = model.strategy.opaque_far(model.renderer, space)
+    yield not space.isolated or opaque_far, "Training.random_background", "no background shows in this scene"
+    yield (
+        training.background_rate < 1 and all(view.rgba()[..., 3].all() for view in views[:: 1 + len(views) // 3]),
+        "Training.background_rate",
+        "the photos have no transparent pixels",
+    )
+
+
+def cut_short(training: Training) -> dict[str, str]:
+    """For each phase that is longer than the run allows, the rest of a sentence that says so."""
+    return {
+        f"Training.{name}": f"is cut to {training.phase_end(steps)}, a tenth of the run"
+        for name in ("warmup_steps", "crop_steps", "constant_steps", "dense_steps")
+        if training.phase_end(steps := getattr(training, name)) < steps
+    }
+
+
+def _has_only_small_tables(model: Model) -> bool:
+    model = model.at_stage(len(model.field.stage_starts()))
+    params = jax.eval_shape(model.init, jax.random.key(0))["fine"]
+    sizes = [params[name].size for name in model.field.lazy_parameters if name in params]
+    return bool(sizes) and max(sizes) < shards.LARGE
