@@ -84,3 +84,9 @@ def test_nothing_outside_fields_asks_what_class_a_field_is():
         and FIELD_CLASSES & {getattr(part, "id", getattr(part, "attr", None)) for part in ast.walk(node)}
     ]
     assert asking == []
+
+
+def test_only_one_file_asks_which_platform_this_is():
+    questions = {"default_backend", "on_cpu", "accelerator"}
+    asking = {str(path) for path, node in nodes(PACKAGE) if getattr(node, "attr", getattr(node, "id", 0)) in questions}
+    assert {path for path in asking if not path.startswith("compat/")} == {"system/tuning.py"}

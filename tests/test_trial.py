@@ -11,6 +11,7 @@ from plnerf_jax import doctor
 from plnerf_jax.diagnostics.examination import Finding
 from plnerf_jax.diagnostics.trial import jobs, models, parts, scores, worker
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.tuning import Platform
 from plnerf_jax.training import dispatch
 from tests.helpers import TINY
 
@@ -126,7 +127,7 @@ def test_the_cards_busy_share_is_the_mean_of_what_its_driver_reports(tmp_path, m
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,1")
-    monkeypatch.setattr(models.jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(models, "platform", lambda: Platform(backend="gpu"))
     with models._busy_share() as share:
         while not (tmp_path / "asked").exists() or not (tmp_path / "asked").read_text():
             time.sleep(0.01)

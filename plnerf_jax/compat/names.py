@@ -51,6 +51,7 @@ ELSEWHERE = {
     "fields.base": ("compat.passes",),
     "geometry.camera_paths": ("evaluation.path_files",),
     "rendering.strategies.proposal": ("compat.passes",),
+    "system.devices": ("compat.platforms",),
     "training.dispatch": ("compat.step",),
     "training.error_map": ("compat.drawing",),
     "training.lazy": ("compat.step",),

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from plnerf_jax.compat.platforms import on_cpu
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
 from plnerf_jax.kernels.budgets import Budget, stacked
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import AXIS, on_cpu
+from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import Training, lazy, loss_fn, objective, optimisers, ray_batch, train_step
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.dispatch import own_factors

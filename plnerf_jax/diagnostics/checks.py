@@ -14,6 +14,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import loss_fn, ray_batch
 from plnerf_jax.training.batches import Batch, Overview, Pixels
 from plnerf_jax.training.trainer import initial_state
@@ -102,7 +103,7 @@ def save_and_resume(scene: Path) -> str:
     resumed = runs.Run.open(scene.with_name("cut"))
     gap = np.max(jax.tree.leaves(jax.tree.map(lambda a, b: np.abs(a - b).max(), whole.params, resumed.params)))
     said = "a resumed run is an unbroken one " + (f"to within {gap:.0e}" if gap else "bit for bit")
-    require(gap <= (0 if devices.on_cpu() else _TOLERANCE), f"{said}. {_REPORT}")
+    require(gap <= _TOLERANCE * platform().has_accelerator, f"{said}. {_REPORT}")
     return said
 
 

@@ -10,6 +10,7 @@ from plnerf_jax.diagnostics import checks, machine, speed
 from plnerf_jax.scenes import builtin
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.tuning import platform
 
 
 class Finding(NamedTuple):
@@ -48,7 +49,7 @@ def examine(presets: Sequence[str] = speed.USUAL) -> Iterator[Finding]:
 
 def report(findings: Sequence[Finding]) -> str:
     """The verdict, with advice for a machine that has no accelerator."""
-    plain = all(finding.sound for finding in findings) and devices.on_cpu()
+    plain = all(finding.sound for finding in findings) and not platform().has_accelerator
     return verdict(findings) + plain * " It has no accelerator, so use the presets for a CPU."
 
 

@@ -11,9 +11,9 @@ from plnerf_jax.diagnostics.costs import costs
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.scenes.loading import load_scene
-from plnerf_jax.system import devices
 from plnerf_jax.system.cards import card_of
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import timing
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.dispatch import dispatch_length
@@ -32,7 +32,7 @@ def timed(preset: str, scene: Path) -> str:
     loaded, count = load_scene(settings.data), jax.local_device_count()
     model = Model(settings.field, settings.renderer, loaded.space)
     # A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray.
-    slow = devices.on_cpu() and not model.strategy.cheap_queries(model.field, model.renderer)
+    slow = platform().blocks_in_cache and not model.strategy.cheap_queries(model.field, model.renderer)
     size = count * (32 if slow else max(1, settings.training.batch_size // count))
     training = dataclasses.replace(settings.training, batch_size=size)
     pixels = Pixels(loaded.views("train"), with_depth=training.depth_weight > 0)
@@ -47,14 +47,14 @@ def timed(preset: str, scene: Path) -> str:
 
 def beside_estimate(seconds: float, trainer: Trainer) -> str:
     """The time of a step beside what its compiled program asks of the card, or nothing without a GPU."""
-    device = devices.accelerator()
-    if device is None or jax.default_backend() == "tpu":
+    device = platform()
+    if not device.card or device.backend == "tpu":
         return ""
-    text, card = trainer.lowered().compile().as_text(), card_of(device.kind)
+    text, card = trainer.lowered().compile().as_text(), card_of(device.card)
     found = costs(text or "", jax.device_count(), dispatch_length(trainer.model, trainer.training))
     estimate = f"the roofline estimate for the {card.name} is {1e3 * found.roofline(card):.3g} ms" if card else ""
     return (
-        f"A step takes {1e3 * seconds:.3g} ms, and {estimate or f'there is no estimate for the {device.kind}'}. "
+        f"A step takes {1e3 * seconds:.3g} ms, and {estimate or f'there is no estimate for the {device.card}'}. "
         f"It has {found.launches:.0f} kernels, moves {found.moved / 1e9:.3g} GB, and can wait for the host in "
         f"{found.loops + found.branches} places."
     )

@@ -18,14 +18,13 @@ from plnerf_jax.fields.layers import Linear, Trunk, relu
 from plnerf_jax.geometry.lattice import Lattice, corners, flat_index
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.kernels.tables import blend, materialised
-from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import require, require_at_least, require_positive
+from plnerf_jax.system.tuning import platform
 
 COARSE, GENERATED, EXPLICIT = range(3)
 
 # Untrained voxels start nearly clear, so that those no ray has a use for fall under the occupancy threshold.
 _DENSITY_BIAS = -0.4
-_GENERATED_AT_ONCE = 2**16  # A batch can touch the whole grid, and no GPU holds the generator's activations for that.
 
 
 def segment_mean(table: Float[Array, "vertices features"], lattice: Lattice, samples: Samples) -> Array:
@@ -141,7 +140,7 @@ class DIVeR(VoxelField):
     @nn.nowrap
     def workspace(self) -> int:
         vertices = math.prod(self.lattice().vertices)
-        activations = min(vertices, _GENERATED_AT_ONCE) * self.generator_depth * self.generator_width
+        activations = min(vertices, platform().generated_at_once) * self.generator_depth * self.generator_width
         return 4 * 3 * (activations + vertices * self.features) if self.stage == GENERATED else 0
 
     @nn.nowrap
@@ -171,6 +170,6 @@ class DIVeR(VoxelField):
             with self.at_precision():
                 return jnp.asarray(self._generator().apply({"params": params}, self.lattice().vertex_points(index)))
 
-        chunk = 0 if on_cpu() else _GENERATED_AT_ONCE
+        chunk = platform().generated_at_once
         grid = sparse_map(generate, params["generator"], jax.lax.iota(jnp.int32, len(wanted)), wanted, chunk)
         return {name: value for name, value in params.items() if name != "generator"} | {"grid": grid}

@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Int
 
 from plnerf_jax.kernels import budgets
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.tuning import platform
 
 Tree = Any
 Function = Callable[[Tree, Tree], Tree]
@@ -37,7 +37,7 @@ def sparse_map(
         room = budgets.claim(mask)
         selected = chunked_indices(mask.ravel(), min(chunk or room, room), room)
     else:
-        selected = chunked_indices(mask.ravel(), min(chunk or (512 if on_cpu() else 32768), mask.size))
+        selected = chunked_indices(mask.ravel(), min(chunk or platform().samples_at_once, mask.size))
     if fixed and len(selected) == 1 and known is None:  # JAX can reverse this itself, and keeps the activations.
         some = function(params, _gathered(flat, selected[0]))
         outputs = _written(_zeros(some, mask.size), selected[0], some)

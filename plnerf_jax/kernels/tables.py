@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.tuning import platform
 
 T = TypeVar("T")
 
@@ -20,7 +20,7 @@ def materialised(tree: T) -> T:
     a branch is not. This one is always taken, which the compiler cannot prove.
     """
     first = jnp.asarray(jax.tree.leaves(tree)[0])
-    if not on_cpu() or not first.size:
+    if not platform().stores_indices or not first.size:
         return tree
     impossible = first.ravel()[0] == -(2**31)
     return jax.lax.cond(impossible, lambda: jax.tree.map(jnp.zeros_like, tree), lambda: tree)
@@ -31,7 +31,7 @@ def with_stored_gradient(x: Array) -> Array:
 
     Otherwise XLA can fuse a transpose into the GPU's matrix product that follows, and then fail to tile that product.
     """
-    return x if on_cpu() else _with_barrier(x)
+    return _with_barrier(x) if platform().stores_gradients else x
 
 
 @jax.custom_jvp

@@ -20,6 +20,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.tuning import platform
 
 THRESHOLD = 25.0
 SMALLEST_PIECE = 0.002
@@ -34,7 +35,7 @@ class Probe:
 
     def __init__(self, model: Model, params: Params, occupancy: Occupancy | None) -> None:
         self._space, self._state = model.space, devices.replicate((params, occupancy))
-        self._size = 2**15 if devices.on_cpu() else 2**19
+        self._size = platform().points_at_once
 
         def query(state: tuple[Params, Occupancy | None], points: jax.Array, views: jax.Array, part: int) -> jax.Array:
             points = model.space.to_field(points)

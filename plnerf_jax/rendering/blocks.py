@@ -39,7 +39,7 @@ class Footprint(NamedTuple):
         """With blocks of this many rays."""
         return _SCRATCH + _COPIES * self.parameters + self.workspace + rays * self.per_ray
 
-    def rays(self, memory: int) -> int:
+    def rays(self, memory: float) -> int:
         """The largest block that fits in this many bytes."""
         return _power_of_two(min(0.9 * memory - self.total(0), _MOST_BYTES) / self.per_ray)
 

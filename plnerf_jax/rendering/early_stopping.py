@@ -11,7 +11,7 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels.budgets import is_budgeted
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.nodes import Nodes
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.volume.compositing import optical_depths
 from plnerf_jax.volume.lastaxis import running_total
 from plnerf_jax.volume.rules import Rule
@@ -40,8 +40,7 @@ def march(
     Each round queries the next few of each ray's samples, and the first also queries all up to `expected_end`. The
     loop runs until none is left. Under a fixed budget there are two rounds, and the second takes all that are left.
     """
-    count, (first, chunk) = mask.shape[1], (3, 256) if on_cpu() else (16, 4096)
-    chunk = 0 if is_budgeted() else chunk
+    count, first, chunk = mask.shape[1], platform().first_round, 0 if is_budgeted() else platform().round_samples
     frozen, fixed, s = jax.lax.stop_gradient((params, inputs, nodes.s))
     likely = False if expected_end is None else s[:, 1 : count + 1] <= expected_end[:, None]
 

@@ -18,6 +18,7 @@ from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
+from plnerf_jax.system.tuning import Platform, platform
 
 _CHANNELS = 6
 _log = logging.getLogger(__name__)
@@ -62,13 +63,13 @@ class ImageRenderer:
         """The same with median depth."""
         table = devices.replicate(self.model.space.camera_table([camera]))
         out = np.empty((camera.width * camera.height, _CHANNELS), np.float32)
-        if devices.on_cpu():
+        if not platform().fixed_work:
             size = max(self.model.block_size, 4096)
             for start in range(0, len(out), size * jax.device_count()):
                 pixels = start + np.arange(size * jax.device_count())
                 _fill(out, pixels, self._send(None, camera, table, pixels)[0])
         else:
-            while not self._within_budget(_planner(self.model, devices.accelerator()), camera, table, out):
+            while not self._within_budget(_planner(self.model, platform()), camera, table, out):
                 _log.debug("Rendering again under another budget of samples.")
         image = out.reshape(camera.height, camera.width, _CHANNELS)
         return Layers(image[..., :3], image[..., 3], image[..., 4], image[..., 5])
@@ -108,7 +109,7 @@ def _fill(out: np.ndarray, pixels: np.ndarray, part: Array) -> None:
 
 
 @functools.lru_cache(maxsize=16)
-def _planner(model: Model, device: devices.Accelerator | None) -> Planner:
+def _planner(model: Model, device: Platform) -> Planner:
     """Kept from one `ImageRenderer` to the next, as the compiled programs are."""
     return Planner(patience=1)
 

@@ -18,8 +18,8 @@ from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.system.devices import accelerator
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.volume.compositing import interval_distances
 from plnerf_jax.volume.sampling import precise
 
@@ -95,7 +95,7 @@ class Model:
         if self.renderer.block_size:
             return self.renderer.block_size
         cheap = self.strategy.cheap_queries(self.field, self.renderer)
-        if device := accelerator():
+        if not (device := platform()).blocks_in_cache:
             enough = blocks.filling(self.queries_per_ray, self.field.is_table())
             return min(enough, self.footprint.rays(device.memory)) if self.strategy.trains else enough
         return blocks.in_cache(self.queries_per_ray / self.renderer.skipping.block_factor, cheap)
@@ -105,8 +105,9 @@ class Model:
         """The number of rays whose gradient is taken at once. An accelerator takes as many as its memory holds."""
         if self.renderer.block_size:
             return self.renderer.block_size
-        device = accelerator()
-        return self.footprint.rays(device.memory) if device else self.block_size * self.strategy.training_blocks
+        if platform().blocks_in_cache:
+            return self.block_size * self.strategy.training_blocks
+        return self.footprint.rays(platform().memory)
 
     def rays_within(self, budget: Budget | None, training: bool) -> int:
         """The rays in a block, which are more where few of their samples survive skipping."""

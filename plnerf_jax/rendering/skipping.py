@@ -20,7 +20,7 @@ from plnerf_jax.rendering.early_stopping import march
 from plnerf_jax.rendering.nodes import Nodes
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.queries import Queries
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.volume.compositing import weights
 from plnerf_jax.volume.rules import Rule
 
@@ -58,7 +58,7 @@ class Skipping:
     def measure(self, density: Callable[[Array], Array], lattice: Lattice, axis: str | None) -> Occupancy:
         """The occupancy grid of a function from points to density. Under `pmap`, the devices of `axis` share it."""
         count = math.prod(lattice.vertices)
-        size = min(count, 4096 if on_cpu() else 2**18)
+        size = min(count, platform().vertices_at_once)
 
         def chunk(start: Array) -> Array:
             return density(lattice.vertex_points(jnp.minimum(start + jnp.arange(size), count - 1)))

@@ -20,14 +20,13 @@ from plnerf_jax.rendering.ignored import masks_itself
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs.photos import least_reduction
 from plnerf_jax.scenes.scene import Scene, View
-from plnerf_jax.system import devices, memory
+from plnerf_jax.system import memory
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import timing, traced
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.fitting import check_fits
 
-# The rays that a CPU core and an accelerator train on in a second, as a first guess.
-_CORE_RATE, _ACCELERATOR_RATE = 32_000, 2_000_000
 _MOST_PIXELS_PER_RAY = 8  # With more than this, the run would leave most pixels unseen, so it averages them first.
 _TIMED_SHARE, _MOST_TIMED_SECONDS = 0.02, 25.0
 _SPARE = 0.03  # The share of the time that is left for logs, checkpoints and previews.
@@ -93,7 +92,7 @@ def chosen_names(before: Config, after: Config) -> list[str]:
 
 
 def _guessed_rays(config: Config) -> float:
-    rate = jax.device_count() * (_CORE_RATE if devices.on_cpu() else _ACCELERATOR_RATE)
+    rate = jax.device_count() * platform().rays_per_second
     return 60 * (config.training.minutes or 0) * rate
 
 

@@ -7,6 +7,7 @@ import jax
 from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system import devices
+from plnerf_jax.system.tuning import platform
 
 _CORE_RATE = 75e9  # The operations that a core does in a second, in a large matrix product.
 _HOUR, _DAY = 3600, 86400
@@ -17,7 +18,7 @@ _log = logging.getLogger(__name__)
 def warn_beforehand(config: Config, step: int) -> None:
     """From the networks' sizes alone, so it needs neither the scene nor a compiled program."""
     model, training = Model(config.field, config.renderer), config.training
-    if jax.default_backend() != "cpu" or training.minutes or model.field.is_table() or config.renderer.skip:
+    if platform().has_accelerator or training.minutes or model.field.is_table() or config.renderer.skip:
         return
     # Each query multiplies and adds with every weight, and its gradient takes twice that again.
     weights = sum(x.size for x in jax.tree.leaves(model.trial()[0]["fine"]) if x.ndim == 2)
@@ -28,7 +29,7 @@ def warn_beforehand(config: Config, step: int) -> None:
 
 def warn_if_long(seconds: float) -> None:
     """Given the time that is left at the measured pace."""
-    if devices.on_cpu() and seconds > _HOUR:
+    if not platform().has_accelerator and seconds > _HOUR:
         _log.warning("On this CPU the run will take about %s. %s", in_words(seconds), _REMEDY)
 
 

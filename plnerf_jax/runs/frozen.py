@@ -26,6 +26,7 @@ from plnerf_jax.runs.run import Run
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require, require_within
 from plnerf_jax.system.files import read_json, replacing, write_json, write_text
+from plnerf_jax.system.tuning import platform
 
 QUERIES, DISTANCES = (16, 32, 64, 128, 256, 512), (1.0, 0.5, 0.25)
 FILES = ("results.json", "results.md", "errors.png", "ray.png")
@@ -134,7 +135,7 @@ def _tabulated(run: Run, cameras: Sequence[Camera], count: int, points: int) -> 
 
 @functools.lru_cache(maxsize=4)
 def _compiled_table(model: Model, points: int) -> Any:
-    chunks = -(-points // 2048) if devices.on_cpu() else 1  # So that a network's activations stay in cache.
+    chunks = -(-points // platform().points_of_ray_at_once)
     fractions = np.resize(np.linspace(0, 1, points, dtype=np.float32), (chunks, -(-points // chunks)))
 
     def table(params: Any, occupancy: Any, cameras: CameraTable, pixels: tuple[Array, Array, Array]) -> Any:

@@ -26,6 +26,7 @@ from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import devices, plugins
 from plnerf_jax.system.errors import listing, require
 from plnerf_jax.system.files import local_path
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import Training, checkpoints, objective, optimisers, outliers, photos
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.fitting import check_fits
@@ -135,7 +136,7 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
             _log.info("%s has already taken its %d steps. Raise --steps to train on.", folder, step)
         else:
             verb = f"Resuming {folder} at step {step}" if start else f"Training into {folder}"
-            _log.info("%s on %d %s device(s).", verb, jax.device_count(), jax.default_backend().upper())
+            _log.info("%s on %d %s device(s).", verb, jax.device_count(), platform().backend.upper())
             # Never a test view, so that watching a run cannot tune it to them.
             reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
             stack.callback(reporter.close)

@@ -7,15 +7,14 @@ import math
 import os
 import tempfile
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.experimental.compilation_cache import compilation_cache
 
-from plnerf_jax.system import clusters
-from plnerf_jax.system.cards import CARDS, card_of
+from plnerf_jax.system import clusters, tuning
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import local_path
 
@@ -26,13 +25,7 @@ _ALIGNMENT = 64
 
 Use = Literal["whole", "shared", "none"]
 
-_agreed: dict[str, int] = {}  # Among the hosts.
 _log = logging.getLogger(__name__)
-
-
-class Accelerator(NamedTuple):
-    kind: str  # JAX's `device_kind`.
-    memory: int  # The bytes that JAX may use on each device.
 
 
 def cache_dir() -> Path:
@@ -129,8 +122,7 @@ def join_hosts(coordinator: str | None, num_processes: int | None, process_id: i
     except (RuntimeError, ValueError, OSError) as error:
         raise UserError(f"Could not join the other hosts: {error}. Check --coordinator=HOST:PORT.") from error
     _stop_caching()
-    if own := _own_accelerator():  # Blocks are sized by the memory, and all hosts must compile the same program.
-        _agreed["memory"] = int(from_all_hosts(np.int32(own.memory >> 20)).min()) << 20
+    tuning.agree_on_memory(lambda own: int(from_all_hosts(np.int32(own)).min()))
 
 
 def on_many_hosts() -> bool:
@@ -148,28 +140,6 @@ def take_accelerators(use: Use) -> None:
 def is_leader() -> bool:
     """Whether this is the one host that writes files."""
     return jax.process_index() == 0
-
-
-def accelerator() -> Accelerator | None:
-    """What programs are shaped for, or None for a CPU. All that differs between platforms follows from this."""
-    own = _own_accelerator()
-    return own._replace(**_agreed) if own else None  # type: ignore[arg-type]
-
-
-def on_cpu() -> bool:
-    return accelerator() is None
-
-
-def _own_accelerator() -> Accelerator | None:
-    """This host's, unless PLNERF_CARD names a card to stand in for."""
-    if name := os.environ.get("PLNERF_CARD"):
-        require(name in CARDS, f"PLNERF_CARD is {name!r}. Unset it, or give one of {', '.join(CARDS)}.")
-        return Accelerator(name, CARDS[name].usable_memory)
-    if jax.default_backend() == "cpu":
-        return None
-    device = jax.local_devices()[0]
-    usual = (card_of(device.device_kind) or CARDS["T4"]).usable_memory  # Not every allocator says what it has.
-    return Accelerator(device.device_kind, (device.memory_stats() or {}).get("bytes_limit", usual))
 
 
 def from_all_hosts(tree: Any) -> Any:

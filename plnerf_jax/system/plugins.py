@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import jax
 
+from plnerf_jax.system.tuning import platform
+
 
 class Cuda(NamedTuple):
     """A major version of CUDA, with the oldest driver and compute capability that JAX's installation guide allows."""
@@ -55,7 +57,7 @@ def installation_fault() -> str | None:
 
 def unused_gpu() -> str | None:
     """If the driver lists a GPU and JAX runs on the CPU, a message with the remedy. It starts JAX."""
-    if jax.default_backend() != "cpu" or not (gpus := _gpus()):
+    if platform().has_accelerator or not (gpus := _gpus()):
         return None
     return f"JAX cannot see this machine's {gpus[0]}. {remedy()}"
 

@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from plnerf_jax.geometry.space import Space
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import drawing, traced
 from plnerf_jax.training.coverage import coverage, share_of_views
 from plnerf_jax.training.drawing import Batch
@@ -129,8 +129,7 @@ class Pixels:
     @functools.cached_property
     def pools(self) -> Pools:
         """Those that `draw` takes its pixels from."""
-        device = devices.accelerator()
-        return Pools(self.pool, self.photos, device.memory / 4 if device else math.inf, jax.device_put)
+        return Pools(self.pool, self.photos, platform().memory / 4, jax.device_put)
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -15,7 +15,8 @@ from jaxtyping import Array, Int
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import AXIS, on_cpu
+from plnerf_jax.system.devices import AXIS
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import optimisers, traced
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.drawing import draw
@@ -24,8 +25,6 @@ from plnerf_jax.training.pools import Pool
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.step import State, Stats, train_step
-
-_LONGEST_FIXED = 5  # Enough to hide the cost of a call. A dispatch that is cut short takes as long as a whole one.
 
 
 class Carry(NamedTuple):
@@ -47,11 +46,13 @@ class Given(NamedTuple):
 
 def dispatch_length(model: Model, training: Training) -> int:
     """The steps in one dispatch. On an accelerator, it divides the intervals at which the host steps in."""
-    if on_cpu():
+    if not platform().fixed_work:
         return training.steps_per_dispatch
     grid_updates = training.occupancy_every if model.renderer.skip else 0
     interval = math.gcd(training.log_every, training.checkpoint_every, training.preview_every, grid_updates)
-    return max(n for n in range(1, min(training.steps_per_dispatch, _LONGEST_FIXED) + 1) if interval % n == 0)
+    return max(
+        n for n in range(1, min(training.steps_per_dispatch, platform().most_steps_at_once) + 1) if interval % n == 0
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -86,7 +87,7 @@ def compiled_loop(
             return carry, jax.tree.map(lambda history, value: history.at[i].set(value), before[1], stats)
 
         history = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), jax.eval_shape(advance, *carry)[1])
-        turns = jnp.minimum(given.end - carry.step, length) if on_cpu() else length
+        turns = length if platform().fixed_work else jnp.minimum(given.end - carry.step, length)
         return jax.lax.fori_loop(0, turns, turn, (carry, history))
 
     return jax.pmap(loop, axis_name=AXIS, donate_argnums=0)
@@ -99,14 +100,10 @@ def _with_errors(errors: Errors, batch: Batch, stats: Stats, done: Array, taken:
     errors = errors.recorded(tile, stats.errors, taken)
     due = taken & (done % steps_between_updates(training.batch_size, training.steps) == 0)
 
-    def updated(*changing: Array) -> tuple[Array, ...]:
+    def updated(changing: tuple[Array, ...]) -> tuple[Array, ...]:
         return Errors._make((*changing, errors.tiles)).updated(training.error_sampling)[:-1]
 
-    if on_cpu():  # A loop of one turn or none. A branch would copy the map at every step.
-        changing = jax.lax.fori_loop(0, due.astype(int), lambda _, changing: updated(*changing), errors[:-1])
-    else:
-        changing = jax.tree.map(functools.partial(jnp.where, due), updated(*errors[:-1]), errors[:-1])
-    return Errors._make((*changing, errors.tiles))
+    return Errors._make((*platform().when_due(due, updated, errors[:-1]), errors.tiles))
 
 
 def own_factors(layout: Any, factors: Params, state: State) -> Params:

@@ -12,6 +12,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.system import devices
 from plnerf_jax.system.cards import card_of
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.pools import Pool, Pools
 from plnerf_jax.training.settings import Training
@@ -29,8 +30,8 @@ def size_setting(field: Field) -> str:
 
 def pools_for(model: Model, training: Training, pixels: Pixels, place: Callable[[Pool], Pool] = devices.share) -> Pools:
     """The photos get the memory that the model's largest stage leaves, and a twentieth at least."""
-    device = devices.accelerator()
-    if device is None:
+    device = platform()
+    if not device.card:
         return Pools(pixels.pool, pixels.photos, math.inf, place)
     needed = max(estimated_bytes(stage, training) for stage in _stages(model))
     return Pools(pixels.pool, pixels.photos, max(0.9 * device.memory - needed, device.memory / 20), place)
@@ -38,16 +39,16 @@ def pools_for(model: Model, training: Training, pixels: Pixels, place: Callable[
 
 def check_fits(model: Model, training: Training, pixels: Pixels | None = None) -> None:
     """Raises `UserError` if a stage or a photo cannot fit the accelerator, and warns if a stage is unlikely to."""
-    device = devices.accelerator()
-    if device is None:
+    device = platform()
+    if not device.card:
         return
-    if (card := card_of(device.kind)) and card.bfloat16 == card.float32:
+    if (card := card_of(device.card)) and card.bfloat16 == card.float32:
         said = "A %s has no bfloat16 units, so %s cannot help: it rounds numbers, and multiplies them no faster. %s."
         if model.field.mixed_precision:
             _log.warning(said, card.name, "mixed precision", "Leave out mixed_precision.gin or Model.mixed_precision")
         if model.field.dtype == jnp.bfloat16:
             _log.warning(said, card.name, "Model.dtype = 'bfloat16'", "Leave it at 'float32'")
-    has = f"JAX may use {_gigabytes(device.memory)} of this {device.kind}"
+    has = f"JAX may use {_gigabytes(device.memory)} of this {device.card}"
     stages = _stages(model)
     least, largest = max(((_least_bytes(stage, training), stage) for stage in stages), key=lambda pair: pair[0])
     require(
@@ -59,7 +60,7 @@ def check_fits(model: Model, training: Training, pixels: Pixels | None = None) -
         _log.info(
             "The %d photos do not all fit the %s beside the model, so they take turns there, %d at a time. With a "
             "higher Training.photo_reduction, more would fit.",
-            *(pixels.photos, device.kind, at_once),
+            *(pixels.photos, device.card, at_once),
         )
     for stage in stages:
         if (estimate := estimated_bytes(stage, training)) > device.memory:

@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import budgets, shards
 from plnerf_jax.kernels.sparse import chunked_indices
-from plnerf_jax.system.devices import AXIS, on_cpu
+from plnerf_jax.system.devices import AXIS
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training.optimisers import Update
 
 
@@ -73,7 +74,7 @@ def map_rows(
     count, me, (rows, width) = jax.lax.psum(1, AXIS), jax.lax.axis_index(AXIS), table.values.shape
     owned = table.mu.size // width
     room = budgets.rows_for(share, owned) if share else 0
-    chunk = room or min(2048 if on_cpu() else 65536, owned)
+    chunk = room or min(platform().rows_at_once, owned)
     lists = jax.lax.all_gather(chunked_indices(_by_owner(touched, owned)[me], chunk, room), AXIS)
 
     def some(i: Array, table: Table) -> Table:

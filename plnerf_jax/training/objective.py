@@ -20,8 +20,8 @@ from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
-from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import losses, optimisers, outliers, photos, rows
 from plnerf_jax.training.batches import Batch, Pixels
 from plnerf_jax.training.ray_batches import RayBatch
@@ -236,10 +236,7 @@ def add_regularisers(
 
     for name, loss in regularisers(model, training).items():
         due, with_it = step % period(loss) == 0, functools.partial(add, name, period(loss))
-        if on_cpu() or period(loss) > _OFTEN:
-            grads = jax.lax.cond(due, with_it, lambda same: same, grads)
-        else:
-            grads = jax.tree.map(functools.partial(jnp.where, due), with_it(grads), grads)
+        grads = platform().when_due(due, with_it, grads, cheap=period(loss) <= _OFTEN)
     return grads
 
 

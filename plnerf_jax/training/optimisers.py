@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import on_cpu
 from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import photos
 from plnerf_jax.training.settings import Training
 
@@ -67,17 +67,10 @@ def rate_factors(model: Model, training: Training, params: Params, coverage: Flo
 
 
 def only_if(condition: Array, update: Update) -> Update:
-    """An update that changes nothing unless `condition` holds.
+    """An update that changes nothing unless `condition` holds. `optax.apply_if_finite` would add to checkpoints."""
 
-    `optax.apply_if_finite` would add counters to the checkpoints. On a CPU a branch around the whole update is faster
-    than selecting its result, but a GPU would wait for the host to take the branch.
-    """
-
-    def guarded(grads: Params, *before: Any) -> tuple[Params, Any]:
-        moments, params = before
-        if on_cpu():
-            return jax.lax.cond(condition, update, lambda _, moments, params: (params, moments), grads, *before)
-        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), update(grads, *before), (params, moments))
+    def guarded(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
+        return platform().only_if(condition, lambda old: update(grads, old[1], old[0]), (params, moments))
 
     return guarded
 

@@ -23,7 +23,7 @@ from plnerf_jax.kernels.probes import Probe
 from plnerf_jax.kernels.tables import materialised, on_slice, rows
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.devices import on_cpu
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.ray_batches import RayBatch
@@ -64,7 +64,12 @@ class SparseTables(NamedTuple):
         found = {name: model.modules[name].table_levels() for name in model.strategy.single_queries(model.renderer)}
         levels = {name: one for name, one in found.items() if one} if found.get("fine") else {}
         # The occupancy grid is measured from whole tables.
-        deal = deal and on_cpu() and jax.process_count() == 1 < jax.device_count() and not model.renderer.skip
+        deal = (
+            deal
+            and platform().shares_levels
+            and jax.process_count() == 1 < jax.device_count()
+            and not model.renderer.skip
+        )
         return cls(model, training, levels, tuple(name for name, one in levels.items() if deal and one.lattices[1:]))
 
     def others(self, params: Params) -> Params:

@@ -21,6 +21,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective, photos, traced
 from plnerf_jax.training.batches import Overview, Pixels
 from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length
@@ -183,7 +184,7 @@ class Trainer:
 
         finished = time.perf_counter()
         pace = (self.most_seconds or _WAIT_SECONDS) * (self.step - first) / (finished - due)
-        whole = 1 if devices.on_cpu() else dispatch_length(model, training)  # Fewer steps would take as long.
+        whole = dispatch_length(model, training) if platform().fixed_work else 1  # Fewer would take as long.
         pace = np.clip(pace // whole * whole, whole, _MOST_AHEAD * training.steps_per_dispatch)
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
@@ -206,7 +207,7 @@ class Trainer:
         return jax.tree.leaves(self._state)[0].sharding
 
     def _budget(self, model: Model) -> Budget | None:
-        return None if devices.on_cpu() else self._planner(model).budget
+        return self._planner(model).budget if platform().fixed_work else None
 
     def _dispatch(self, model: Model, end: int) -> Stats:
         """Takes the steps up to `end`, or fewer if one overflows its budget. All are sent before any is waited for."""

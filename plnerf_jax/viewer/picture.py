@@ -11,7 +11,7 @@ from plnerf_jax.evaluation.ray_study import RULES, SAMPLERS
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering.images import Layers, Picture
 from plnerf_jax.runs.run import Run
-from plnerf_jax.system import devices
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.viewer.state import ViewerState, within
 
 LONGEST_SIDE, MOST_SAMPLES = 2048, 256
@@ -21,7 +21,7 @@ class PicturePanel:
     def __init__(self, state: ViewerState, changed: Callable[[Any], None]) -> None:
         gui, self._settings = state.server.gui, state.run.config.settings()
         self._shown: Any = gui.add_dropdown("Show", ["colour", "depth", "median depth", "normals", "opacity"])
-        self._side: Any = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, 800 if devices.on_cpu() else 1600)
+        self._side: Any = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, platform().viewer_side)
         self._choices: dict[str, tuple[Any, list[str]]] = {}
         for label, name, usual in (("Rule", "quadrature", RULES), ("Sampler", "sampler", SAMPLERS)):
             if own := self._settings.get(f"Renderer.{name}"):

@@ -15,7 +15,7 @@ from plnerf_jax.kernels import budgets, shards
 from plnerf_jax.kernels.budgets import Budget, Planner
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering import Model, Renderer, images
-from plnerf_jax.system import devices
+from plnerf_jax.system import tuning
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import dispatch
 from plnerf_jax.training.dispatch import dispatch_length
@@ -158,7 +158,7 @@ def test_images_are_the_cpus_and_a_close_up_overflows_the_budget_of_a_far_view(m
     with as_on("T4"):
         for camera, true in zip(cameras, expected, strict=True):
             jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), render(camera), true)
-            shares.append(images._planner(model, devices.accelerator()).budget.shares[-1])
+            shares.append(images._planner(model, tuning.platform()).budget.shares[-1])
     assert expected[1].opacity.mean() > 0.1 and 3 * shares[0] < shares[1] < 1
 
 
@@ -190,7 +190,7 @@ def test_blocks_follow_the_memory_and_what_cannot_fit_is_said_beforehand(caplog)
         with pytest.raises(UserError, match="Lower proposal.resolution"):
             check_fits(*model("capture.gin", "proposal.resolution = 1100"))
     with as_on("V100"), pytest.raises(UserError, match="PLNERF_CARD"):
-        devices.on_cpu()
+        tuning.platform()
 
 
 def test_the_doctor_sets_the_measured_step_beside_the_cards_estimate(scene_dir):

@@ -10,7 +10,7 @@ from scipy import stats
 from plnerf_jax.compat.drawing import ErrorMap
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.scenes.settings import Data
-from plnerf_jax.system import devices
+from plnerf_jax.system import tuning
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import fitting, pools, trainer
 from plnerf_jax.training.batches import Pixels
@@ -154,7 +154,8 @@ def test_the_photos_get_the_memory_that_the_model_leaves(scene_dir, monkeypatch,
     model, training, pixels = parts(tiny_config(scene_dir))
     caplog.set_level("INFO", "plnerf_jax")
     needed = model.footprint.total(64)
-    monkeypatch.setattr(devices, "accelerator", lambda: devices.Accelerator("T4", int(needed / 0.9) + 10**7))
+    monkeypatch.setenv("PLNERF_CARD", "T4")
+    monkeypatch.setitem(tuning._agreed, "memory", int(needed / 0.9) + 10**7)
     assert fitting.pools_for(model, training, pixels).at_once == 12
     large = pixels.pool.replace(rgba=np.broadcast_to(np.uint32(0), 12 * 10**6), sizes=np.full((12, 2), 1000))
     monkeypatch.setattr(pixels, "pool", large)

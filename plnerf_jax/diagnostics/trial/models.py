@@ -27,6 +27,7 @@ from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import Pixels, RayBatch, fitting, loss_fn, objective, ray_batch, timing
 from plnerf_jax.training.ray_batches import sum_over_blocks
 from plnerf_jax.training.sparse_tables import SparseTables
@@ -75,7 +76,7 @@ def speed_and_resume(job: Job) -> Iterator[Finding]:
         seconds, steps = timing.timed_steps(trainer, _SECONDS)
     step, rate = seconds / steps, trainer.training.batch_size * steps / seconds
     said = speed.beside_estimate(step, trainer) or f"A step takes {1e3 * step:.3g} ms."
-    what = "cores are" if jax.default_backend() == "cpu" else "card is"
+    what = "card is" if platform().has_accelerator else "cores are"
     said += f" The {what} busy {busy[0]:.0%} of the time." if busy else " Without nvidia-smi, its busy time is unknown."
     figures = {"step": step, "rays_per_second": rate, "busy": busy[0] if busy else None}
     yield Finding(job.name, True, f"{rate:,.0f} rays/s with new parameters\n{said}", figures)
@@ -101,7 +102,7 @@ def _against_reference(job: Job, trainer: Trainer, pixels: Pixels, before: Snaps
     found = 10 * _flat((after.optimiser["others"] if tables.levels else after.optimiser)[1].mu)
     dense = _flat(tables.others(true))
     gaps = abs(loss / true_loss - 1), float(np.linalg.norm(found - dense) / np.linalg.norm(dense))
-    rounded = jax.default_backend() != "cpu" or job.config().field != job.config(*_FLOAT32[:2]).field
+    rounded = platform().has_accelerator or job.config().field != job.config(*_FLOAT32[:2]).field
     limits = _ROUNDED if rounded else _EXACT
     sound = all(gap <= limit for gap, limit in zip(gaps, limits, strict=True))
     said = "against jax.grad in float32 on the CPU, the loss is off by {:.0e} and the gradient by {:.0e}".format(*gaps)
@@ -147,7 +148,7 @@ def _reference(job: Job, trainer: Trainer, pixels: Pixels, start: Snapshot) -> t
 def _busy_share() -> Iterator[list[float]]:
     """Afterwards the list holds the share of the time in which the first GPU ran a kernel, or the cores worked."""
     share: list[float] = []
-    if jax.default_backend() == "cpu":
+    if not platform().has_accelerator:
         wall, worked = time.perf_counter(), time.process_time()
         yield share
         share.append((time.process_time() - worked) / (time.perf_counter() - wall) / len(devices.usable_cores()))
@@ -190,7 +191,7 @@ def _resumed(job: Job) -> Finding:
     gap = float(np.linalg.norm(found[_KILLED] - killed) / np.linalg.norm(killed - saved))
     said = f"killed at step {_KILLED} and resumed from step {_SAVED}, a run repeats those steps "
     said += f"to within {gap:.0e} of their length" if gap else "bit for bit"
-    return Finding(job.name, gap <= _ASTRAY * (jax.default_backend() != "cpu"), said, {"resume_error": gap})
+    return Finding(job.name, gap <= _ASTRAY * platform().has_accelerator, said, {"resume_error": gap})
 
 
 def _train(job: Job, on_progress: Callable[[runs.Progress], None]) -> None:

@@ -7,8 +7,6 @@ import sys
 from collections.abc import Callable, Iterator
 from logging.handlers import BufferingHandler
 
-import jax
-
 from plnerf_jax.diagnostics import checks, machine
 from plnerf_jax.diagnostics.examination import Finding, attempt, fault
 from plnerf_jax.diagnostics.trial import models, scores
@@ -16,6 +14,7 @@ from plnerf_jax.diagnostics.trial.jobs import Job
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import devices
+from plnerf_jax.system.tuning import platform
 
 
 def survey(job: Job) -> Iterator[Finding]:
@@ -23,13 +22,13 @@ def survey(job: Job) -> Iterator[Finding]:
     yield attempt("Versions", machine.versions)
     yield attempt("Devices", machine.accelerators)
     yield attempt("Maths", checks.maths)
-    scene, device = load_scene(job.config().data), devices.accelerator()
+    scene, device = load_scene(job.config().data), platform()
     views, tests = scene.views("train"), scene.views("test")
-    figures = {"side": max(views[0].size), "platform": jax.default_backend(), "card": device and device.kind}
+    figures = {"side": max(views[0].size), "platform": device.backend, "card": device.card}
     said = (
         f"{scene.name}, with {len(views)} training and {len(tests)} test views of {'×'.join(map(str, views[0].size))}"
     )
-    yield Finding("Scene", True, said, figures | {"memory": device and device.memory})
+    yield Finding("Scene", True, said, figures | {"memory": device.card and device.memory})
 
 
 FUNCTIONS: dict[str, Callable[[Job], Iterator[Finding]]] = {
