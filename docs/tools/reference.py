@@ -21,6 +21,8 @@ NOTICE = "<!-- `make docs` writes this page from the source. Edit the source, no
 # Each public module, and its names if they are not those of its `__all__`.
 MODULES: dict[str, list[str] | None] = {
     **dict.fromkeys(["", ".config", ".runs", ".geometry", ".fields", ".rendering", ".training"]),
+    ".fields.hooks": ["FieldHooks"],
+    ".rendering.strategies.hooks": ["StrategyHooks"],
     ".scenes.loading": ["load_scene"],
     **dict.fromkeys([".sweeps", ".posing", ".converting", ".viewer", ".diagnostics"]),
     ".system.errors": ["UserError"],

@@ -50,6 +50,11 @@ ELSEWHERE = {
     "evaluation.path_files": ("geometry.camera_paths",),
     "fields.base": ("compat.passes",),
     "geometry.camera_paths": ("evaluation.path_files",),
+    "rendering.strategies.base": (
+        "rendering.strategies.hierarchical",
+        "rendering.strategies.hooks",
+        "rendering.strategies",
+    ),
     "rendering.strategies.proposal": ("compat.passes",),
     "system.devices": ("compat.platforms",),
     "training.dispatch": ("compat.step",),
@@ -139,7 +144,7 @@ def call_on_passes(loss: Any, passes: Any, rule: Any) -> Any:
     return loss(SimpleNamespace(passes=passes, model=model, training=SimpleNamespace(interlevel_weight=0.01)))
 
 
-_FIELD = {"ask": "apply_method", "informed": "init_from_views", "roughness": "regulariser"}
+_FIELD: dict[str, Any] = {"informed": "init_from_views", "roughness": "regulariser"}
 _STRATEGY = {"light_queries": "cheap_queries", "moves_rays": "differentiable_in_rays", "opacity": "to_density"}
 _GRID = {"opacity_rate_factor": "density_rate_factor", "start_opacity": "start_density"}
 _CONTEXT: dict[str, Any] = {"alive": "sample_mask", "opacity_at": "density_pass", "strata": "stratified"}
@@ -149,25 +154,26 @@ MEMBERS = {
     "config.functions": {"Bound": Members(attributes={"ambient": "bindings_scope"})},
     "fields.base": {
         "Field": Members(
-            {**_FIELD, "gives": _optical_depth("outputs_optical_depth")},
-            with_old_keywords=("__call__", "baked", "encoded", "geometry"),
+            {"ask": "apply_method", "gives": _optical_depth("outputs_optical_depth")},
+            with_old_keywords=("__call__", "encoded", "geometry"),
         )
     },
     "fields.grid": {"Grid": Members(attributes=_GRID)},
+    "fields.hooks": {"FieldHooks": Members(_FIELD, with_old_keywords=("baked",))},
     "meshing.meshes": {"Probe": Members({"opacity": "density"})},
     "rendering.context": {"RenderContext": Members(_CONTEXT, with_old_keywords=("shade",))},
     "rendering.model": {"Model": Members({"survey": "occupancy_grid"})},
     "rendering.nodes": {"Nodes": Members({"opacities": "densities"})},
     "rendering.occupancy": {"Occupancy": Members({"met_by": "hit_by"}, with_old_keywords=("of",))},
     "rendering.settings": {"Renderer": Members(attributes={"ambient": "bindings_scope"})},
-    "rendering.strategies.base": {
-        "Strategy": Members(
+    "rendering.strategies.base": {"Strategy": Members(with_old_keywords=("render",))},
+    "rendering.strategies.hooks": {
+        "StrategyHooks": Members(
             {
                 **_STRATEGY,
                 "takes": _optical_depth("needs_optical_depth"),
                 "losses": Converted("loss_terms", _on_inputs, _on_passes),
-            },
-            with_old_keywords=("render",),
+            }
         )
     },
     "training.batches": {"Pixels": Members(removed={"error_map": "compat.drawing"})},

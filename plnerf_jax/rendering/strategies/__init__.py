@@ -1,9 +1,12 @@
 """Where along a ray the field is queried, in how many passes, and by which networks. One file for each way."""
 
+from collections.abc import Hashable
+from typing import Any
+
 from plnerf_jax.fields.base import Field
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.authors import Authors
-from plnerf_jax.rendering.strategies.base import Strategy, check_complete
+from plnerf_jax.rendering.strategies.base import Strategy
 from plnerf_jax.rendering.strategies.cones import Cones
 from plnerf_jax.rendering.strategies.deferred import Deferred
 from plnerf_jax.rendering.strategies.fixed_step import FixedStep
@@ -34,6 +37,8 @@ BUILT_IN: dict[str, type[Strategy]] = {
     kind.name: kind
     for kind in (Hierarchical, Cones, Split, Proposal, Deferred, FixedStep, Voxels, GaussLaguerre, Authors)
 }
+# A strategy that does not subclass `Strategy` can lack these.
+_OPTIONAL = ("single_queries", "sized_for", "may_hit", "colour_by_rule")
 
 
 def usual(field: Field) -> Strategy:
@@ -53,3 +58,17 @@ def chosen(field: Field, renderer: Renderer) -> Strategy:
         f"so set Renderer.strategy to one that fits: {fitting}.",
     )
     return strategy
+
+
+def check_complete(strategy: Any) -> None:
+    kind = strategy if isinstance(strategy, type) or hasattr(strategy, "__name__") else type(strategy)
+    name, remedy = kind.__name__, "Subclass plnerf_jax.rendering.Strategy and define render(self, context, params)"
+    needed = [attribute for attribute in dir(Strategy) if not attribute.startswith(("_", *_OPTIONAL))]
+    lacking = [a for a in needed if not hasattr(strategy, a) or getattr(kind, a, None) is Strategy.render]
+    lacking = ["render"] if "render" in lacking else lacking
+    require(not lacking, f"The strategy {name} lacks {', '.join(lacking)}. {remedy}; the base class has the rest.")
+    require(kind is not strategy, f"Renderer.strategy is the class {name}. Give an instance of it: {name}().")
+    require(
+        isinstance(strategy, Hashable),
+        f"The strategy {name} cannot be hashed. Declare it with @dataclasses.dataclass(frozen=True).",
+    )

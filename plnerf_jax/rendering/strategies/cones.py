@@ -12,7 +12,8 @@ from plnerf_jax.geometry.cones import gaussians
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import Strategy, coarse_and_fine
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.hierarchical import coarse_and_fine
 from plnerf_jax.volume.rules import interval_means
 
 

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
-from plnerf_jax.geometry.rays import Rays, clip_to_box
-from plnerf_jax.geometry.space import Space
+from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.hooks import WithinBox
 from plnerf_jax.system.errors import require
 from plnerf_jax.volume.sampling import choose_by_mass
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedStep(Strategy):
+class FixedStep(WithinBox, Strategy):
     """One pass of one network, at even steps through the visible cells of the occupancy grid.
 
     The grid takes the place of a coarse pass. A ray that would need more than `Renderer.num_coarse` samples takes
@@ -41,9 +41,6 @@ class FixedStep(Strategy):
 
     def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
         return renderer.num_coarse
-
-    def bounded(self, rays: Rays, space: Space) -> Rays:
-        return clip_to_box(rays, space.field_box) if space.isolated else rays
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
         rays, count = jax.lax.stop_gradient(context.rays), context.renderer.num_coarse

@@ -16,7 +16,8 @@ from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import MARCHES_NO_TABLE, Strategy
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.hooks import MARCHES_NO_TABLE
 from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import optical_depths
 from plnerf_jax.volume.sampling import at_optical_depths

@@ -3,16 +3,15 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.geometry.rays import Rays, clip_to_box
-from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Nodes
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.hooks import WithinBox
 from plnerf_jax.system.errors import require
 
 
-class Guided(Strategy):
+class Guided(WithinBox, Strategy):
     """A strategy that queries the field only at samples drawn from a proposal. Subclasses declare these settings."""
 
     resolution: int
@@ -31,9 +30,6 @@ class Guided(Strategy):
         require(self.resolution >= 2, f"{name}.resolution is {self.resolution}. Set it to 2 or more.")
         require(0 <= self.spread < 1, f"{name}.spread is {self.spread}. Set it from 0 to under 1.")
         require(min(self.rate_factor, self.annealed_by) > 0, f"Set {name}.rate_factor and {name}.annealed_by above 0.")
-
-    def bounded(self, rays: Rays, space: Space) -> Rays:
-        return clip_to_box(rays, space.field_box) if space.isolated else rays
 
     def _annealed_spread(self, context: RenderContext) -> Array:
         return self.spread + (0.5 - self.spread) * jnp.maximum(1 - context.progress / self.annealed_by, 0)

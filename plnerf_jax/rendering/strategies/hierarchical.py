@@ -7,7 +7,7 @@ from plnerf_jax.fields.base import Field, Params
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import Strategy, coarse_and_fine
+from plnerf_jax.rendering.strategies.base import Strategy
 from plnerf_jax.volume.lastaxis import merge
 
 
@@ -31,3 +31,8 @@ class Hierarchical(Strategy):
             return [coarse]
         drawn = context.resample(coarse, context.stratified(1, settings.num_fine), settings.centre_bins)
         return [coarse, context.after(coarse).at_points(params["fine"], merge(s, drawn), stream=1)]
+
+
+def coarse_and_fine(field: Field, renderer: Renderer) -> dict[str, Field]:
+    """NeRF's two networks, unless one pass or a shared network leaves only one."""
+    return {"coarse": field, "fine": field} if renderer.num_fine and not renderer.shared_network else {"fine": field}

@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from plnerf_jax.fields.base import Field, Params
-from plnerf_jax.geometry.rays import Rays, clip_to_box
-from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.base import MARCHES_NO_TABLE, Strategy
+from plnerf_jax.rendering.strategies.base import Strategy
+from plnerf_jax.rendering.strategies.guided import evenly_spaced
+from plnerf_jax.rendering.strategies.hooks import MARCHES_NO_TABLE, WithinBox
 from plnerf_jax.system.errors import require
 from plnerf_jax.volume.compositing import cdf
 
 
 @dataclasses.dataclass(frozen=True)
-class Split(Strategy):
+class Split(WithinBox, Strategy):
     """Density at every coarse sample, and colour only at the few fine samples that the sampler draws.
 
     Each colour sample stands for the part of the ray nearest to it, and is weighed by the exact probability
@@ -48,15 +48,10 @@ class Split(Strategy):
     def differentiable_in_rays(self, renderer: Renderer) -> bool:
         return True
 
-    def bounded(self, rays: Rays, space: Space) -> Rays:
-        return clip_to_box(rays, space.field_box) if space.isolated else rays
-
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
         settings = context.renderer
-        # One offset for the whole ray keeps its nodes evenly spaced.
-        s = context.along((jnp.arange(settings.num_coarse) + context.uniform(0, 1)) / settings.num_coarse)
-        black = context.density_pass(params["fine"], s)
-        x = context.resample(black, (jnp.arange(settings.num_fine) + context.uniform(1, 1)) / settings.num_fine)
+        black = context.density_pass(params["fine"], context.along(evenly_spaced(context, 0, settings.num_coarse)))
+        x = context.resample(black, evenly_spaced(context, 1, settings.num_fine))
         ended = cdf(black.s, black.tau, jax.lax.stop_gradient(0.5 * (x[:, :-1] + x[:, 1:])), settings.quadrature)
         shares = jnp.diff(ended, prepend=jnp.zeros_like(x[:, :1]), append=black.opacity[:, None])
         return [black._replace(rgb=context.blend(context.colour_at(params["fine"], x, shares > 0), shares))]
