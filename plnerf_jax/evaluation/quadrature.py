@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from plnerf_jax.evaluation.ray_study import RULES, SAMPLERS
+from plnerf_jax.rendering.context import resample
 from plnerf_jax.rendering.nodes import Nodes, Pass
-from plnerf_jax.rendering.resampling import resample
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.volume.compositing import composite
 from plnerf_jax.volume.rules import Rule

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 import plnerf_jax as pl
-from plnerf_jax.rendering.resampling import centred_bins
+from plnerf_jax.rendering.context import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.volume.rules import profile
 

@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params, Samples, VoxelField
@@ -17,9 +18,9 @@ from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear, Trunk, relu
 from plnerf_jax.geometry.lattice import Lattice, corners, flat_index
 from plnerf_jax.kernels.sparse import sparse_map
-from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.kernels.tables import blend
 from plnerf_jax.system.errors import require, require_at_least, require_positive
-from plnerf_jax.system.tuning import platform
+from plnerf_jax.system.tuning import fusion_barrier, platform
 
 COARSE, GENERATED, EXPLICIT = range(3)
 
@@ -28,18 +29,31 @@ _DENSITY_BIAS = -0.4
 
 
 def segment_mean(table: Float[Array, "vertices features"], lattice: Lattice, samples: Samples) -> Array:
-    """The mean of the trilinear features along segments that each lie within one voxel.
+    """The mean of the trilinear features along segments that each lie within one voxel."""
+    cells, fractions = fusion_barrier(lattice.locate)(samples.points)
+    spans = jnp.zeros_like(samples.points) if samples.spans is None else samples.spans
+    slopes = [spans[..., i] / float(lattice.cell_size[i]) for i in range(3)]
+    high, index = corners(cells, lattice.vertices)
+    return blend(table, index, _mean_weights(high, fractions, slopes))
+
+
+@fusion_barrier
+def _mean_weights(high: list[np.ndarray], fractions: list[Array], slopes: list[Array]) -> Array:
+    """Each corner's mean weight along a segment, given the segment's centre and extent in cells.
 
     A corner's weight is a product of three linear functions of t in [-1/2, 1/2]. Odd powers of t integrate
     to 0 and t² to 1/12, which leaves the weight at the centre and three cross terms.
     """
-    cells, fractions = materialised(lattice.locate(samples.points))
-    spans = jnp.zeros_like(samples.points) if samples.spans is None else samples.spans
-    slopes = [spans[..., i] / float(lattice.cell_size[i]) for i in range(3)]
-    high, index = corners(cells, lattice.vertices)
     x, y, z = (jnp.where(h, f, 1 - f) for h, f in zip(high, fractions, strict=True))
     dx, dy, dz = (jnp.where(h, slope, -slope) for h, slope in zip(high, slopes, strict=True))
-    return blend(table, index, materialised(x * y * z + (dx * dy * z + dx * y * dz + x * dy * dz) / 12))
+    return x * y * z + (dx * dy * z + dx * y * dz + x * dy * dz) / 12
+
+
+@fusion_barrier
+def _first_corners(lattice: Lattice, points: Array, mask: Bool[Array, "..."] | None) -> Array:
+    """The flat index of the lowest corner of each point's voxel. It is out of range where `mask` is false."""
+    first = flat_index(lattice.locate(points)[0], lattice.vertices)
+    return first if mask is None else jnp.where(mask, first, math.prod(lattice.vertices))
 
 
 class _Generator(nn.Module):
@@ -129,9 +143,7 @@ class DIVeR(VoxelField):
         if self.stage != GENERATED:
             return self, params
         lattice = self.lattice()
-        count = math.prod(lattice.vertices)
-        first = flat_index(lattice.locate(samples.points)[0], lattice.vertices)
-        first = materialised(first if mask is None else jnp.where(mask, first, count))
+        count, first = math.prod(lattice.vertices), _first_corners(lattice, samples.points, mask)
         touched = jnp.zeros(count, bool).at[first].set(True, mode="drop").reshape(lattice.vertices)
         for axis in range(3):  # From each voxel's first corner to all eight.
             touched |= jnp.roll(touched, 1, axis)

@@ -12,9 +12,8 @@ from jaxtyping import Array
 from plnerf_jax.fields.base import Activation, Field, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear, Trunk
-from plnerf_jax.fields.lookup import read_table
+from plnerf_jax.fields.lookup import read_features, read_table
 from plnerf_jax.geometry.levels import Levels
-from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 
@@ -56,8 +55,7 @@ class FeatureGrid(PointField):
             # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
             cells = np.array([one.spacing for one in self.table_levels().lattices], np.float32)
             in_use *= jax.lax.rsqrt(1 + 10 * samples.variances[..., :1] / cells**2)
-        values = jnp.moveaxis(read_table(self, self.table, samples.points), 0, -2) * in_use[..., None]
-        features = materialised(values.reshape(*samples.points.shape[:-1], -1))
+        features = read_features(self, self.table, samples.points, in_use)
         return self.density(features)[..., 0], features
 
     def colour(self, features: Array, views: Array) -> Array:

@@ -12,8 +12,8 @@ from plnerf_jax.fields.base import Activation, Params, Samples, SplitField, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
 from plnerf_jax.geometry.lattice import Lattice, interpolate, interpolate_simplex, resample
-from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.system.errors import require, require_at_least, require_positive
+from plnerf_jax.system.tuning import fusion_barrier
 
 # Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
 _FACTORS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
@@ -55,7 +55,7 @@ class Grid(SplitField):
         }
 
     def colour_features(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3*features"]:
-        cells, fractions = materialised(self.colour_lattice().locate(points))
+        cells, fractions = fusion_barrier(self.colour_lattice().locate)(points)
         shapes = self.table_shapes()
 
         def read(name: str, *axes: int) -> Array:
@@ -68,7 +68,7 @@ class Grid(SplitField):
         if self.tetrahedra:
             raw = interpolate_simplex(self.opacity, lattice, samples.points)
         else:
-            raw = interpolate(self.opacity, lattice.vertices, *materialised(lattice.locate(samples.points)))
+            raw = interpolate(self.opacity, lattice.vertices, *fusion_barrier(lattice.locate)(samples.points))
         return raw, self.colour_features(samples.points)
 
     def colour(self, features: Array, views: Array) -> Array:
@@ -110,9 +110,8 @@ class Grid(SplitField):
     def regulariser(self, params: Params) -> Array:
         """Total variation: squared for colour, and for density gentler on large steps, such as a surface."""
         density = params["opacity"].reshape(self.lattice().vertices)
-        total = sum(
-            jnp.sqrt(1 + materialised(jnp.diff(density, axis=axis)) ** 2).sum() for axis in range(3)
-        ) + jnp.zeros(())
+        steps = (fusion_barrier(jnp.diff)(density, axis=axis) for axis in range(3))
+        total = sum(jnp.sqrt(1 + step**2).sum() for step in steps) + jnp.zeros(())
         for name, shape in self.table_shapes().items():
             table = params[name].reshape(*shape, -1)
             total += self.colour_smoothness * sum((jnp.diff(table, axis=axis) ** 2).sum() for axis in range(len(shape)))

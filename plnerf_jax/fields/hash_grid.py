@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 from plnerf_jax.fields.base import Activation, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
-from plnerf_jax.fields.lookup import is_sparse, read_table
+from plnerf_jax.fields.lookup import is_sparse, read_features
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex, resample
 from plnerf_jax.geometry.levels import Levels
-from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.kernels.tables import blend
 from plnerf_jax.system.errors import require, require_at_least, require_positive
+from plnerf_jax.system.tuning import fusion_barrier
 
 _VIEW_CELLS = 20
 
@@ -59,7 +60,7 @@ class HashGrid(PointField):
 
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
         table, points, opened = jax.lax.stop_gradient((self.views, samples.points, self.opened))
-        views = materialised(interpolate_simplex(table, self._view_lattice(), points))
+        views = fusion_barrier(interpolate_simplex)(table, self._view_lattice(), points)
         seen, enough = jnp.log1p(jnp.minimum(views, self.enough_views)), math.log1p(self.enough_views)
         in_use = jnp.clip(self.levels * jnp.minimum(opened, seen / enough)[..., None] - np.arange(self.levels), 0, 1)
         hidden = nn.relu(self.hidden(self._features(samples.points, in_use)))
@@ -70,11 +71,9 @@ class HashGrid(PointField):
 
     def _features(self, points: Float[Array, "... 3"], in_use: Float[Array, "... levels"]) -> Array:
         if is_sparse(self):
-            values = jnp.moveaxis(read_table(self, self.table, points), 0, -2) * in_use[..., None]
-            return materialised(values.reshape(*points.shape[:-1], -1))
-        index, shares = self._levels().corners(points, axis=-1)
-        index, shares = materialised((index, shares * in_use))
-        return materialised(blend(self.table, index, shares)).reshape(*points.shape[:-1], -1)
+            return read_features(self, self.table, points, in_use)
+        features = fusion_barrier(blend)(self.table, *_faded_corners(self._levels(), points, in_use))
+        return features.reshape(*points.shape[:-1], -1)
 
     @nn.nowrap
     def table_levels(self) -> Levels | None:
@@ -123,3 +122,9 @@ class HashGrid(PointField):
     @nn.nowrap
     def _view_lattice(self) -> Lattice:
         return Lattice.over(self.box, _VIEW_CELLS)
+
+
+@fusion_barrier
+def _faded_corners(levels: Levels, points: Array, in_use: Float[Array, "... levels"]) -> tuple[Array, Array]:
+    index, shares = levels.corners(points, axis=-1)
+    return index, shares * in_use

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from plnerf_jax.kernels.mixed import mixed_product, mixed_relu
-from plnerf_jax.kernels.tables import with_stored_gradient
+from plnerf_jax.system.tuning import with_stored_gradient
 
 # How weights start: as in NeRF, as PyTorch's default, or as NeRF's with a gain of √2 before each ReLU.
 Start = Literal["glorot", "pytorch", "glorot_relu"]

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Field
 from plnerf_jax.kernels.owners import from_owners
 from plnerf_jax.kernels.probes import probed
-from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.kernels.tables import blend
+from plnerf_jax.system.tuning import fusion_barrier
 
 
 def is_sparse(field: Field) -> bool:
@@ -28,8 +30,21 @@ def read_table(
     own: Any = field.get_variable("params", "own_levels")
     assert levels is not None
 
+    @fusion_barrier
     def read(points: Array) -> Array:
-        return materialised(blend(table, *materialised(levels.corners(points, 0, own))))
+        return blend(table, *fusion_barrier(levels.corners)(points, 0, own))
 
     values = read(points) if own is None else from_owners(read, points)[: len(levels.lattices)]
     return values if probe is None else probed(values, points, probe)
+
+
+@fusion_barrier
+def read_features(
+    field: Field,
+    table: Float[Array, "rows features"],
+    points: Float[Array, "... 3"],
+    in_use: Float[Array, "... levels"],
+) -> Float[Array, "... levels*features"]:
+    """The features of all levels side by side, each level's multiplied by its share `in_use`."""
+    values = jnp.moveaxis(read_table(field, table, points), 0, -2) * in_use[..., None]
+    return values.reshape(*points.shape[:-1], -1)

@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.simplex import tetrahedron
-from plnerf_jax.kernels.tables import blend, materialised
+from plnerf_jax.kernels.tables import blend
+from plnerf_jax.system.tuning import fusion_barrier
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,10 +79,14 @@ def interpolate(
 
 def interpolate_simplex(table: Float[Array, "vertices"], lattice: Lattice, points: Float[Array, "... 3"]) -> Array:
     """Linear interpolation between the four corners of the tetrahedron that holds each point."""
-    cells, fractions = materialised(lattice.locate(points))
+    return blend(table, *_simplex_corners(lattice, *fusion_barrier(lattice.locate)(points)))
+
+
+@fusion_barrier
+def _simplex_corners(lattice: Lattice, cells: Sequence[Array], fractions: Sequence[Array]) -> tuple[Array, Array]:
+    """The flat indices of a tetrahedron's corners, and their shares."""
     high, shares = tetrahedron(fractions)
-    index = flat_index([cell + h for cell, h in zip(cells, high, strict=True)], lattice.vertices)
-    return blend(table, *materialised((index, shares)))
+    return flat_index([cell + h for cell, h in zip(cells, high, strict=True)], lattice.vertices), shares
 
 
 def resample(table: Float[Array, "vertices *channels"], old: Sequence[int], new: Sequence[int]) -> Array:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.simplex import tetrahedron
-from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.system.tuning import fusion_barrier
 
 _PRIMES = (1, 2654435761, 805459861)
 
@@ -41,12 +41,11 @@ class Levels:
         """
 
         def by_level(values: Any) -> Any:
-            values = values if only is None else materialised(jnp.asarray(values).at[only].get(mode="clip"))
+            values = values if only is None else _of_levels(values, only)
             return values if axis else values.reshape(-1, *[1] * (points.ndim - 1))
 
         cells, sizes = np.array([one.cells for one in self.lattices]), self.sizes
-        unit = Lattice(self.lattices[0].box, (1, 1, 1)).coordinates(points)
-        unit = materialised([jnp.expand_dims(jnp.clip(c, 0, 1 - 1e-6), axis) for c in unit])
+        unit = _in_unit_cube(self.lattices[0].box, points, axis)
         coordinates = [c * by_level(n) for c, n in zip(unit, cells.T.astype(np.float32), strict=True)]
         high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
 
@@ -60,3 +59,14 @@ class Levels:
         )
         rows = jnp.where(by_level(dense), x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
         return rows + by_level((np.cumsum(sizes) - sizes).astype(np.int32)), shares
+
+
+@fusion_barrier
+def _in_unit_cube(box: Box, points: Float[Array, "... 3"], axis: int) -> list[Array]:
+    """Each coordinate as a share of the box's side, in [0, 1), with a new `axis` for the levels."""
+    return [jnp.expand_dims(jnp.clip(c, 0, 1 - 1e-6), axis) for c in Lattice(box, (1, 1, 1)).coordinates(points)]
+
+
+@fusion_barrier
+def _of_levels(values: np.ndarray, levels: Int[Array, "some"]) -> Array:
+    return jnp.asarray(values).at[levels].get(mode="clip")

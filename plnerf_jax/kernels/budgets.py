@@ -2,6 +2,10 @@
 
 A GPU waits for the host at each turn of a loop of unknown length. So there, each such loop takes a fixed number of
 rows, and reports how many it needed. If that was more, the caller discards the result and tries a larger budget.
+
+The budget reaches `sparse_map` through a context variable, since it cannot be an argument. Users' strategies and their
+fields' `baked` call `sparse_map` too, through signatures that have no place for a budget or for the counts that come
+back. Given only as an argument, it would miss those calls, and each would make a GPU wait for the host again.
 """
 
 import contextvars

@@ -1,45 +1,13 @@
 """Reading rows of a table, in forms that XLA compiles well."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.system.tuning import platform
-
-T = TypeVar("T")
-
-
-def materialised(tree: T) -> T:
-    """The same arrays, computed once and stored in memory rather than fused into their users.
-
-    On a CPU, XLA copies whatever computes an index into each gather that uses it, where it runs unvectorised;
-    a grid lookup then costs 5 to 10 times as much. `optimization_barrier` is dropped before that happens, but
-    a branch is not. This one is always taken, which the compiler cannot prove.
-    """
-    first = jnp.asarray(jax.tree.leaves(tree)[0])
-    if not platform().stores_indices or not first.size:
-        return tree
-    impossible = first.ravel()[0] == -(2**31)
-    return jax.lax.cond(impossible, lambda: jax.tree.map(jnp.zeros_like, tree), lambda: tree)
-
-
-def with_stored_gradient(x: Array) -> Array:
-    """The same array. On an accelerator, its gradient is stored in memory rather than fused into its users.
-
-    Otherwise XLA can fuse a transpose into the GPU's matrix product that follows, and then fail to tile that product.
-    """
-    return _with_barrier(x) if platform().stores_gradients else x
-
-
-@jax.custom_jvp
-def _with_barrier(x: Array) -> Array:
-    return x
-
-
-_with_barrier.defjvps(lambda tangent, *_: jax.lax.optimization_barrier(tangent))
+from plnerf_jax.system.tuning import materialised
 
 
 def on_slice(

@@ -9,12 +9,15 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering import early_stopping, queries, resampling
+from plnerf_jax.rendering import early_stopping, queries
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.queries import Queries
 from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.system.tuning import fusion_barrier
 from plnerf_jax.volume.compositing import composite, weights
+from plnerf_jax.volume.lastaxis import max_blur
+from plnerf_jax.volume.rules import interval_means
 
 
 def uniform(keys: Array, stream: int, count: int) -> Float[Array, "rays count"]:
@@ -53,7 +56,7 @@ class RenderContext:
 
     def resample(self, coarse: Pass, u: Float[Array, "rays k"], centre: bool = False) -> Float[Array, "rays k"]:
         """The sampler's draws from a pass, with no gradient. `centre` is `Renderer.centre_bins`."""
-        return resampling.resample(self.renderer, coarse, u, centre)
+        return resample(self.renderer, coarse, u, centre)
 
     def at_points(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
         """A whole pass: one network's density and colour at sorted `s`, composited under the rule."""
@@ -67,7 +70,8 @@ class RenderContext:
         field, params = self.field.baked(params, samples, mask)
         at, training = self._queries(samples, stream), self.keys is not None
         if mask is None:
-            tau, rgb = queries.density_and_colour(field, params, at)
+            raw, features = field.apply_method("geometry", params, samples)
+            tau, rgb = field.activation(raw + at.noise), field.apply_method("colour", params, features, at.views)
         else:
             tau, rgb = self.renderer.skipping.query(field, params, at, mask, nodes, self.expected_end, training)
         tau = nodes.densities(tau)
@@ -121,9 +125,39 @@ class RenderContext:
         return mask.at[:, -1].set(True) if self.opaque_far else mask  # An opaque far end has the last one's colour.
 
     def after(self, coarse: Pass) -> "RenderContext":
-        """The context for a later pass, which knows roughly where each ray ends and so stops early at less cost."""
+        """The context for a later pass, which under `Renderer.march` knows roughly where each ray ends."""
+        if not self.renderer.march:
+            return self
         ends = jnp.where(early_stopping.visible(coarse.s, coarse.tau, self.renderer.quadrature), coarse.s, -jnp.inf)
         return dataclasses.replace(self, expected_end=jax.lax.stop_gradient(ends.max(axis=1)))
 
     def _queries(self, samples: Samples, stream: int) -> Queries:
         return Queries(samples, self.noise(stream, samples.points.shape[1]), self.rays.views[:, None])
+
+
+@fusion_barrier
+def resample(renderer: Renderer, coarse: Pass, u: Float[Array, "rays k"], centre: bool) -> Float[Array, "rays k"]:
+    """Fine samples from the weights of a coarse pass."""
+    s, tau, mass = _bins(renderer, coarse, centre)
+    return renderer.sampler(s, tau, u, renderer.quadrature, mass=mass)
+
+
+@fusion_barrier
+def _bins(renderer: Renderer, coarse: Pass, centre: bool) -> tuple[Array, Array, Array]:
+    """What the sampler draws from: the nodes, their density, and each interval's mass."""
+    s, tau, mass = jax.lax.stop_gradient((coarse.s, coarse.tau, coarse.weights))
+    mass = max_blur(mass) if renderer.resample_blur else mass
+    mass = jnp.where(jnp.diff(s) > 0, mass + renderer.resample_padding, 0.0)
+    return centred_bins(renderer, s) if centre else s, tau, mass
+
+
+def centred_bins(renderer: Renderer, s: Float[Array, "rays n"]) -> Float[Array, "rays n"]:
+    """The intervals, each moved so that it ends half its width past where the rule reads it.
+
+    Under the left-end rule a ray ends only after its first opaque sample, so exact samples all fall behind the
+    surface. NeRF makes up for that with this shift. Rules that read an interval at its centre are not moved.
+    """
+    if getattr(renderer.sampler, "centred", False):
+        return s
+    ends = interval_means(s, renderer.quadrature) + 0.5 * jnp.diff(s)
+    return jnp.concatenate([s[:, :1], ends], axis=-1)

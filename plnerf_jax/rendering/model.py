@@ -18,7 +18,7 @@ from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.system.errors import require
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.volume.compositing import interval_distances
 from plnerf_jax.volume.sampling import precise
@@ -39,7 +39,7 @@ class Model:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "field", self.field.clone(box=self.space.field_box))
-        strategies.chosen(self.field, self.renderer)
+        object.__setattr__(self, "_strategy", strategies.chosen(self.field, self.renderer))
 
     def at_stage(self, stage: int) -> Self:
         """The model at another stage of its field's training."""
@@ -52,7 +52,7 @@ class Model:
     @property
     def strategy(self) -> strategies.Strategy:
         """`Renderer.strategy`, or else the field's usual one."""
-        return strategies.chosen(self.field, self.renderer)
+        return self._strategy  # type: ignore[attr-defined]
 
     @property
     def modules(self) -> dict[str, Field]:
@@ -152,29 +152,34 @@ class Model:
         """
         batch = jnp.shape(rays.near)
         rays = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(batch) :])), rays)
-        keys = None if keys is None else keys.reshape(-1)
-        rays = _with_range(rays, self.strategy.bounded(rays, self.space))
-        if "coarse" not in self.networks:  # A run's own, which is now rendered with a shared network.
-            params = {name: part for name, part in params.items() if name != "coarse"}
-        context = RenderContext(self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far)
-        if progress is not None:
-            context = dataclasses.replace(context, progress=progress)
-            params = {name: module.at_progress(params[name], progress) for name, module in self.modules.items()}
-        if occupancy is not None:
-            chance = context.uniform(9, 1)[:, 0]
-            rays, hidden_from = self.renderer.skipping.limit(occupancy, rays, self.space, self.opaque_far, chance)
-            context = dataclasses.replace(context, rays=rays, hidden_from=hidden_from)
+        context = self._context(rays, None if keys is None else keys.reshape(-1), occupancy, progress)
+        params = self._in_use(params, progress)
         with self.renderer.bindings_scope.in_force():
             passes = self.strategy.render(context, params)
-        require(
-            type(passes) in (list, tuple)
-            and passes
-            and all(isinstance(one, Pass) for one in passes)
-            and jnp.shape(passes[-1].rgb) == (len(rays.near), 3),
-            f"The strategy {self.strategy.name} did not return its passes. End its render with a list of them, "
-            'the image last, as in: return [context.at_points(params["fine"], s)].',
-        )
+        _check_passes(passes, context, self.strategy)
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), list(passes))
+
+    def _context(
+        self, rays: Rays, keys: Array | None, occupancy: Occupancy | None, progress: Array | None
+    ) -> RenderContext:
+        """The context of a flat batch of rays, each cut to the part that is to be sampled."""
+        rays = _with_range(rays, self.strategy.bounded(rays, self.space))
+        done = 1.0 if progress is None else progress
+        context = RenderContext(
+            self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far, done
+        )
+        if occupancy is None:
+            return context
+        chance = context.uniform(9, 1)[:, 0]
+        rays, hidden_from = self.renderer.skipping.limit(occupancy, rays, self.space, self.opaque_far, chance)
+        return dataclasses.replace(context, rays=rays, hidden_from=hidden_from)
+
+    def _in_use(self, params: Params, progress: Array | None) -> Params:
+        """The parameters that the strategy is given."""
+        if progress is not None:
+            return {name: module.at_progress(params[name], progress) for name, module in self.modules.items()}
+        # A run with a coarse network of its own can be rendered with a shared one.
+        return {name: part for name, part in params.items() if name != "coarse" or name in self.networks}
 
     def may_hit(self, params: Params, rays: Rays, occupancy: Occupancy | None = None) -> Bool[Array, "rays"]:
         """False for those of a flat batch of rays that can be seen to be empty without rendering them."""
@@ -234,6 +239,15 @@ class Model:
             lambda points: self.query(params, points, jnp.ones_like(points), within)[0], lattice, axis
         )
         return found if within is None else found.restricted_to(within, lattice)
+
+
+def _check_passes(passes: Any, context: RenderContext, strategy: strategies.Strategy) -> None:
+    listed = type(passes) in (list, tuple) and passes and all(isinstance(one, Pass) for one in passes)
+    if not listed or jnp.shape(passes[-1].rgb) != (len(context.rays.near), 3):
+        raise UserError(
+            f"The strategy {strategy.name} did not return its passes. End its render with a list of them, "
+            'the image last, as in: return [context.at_points(params["fine"], s)].'
+        )
 
 
 def _with_range(rays: Rays, clipped: Rays) -> Rays:

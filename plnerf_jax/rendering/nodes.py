@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.system.tuning import materialised
 
 _WALL = 1e10
 

@@ -16,7 +16,8 @@ from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.lattice import Lattice, flat_index
 from plnerf_jax.geometry.rays import Rays, clip_to_box
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.kernels.tables import materialised, rows
+from plnerf_jax.kernels.tables import rows
+from plnerf_jax.system.tuning import fusion_barrier
 
 _EMPTY = -1.0
 _OPAQUE = 9.0  # The optical depth past which a ray is ended: a transmittance of about 1e-4.
@@ -53,10 +54,7 @@ class Occupancy:
         return type(self)(jnp.where(allowed < 0, allowed, self.floor))
 
     def at(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Float[Array, "..."]:
-        lattice = Lattice(box, self.floor.shape)
-        index = materialised(
-            jnp.where(lattice.contains(points), flat_index(lattice.locate(points)[0], lattice.cells), -1)
-        )
+        index = _cell_index(Lattice(box, self.floor.shape), points)
         return jnp.where(index >= 0, rows(self.floor.ravel(), jnp.maximum(index, 0)), _EMPTY if empty_outside else 0.0)
 
     def occupied(self, points: Float[Array, "... 3"], box: Box, empty_outside: bool) -> Bool[Array, "..."]:
@@ -88,6 +86,12 @@ class Occupancy:
         step = (rays.far - rays.near) / count
         probes = rays.near[..., None] + (jnp.arange(count) + 0.5) * step[..., None]
         return rays, step, self.at(space.points(rays, probes), space.field_box, space.isolated)
+
+
+@fusion_barrier
+def _cell_index(lattice: Lattice, points: Float[Array, "... 3"]) -> Array:
+    """The flat index of each point's cell, or -1 outside the lattice."""
+    return jnp.where(lattice.contains(points), flat_index(lattice.locate(points)[0], lattice.cells), -1)
 
 
 def _opaque_at(floor: Float[Array, "... probes"], step: Float[Array, "..."]) -> Array:

@@ -6,9 +6,9 @@ from jaxtyping import Array, Bool, Float, UInt8
 
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.rendering.context import centred_bins
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.scenes import images
 from plnerf_jax.training.rows import ROW, windows
 from plnerf_jax.volume.lastaxis import running_total

@@ -10,9 +10,8 @@ from jaxtyping import Array
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.rendering.context import RenderContext
+from plnerf_jax.rendering.context import RenderContext, centred_bins
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
 from plnerf_jax.system.errors import require

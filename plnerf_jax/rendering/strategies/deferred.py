@@ -10,18 +10,19 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import DensityTable
-from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering import queries
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.guided import Guided, evenly_spaced, nodes_around
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import fusion_barrier, materialised
 from plnerf_jax.volume.compositing import node_weights, weights
 from plnerf_jax.volume.lastaxis import rank, take
+from plnerf_jax.volume.rules import Rule
 
 _UNLIKELY = 1e-4  # Added to a probability before its logarithm.
-_THINNING, _LEAD = 0.6, 0.3  # See `Deferred._draw`.
+_THINNING, _LEAD = 0.6, 0.3  # See `_widened`.
 _EMPTY = 1e-3  # An image leaves out the rays to which the first proposal gives less opacity than this.
 
 
@@ -101,20 +102,13 @@ class Deferred(Guided):
     def _propose(self, context: RenderContext, params: Params, name: str, s: Array, nodes: Nodes) -> Pass:
         """The pass of the proposal grid with this name."""
         grid = self.networks(context.field, context.renderer)[name]
-        raw, _ = grid.apply_method("geometry", params[name], Samples(context.space.points(context.rays, s)))
-        tau = materialised(nodes.densities(materialised(grid.activation(raw))))
+        tau = fusion_barrier(nodes.densities)(_density(grid, params[name], context.space.points(context.rays, s)))
         w = weights(nodes.s, tau, context.renderer.quadrature)
         return Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.positions)
 
     def _draw(self, context: RenderContext, proposed: Pass, count: int, stream: int) -> tuple[Array, Nodes]:
-        """Samples that are spread more widely than the proposal's weights, and their nodes.
-
-        A surface can move only if samples lie before and behind it. So the proposal's density is thinned, each
-        interval takes some of the next one's weight, and the square root lifts the tails.
-        """
-        s, tau = jax.lax.stop_gradient((proposed.s, proposed.tau))
-        w = materialised(weights(s, _THINNING * tau, context.renderer.quadrature))
-        mass = materialised(jnp.sqrt(w + _LEAD * jnp.pad(w[:, 1:], ((0, 0), (0, 1)))))
+        """Samples that are spread more widely than the proposal's weights, and their nodes."""
+        mass = _widened(*jax.lax.stop_gradient((proposed.s, proposed.tau)), context.renderer.quadrature)
         spread = self._annealed_spread(context)
         mass = (1 - spread) * mass / jnp.maximum(mass.sum(axis=-1, keepdims=True), 1) + spread / mass.shape[1]
         u = evenly_spaced(context, stream, count)
@@ -122,6 +116,22 @@ class Deferred(Guided):
         nodes = nodes_around(context, x)
         stored = materialised(nodes.s)
         return x, dataclasses.replace(nodes, s=stored, positions=stored)
+
+
+@fusion_barrier
+def _density(grid: Field, params: Params, points: Float[Array, "rays n 3"]) -> Float[Array, "rays n"]:
+    return grid.activation(grid.apply_method("geometry", params, Samples(points))[0])
+
+
+@fusion_barrier
+def _widened(s: Float[Array, "rays n"], tau: Float[Array, "rays n"], rule: Rule) -> Float[Array, "rays n-1"]:
+    """A mass for each interval that is spread more widely than its weight.
+
+    A surface can move only if samples lie before and behind it. So the proposal's density is thinned, each
+    interval takes some of the next one's weight, and the square root lifts the tails.
+    """
+    w = fusion_barrier(weights)(s, _THINNING * tau, rule)
+    return jnp.sqrt(w + _LEAD * jnp.pad(w[:, 1:], ((0, 0), (0, 1))))
 
 
 def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], nodes: Nodes) -> Pass:
@@ -151,12 +161,22 @@ def cross_entropy(inputs: Any) -> Float[Array, "rays"]:
     the field then never sees the true one behind it.
     """
     final = jax.lax.stop_gradient(inputs.passes[-1])
-    middles = materialised(0.5 * (final.s[:, :-1] + final.s[:, 1:]))
+    middles = _middles(final.s)
     total = jnp.zeros_like(final.opacity)
     for proposed in inputs.passes[:-1]:
         last = proposed.weights.shape[1] - 1
         k = jnp.clip(rank(proposed.s, middles, "right") - 1, 0, last)
         k = k.at[:, -1].set(last) if inputs.model.opaque_far else k
-        total += materialised(final.weights * jnp.log(take(proposed.weights, k) + _UNLIKELY)).sum(axis=-1)
+        total += _log_likelihoods(final.weights, take(proposed.weights, k)).sum(axis=-1)
         total += (1 - final.opacity) * jnp.log(1 - proposed.opacity + _UNLIKELY)
     return -inputs.training.interlevel_weight * total
+
+
+@fusion_barrier
+def _middles(s: Float[Array, "rays n"]) -> Float[Array, "rays n-1"]:
+    return 0.5 * (s[:, :-1] + s[:, 1:])
+
+
+@fusion_barrier
+def _log_likelihoods(true: Float[Array, "rays n"], proposed: Float[Array, "rays n"]) -> Float[Array, "rays n"]:
+    return true * jnp.log(proposed + _UNLIKELY)

@@ -5,17 +5,17 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.geometry.rays import Rays
-from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
 from plnerf_jax.rendering.strategies.hooks import WithinBox
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.tuning import fusion_barrier
 from plnerf_jax.volume.sampling import choose_by_mass
 
 
@@ -51,8 +51,7 @@ class FixedStep(WithinBox, Strategy):
 
         # The kept stretches are laid end to end, and sampled evenly. Samples that are left over gather at the end.
         covered = (jnp.arange(count) + context.uniform(0, 1)) * step
-        index, fraction, _ = choose_by_mass(kept, jnp.minimum(covered / jnp.maximum(length, 1e-9), 1))
-        s = materialised(start + width * (index + fraction))
+        s = _within(start, width, kept, jnp.minimum(covered / jnp.maximum(length, 1e-9), 1))
 
         samples = Samples(context.space.points(context.rays, s))
         if (mask := context.sample_mask(samples, s)) is not None:
@@ -68,7 +67,19 @@ def _stretches(context: RenderContext, rays: Rays) -> tuple[Array, Array, Float[
     if context.occupancy is None:
         return rays.near[:, None], (rays.far - rays.near)[:, None], jnp.ones((len(rays.near), 1))
     start, width, visible = context.occupancy.visible_stretches(rays, context.space, context.renderer.occupancy_margin)
+    return start[:, None], width[:, None], _with_neighbours(visible, context.opaque_far)
+
+
+@fusion_barrier
+def _with_neighbours(visible: Bool[Array, "rays n"], opaque_far: bool) -> Float[Array, "rays n"]:
+    """1 for the visible stretches and those beside them, so that an empty sample lies on each side."""
     padded = jnp.pad(visible, ((0, 0), (1, 1)))
-    kept = padded[:, :-2] | visible | padded[:, 2:]  # So that an empty sample lies on each side.
-    kept = kept.at[:, -1].set(True) if context.opaque_far else kept
-    return start[:, None], width[:, None], materialised(kept.astype(jnp.float32))
+    kept = padded[:, :-2] | visible | padded[:, 2:]
+    return (kept.at[:, -1].set(True) if opaque_far else kept).astype(jnp.float32)
+
+
+@fusion_barrier
+def _within(start: Array, width: Array, kept: Float[Array, "rays n"], u: Float[Array, "rays k"]) -> Array:
+    """The ray parameters at these shares `u` of the kept stretches."""
+    index, fraction, _ = choose_by_mass(kept, u)
+    return start + width * (index + fraction)

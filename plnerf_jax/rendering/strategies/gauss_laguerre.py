@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from plnerf_jax.fields.base import Field, Params
-from plnerf_jax.rendering.context import RenderContext
+from plnerf_jax.rendering.context import RenderContext, centred_bins
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.rendering.resampling import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
 from plnerf_jax.rendering.strategies.hooks import MARCHES_NO_TABLE
