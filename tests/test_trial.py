@@ -54,22 +54,13 @@ def test_checks_kills_and_resumes_a_model_whatever_became_of_the_one_before(scen
 @pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 1.05])
 def test_the_reference_tells_a_step_whose_loss_is_a_little_wrong(scale, scene_dir, tmp_path, monkeypatch):
-    def scaled(state, batch, step, overview, factors, model, training, *rest, real=dispatch.train_step):
-        return real(
-            state,
-            batch._replace(rgba=(batch.rgba / scale).astype("uint8")),
-            step,
-            overview,
-            factors,
-            model,
-            training,
-            *rest,
-        )
+    def scaled(pixels, *rest, real=dispatch.ray_batch):
+        return real(pixels._replace(rgba=(pixels.rgba / scale).astype("uint8")), *rest)
 
     bindings = [f"Data.dir = {str(scene_dir)!r}", "Model.field = @FeatureGrid"]
     job = jobs.Job("", "grid", ["fast.gin", "small.gin", str(TINY)], bindings, str(tmp_path), "")
     if scale != 1:
-        monkeypatch.setattr(dispatch, "train_step", scaled)
+        monkeypatch.setattr(dispatch, "ray_batch", scaled)
         monkeypatch.setattr("plnerf_jax.training.trainer.compiled_loop", dispatch.compiled_loop.__wrapped__)
     findings = models.first_steps(job)
     _, compared = next(findings), next(findings)

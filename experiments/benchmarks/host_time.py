@@ -20,12 +20,14 @@ from plnerf_jax.training import dispatch, objective, step, trainer
 QUIET = ["Training.checkpoint_every = 10000000", "Training.preview_every = 0", "Training.collapse_patience = 0"]
 
 
-def trivial(state: Any, _: Any, number: Any, __: Any, ___: Any, model: Any, *rest: Any) -> Any:
-    """It leaves the state alone, and reports all that a real step does."""
-    (training, _, budget, active), each = rest, 1.0 + number
-    finite, terms = jnp.ones(len(model.networks), bool), dict.fromkeys(objective.terms(model, training), each)
-    stats = step.Stats(each, each, jnp.ones(model.num_passes), finite, terms)
-    return state, stats._replace(needed=jnp.ones(1), overflowed=active & False) if budget else stats
+def trivial(_: Any, state: Any, batch: Any, networks: Any, __: Any) -> Any:
+    """It leaves the state alone, and reports as much as a real step does."""
+    each = 1.0 + batch.shared.progress
+    return (
+        state,
+        step.Metrics(dict.fromkeys("abcd", each), each, jnp.ones(len(networks))),
+        jnp.ones(len(networks), bool),
+    )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -37,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     times = []
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.multiple(dispatch, train_step=trivial, draw=lambda *_: None, _with_errors=lambda same, *_: same),
+        mock.patch.multiple(dispatch, take_step=trivial, _with_errors=lambda same, *_: same),
         mock.patch.object(trainer.Trainer, "_keep_up"),  # Occupancy updates and new stages are the devices' work too.
         mock.patch.object(objective, "regulariser_values", lambda _, progress, *__: {"all": progress}),
     ):

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from scipy import ndimage
 
 from plnerf_jax.training.batches import Batch, Pixels
+from plnerf_jax.training.capture.planarity import _LONGEST, _SHORTEST, ROW, ROW_EVERY
 from plnerf_jax.training.error_map import _KEPT, _MOST_TILES, _RAYS_BETWEEN_UPDATES, _SMALLEST_TILE
-from plnerf_jax.training.rows import _LONGEST, _SHORTEST, ROW, ROW_EVERY
 from plnerf_jax.training.settings import Training
 
 

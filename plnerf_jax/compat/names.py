@@ -40,6 +40,12 @@ MOVED = {
     "scenes.report": "checks.report",
     "scenes.space": "geometry.space",
     "training.feed": "compat.drawing",
+    "training.lazy": "training.fast.lazy_rows",
+    "training.outliers": "training.capture.robust",
+    "training.photos": "compat.capture",
+    "training.rows": "training.capture.planarity",
+    "training.sharding": "compat.sharding",
+    "training.sparse_tables": "training.fast.sparse_tables",
     "training.shards": "kernels.shards",
     "viewer.desk": "viewer.state",
     "viewer.flight": "viewer.progressive",
@@ -60,11 +66,15 @@ ELSEWHERE = {
     ),
     "rendering.strategies.proposal": ("compat.passes",),
     "system.devices": ("compat.platforms",),
+    "training.capture.planarity": ("compat.drawing",),
+    "training.capture.robust": ("training.capture.parameters",),
     "training.dispatch": ("compat.step",),
     "training.error_map": ("compat.drawing",),
-    "training.lazy": ("compat.step",),
-    "training.objective": ("compat.step",),
-    "training.rows": ("compat.drawing",),
+    "training.fast.lazy_rows": ("compat.step",),
+    "training.losses": ("compat.capture",),
+    "training.objective": ("compat.step", "training.checking"),
+    "training.optimisers": ("compat.step",),
+    "training.ray_batches": ("training.fast.blocks",),
     "training.step": ("compat.step",),
 }
 # These hold in every module that defines or imports the new name.
@@ -90,7 +100,7 @@ RENAMED_IN = {
     "rendering.early_stopping": {"Answers": "Outputs", "lit": "visible"},
     "sweeps.local": {"Seat": "Resources", "seats": "share_resources"},
     "training.losses": {"expected_miss": "expected_depth_error"},
-    "training.photos": {"across": "without_sliding", "as_photographed": "with_exposure", "steadied": "pull_poses"},
+    "compat.capture": {"across": "without_sliding", "as_photographed": "with_exposure", "steadied": "pull_poses"},
 }
 # Arguments, as (old, new). A function takes the old keyword if it has the new one and lacks the old.
 KEYWORDS = (
@@ -180,6 +190,7 @@ MEMBERS = {
         )
     },
     "training.batches": {"Pixels": Members(removed={"error_map": "compat.drawing"})},
+    "training.fast.sparse_tables": {"SparseTables": Members(removed={"gradient": "compat.step"})},
     "training.settings": {"Training": Members({"opening": "phase_end"})},
     "training.step": {"Stats": Members(attributes={"matter": "opacity"})},
     "viewer.app": {"Viewer": Members(attributes={"desk": "state"})},

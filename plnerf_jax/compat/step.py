@@ -14,12 +14,15 @@ from plnerf_jax.kernels import shards
 from plnerf_jax.kernels.budgets import Budget, stacked
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
-from plnerf_jax.training import Training, lazy, loss_fn, objective, optimisers, ray_batch, train_step
+from plnerf_jax.system.tuning import platform
+from plnerf_jax.training import Training, loss_fn, objective, optimisers, ray_batch, train_step
 from plnerf_jax.training.batches import Batch, Overview
-from plnerf_jax.training.dispatch import own_factors
+from plnerf_jax.training.fast import lazy_rows as lazy
+from plnerf_jax.training.fast.blocks import sum_over_blocks
+from plnerf_jax.training.fast.lazy_rows import Update
+from plnerf_jax.training.fast.sharded import layout_of, own_factors
+from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.optimisers import optimiser
-from plnerf_jax.training.ray_batches import sum_over_blocks
-from plnerf_jax.training.sharding import layout_of
 from plnerf_jax.training.step import State, Stats
 
 __all__ = ["Totals", "batch_gradients", "compiled_steps", "gradients", "optimiser", "update", "updated", "with_priors"]
@@ -107,3 +110,17 @@ def updated(table: lazy.Table, gradient: Array, touched: Array, optimiser: Any, 
         return lazy.Table(rows.values - rate * direction, adam.mu, adam.nu)
 
     return lazy.map_rows(on_rows, table, gradient, touched)
+
+
+def only_if(condition: Array, update: Update) -> Update:
+    """An update that changes nothing unless `condition` holds. `optax.apply_if_finite` would add to checkpoints."""
+
+    def guarded(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
+        return platform().only_if(condition, lambda old: update(grads, old[1], old[0]), (params, moments))
+
+    return guarded
+
+
+def gradient(self: SparseTables, loss: Any, params: Params, batch: Any) -> Any:
+    """`SparseTables.gradient`."""
+    return self.sampled(jax.grad(loss, has_aux=True), params, batch)

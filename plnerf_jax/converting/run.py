@@ -19,7 +19,8 @@ from plnerf_jax.scenes import loading
 from plnerf_jax.system import devices, torch_files
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import local_path
-from plnerf_jax.training import checkpoints, photos
+from plnerf_jax.training import checkpoints
+from plnerf_jax.training.capture import parameters
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
 _log = logging.getLogger(__name__)
@@ -53,7 +54,7 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     record = dataclasses.replace(record, converted_from=str(path.resolve()))
 
     state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training, len(views))
-    params = {name: value for name, value in state.params.items() if name == photos.KEY} | {
+    params = {name: value for name, value in state.params.items() if name == parameters.KEY} | {
         name: networks.parameters(network) for name, network in tensors.items() if name in state.params
     }
     require(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -29,6 +30,7 @@ def read_table(
     probe: Any = field.get_variable("params", "probe")
     own: Any = field.get_variable("params", "own_levels")
     assert levels is not None
+    table, own = table if probe is None else jax.lax.stop_gradient(table), own if own is None else own.astype(int)
 
     @fusion_barrier
     def read(points: Array) -> Array:

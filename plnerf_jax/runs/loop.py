@@ -27,10 +27,11 @@ from plnerf_jax.system import devices, plugins
 from plnerf_jax.system.errors import listing, require
 from plnerf_jax.system.files import local_path
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import Training, checkpoints, objective, optimisers, outliers, photos
+from plnerf_jax.training import Training, checking, checkpoints, optimisers
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.capture import robust
+from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.fitting import check_fits
-from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.training.trainer import Trainer, check_batch
 from plnerf_jax.training.watchdog import Watchdog
 
@@ -161,7 +162,7 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     views, minutes, asked = scene.views("train"), config.training.minutes, config
     config = budget.with_reduction(config, views) if minutes else config
     pixels, model = training_pixels(config, views), Model(config.field, config.renderer, scene.space)
-    objective.check(model, config.training, pixels)
+    checking.check(model, config.training, pixels)
     config = _with_usable_tables(config, model, pixels)
     if not minutes:  # A budget checks each size that it tries.
         check_fits(model, config.training, pixels)
@@ -189,7 +190,7 @@ def _with_usable_tables(config: Config, model: Model, pixels: Pixels) -> Config:
 
 
 def _note_outliers(run: Run, threshold: float, names: list[str]) -> None:
-    shares = outliers.discounted(photos.residual_maps(run.params), threshold).mean(axis=(1, 2))
+    shares = robust.discounted(robust.maps_of(run.params), threshold).mean(axis=(1, 2))
     if found := [f"{name} ({share:.0%})" for name, share in zip(names, shares.tolist(), strict=True) if share >= 0.02]:
         _log.info("Parts of these photos disagree with the others, and were discounted: %s.", listing(found))
 

@@ -30,7 +30,8 @@ from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import local_path
-from plnerf_jax.training import checkpoints, photos
+from plnerf_jax.training import checkpoints
+from plnerf_jax.training.capture import exposure, poses
 from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
@@ -220,12 +221,12 @@ class Run:
         if not self.config.training.refine_poses:
             return []
         space = self.model.space
-        poses = np.asarray(jax.jit(photos.refined)(self.params, space.camera_table(self.cameras)).poses, float)
-        return [space.input_pose(pose) for pose in poses]
+        refined = np.asarray(jax.jit(poses.refined)(self.params, space.camera_table(self.cameras)).poses, float)
+        return [space.input_pose(pose) for pose in refined]
 
     @functools.cached_property
     def _exposure(self) -> ExposureModel | None:
-        gains = photos.log_gains(self.params)
+        gains = exposure.log_gains(self.params)
         return None if gains is None else ExposureModel(self.cameras, np.asarray(gains, float))
 
     @functools.cached_property

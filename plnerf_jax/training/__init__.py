@@ -1,9 +1,10 @@
 """Batches, losses, the optimiser, the step and checkpoints. Start reading at `step.py`."""
 
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.fast import train_step
 from plnerf_jax.training.objective import Inputs, regulariser
 from plnerf_jax.training.ray_batches import RayBatch, ray_batch
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.step import Metrics, loss_fn, train_step
+from plnerf_jax.training.step import Metrics, loss_fn
 
 __all__ = ["Inputs", "Metrics", "Pixels", "RayBatch", "Training", "loss_fn", "ray_batch", "regulariser", "train_step"]

@@ -1,4 +1,4 @@
-"""The compiled program: a loop that draws batches and calls `train_step`, on every device.
+"""The compiled program: a loop that draws batches and calls `take_step`, on every device.
 
 All that it needs is on the devices, so the host only has to say "again".
 """
@@ -6,13 +6,12 @@ All that it needs is on the devices, so the host only has to say "again".
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
@@ -21,10 +20,12 @@ from plnerf_jax.training import optimisers, traced
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.drawing import draw
 from plnerf_jax.training.error_map import Errors, steps_between_updates
+from plnerf_jax.training.fast import stats_of, wrapped_step
+from plnerf_jax.training.fast.sharded import layout_of, own_factors
 from plnerf_jax.training.pools import Pool
+from plnerf_jax.training.ray_batches import ray_batch
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.sharding import layout_of
-from plnerf_jax.training.step import State, Stats, train_step
+from plnerf_jax.training.step import State, Stats, take_step
 
 
 class Carry(NamedTuple):
@@ -75,11 +76,14 @@ def compiled_loop(
 
         @functools.partial(jax.jit, inline=True)  # So that finding the shapes of its stats does not trace it again.
         def advance(state: State, errors: Errors | None, step: Array) -> tuple[Carry, Stats]:
-            batch, active = draw(given.pool, errors, overview.seed, step, training, rays), step < given.end
-            state, stats = train_step(state, batch, step, overview, factors, model, training, True, budget, active)
+            pixels, active = draw(given.pool, errors, overview.seed, step, training, rays), step < given.end
+            batch = ray_batch(pixels, step, overview, model, training, AXIS)
+            pair = wrapped_step(model, training, state, batch, step, factors, budget, deal=True)
+            state, metrics, finite = take_step(pair, state, batch, model.networks, active)
+            stats = stats_of(metrics, finite, budget, active)
             taken = active if stats.overflowed is None else active & ~stats.overflowed
             if errors is not None:
-                errors = _with_errors(errors, batch, stats, step + 1, taken, training)
+                errors = _with_errors(errors, pixels, stats, step + 1, taken, training)
             return Carry(state, errors, step + taken), stats._replace(errors=None)
 
         def turn(i: Array, before: tuple[Carry, Stats]) -> tuple[Carry, Stats]:
@@ -104,9 +108,3 @@ def _with_errors(errors: Errors, batch: Batch, stats: Stats, done: Array, taken:
         return Errors._make((*changing, errors.tiles)).updated(training.error_sampling)[:-1]
 
     return Errors._make((*platform().when_due(due, updated, errors[:-1]), errors.tiles))
-
-
-def own_factors(layout: Any, factors: Params, state: State) -> Params:
-    """This device's shards of those learning-rate factors that are arrays."""
-    own = layout.own
-    return jax.tree.map(lambda x, p: own(jnp.broadcast_to(x, p.shape)) if jnp.ndim(x) else x, factors, state.params)

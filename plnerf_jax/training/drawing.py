@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt8
 
-from plnerf_jax.kernels.tables import materialised
-from plnerf_jax.training import rows
+from plnerf_jax.system.tuning import fusion_barrier
+from plnerf_jax.training.capture import planarity
 from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.groups import Drawing
 from plnerf_jax.training.pools import Pool
-from plnerf_jax.training.settings import Training, is_on
+from plnerf_jax.training.settings import is_on
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
 _REDRAWS = 6
@@ -31,14 +32,15 @@ class Batch(NamedTuple):
     distances: Float[Array, "... rays hypotheses"] | None  # 0 where unknown.
 
 
+@fusion_barrier
 def draw(
-    pool: Pool, errors: Errors | None, seed: Array, step: Array, training: Training, rays: Int[Array, "rays"]
+    pool: Pool, errors: Errors | None, seed: Array, step: Array, training: Drawing, rays: Int[Array, "rays"]
 ) -> Batch:
     """The pixels of these rays of this step's batch, drawn by the map of `errors` if there is one."""
     key = jax.random.fold_in(jax.random.key(seed), step)
     total = training.batch_size
-    in_rows = rows.count(total) * rows.ROW if is_on(training.planarity_weight) else 0
-    in_row, place, singles_before = rows.places(rays, in_rows)
+    in_rows = planarity.count(total) * planarity.ROW if is_on(training.planarity_weight) else 0
+    in_row, place, singles_before = planarity.places(rays, in_rows) if in_rows else (False, 0, rays)
 
     def uniform(number: Array, *shape: int) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, jnp.uint32(_FIRST_KEY) + number.astype(jnp.uint32)), shape)
@@ -46,7 +48,9 @@ def draw(
     thins = pool.cut_out and is_on(training.background_rate, off=1) and not training.error_sampling
     tries = 1 + _REDRAWS * thins
     # The rays of a row share the numbers of its first.
-    u = materialised(jax.vmap(lambda ray: uniform(ray, tries, 6 if thins or in_rows else 3), out_axes=-1)(rays - place))
+    u = fusion_barrier(jax.vmap(lambda ray: uniform(ray, tries, 6 if thins or in_rows else 3), out_axes=-1))(
+        rays - place
+    )
     held = pool.held
     if training.one_view:
         held = jnp.arange(len(held)) == _choice(held.astype(jnp.int32), uniform(jnp.array(total)))
@@ -57,24 +61,26 @@ def draw(
     if errors is not None:
         pixel = jnp.where(cropped, pixel, _by_error(pool, errors, held, singles_before, total - in_rows, u[0]))
     if in_rows:
-        pixel = jnp.where(in_row, rows.pixel_in_row(even[:, 0], place, pool.sizes, u[0, 3:5]), pixel)
-    view, column, row = pixel = materialised(pixel)
+        pixel = jnp.where(in_row, planarity.pixel_in_row(even[:, 0], place, pool.sizes, u[0, 3:5]), pixel)
+    view, column, row = pixel
     if errors is not None:  # Each pixel could have come from either draw (Veach's balance heuristic).
         weight = jnp.where(cropped, 1.0, total / (in_rows + (total - in_rows) * _density(pool, errors, held, pixel)))
 
     index, weight = pool.index(view, column, row), weight * pool.areas[view]
     weight = weight if pool.mask is None else weight * pool.mask[index]
     distances = None if pool.distances is None else pool.distances[index]
-    return materialised(Batch(view, column, row, pool.colours(index), weight, distances))
+    return Batch(view, column, row, pool.colours(index), weight, distances)
 
 
+@fusion_barrier
 def _evenly(pool: Pool, held: Array, extent: Array, u: Float[Array, "tries k rays"]) -> Int[Array, "3 tries rays"]:
     """The view, column and row of pixels drawn evenly from the central `extent` of the views that are `held`."""
     view = _choice(held * pool.sizes.prod(axis=1), u[:, 0])
     column, row = (_below(pool.sizes[view, i], 0.5 + extent * (u[:, 1 + i] - 0.5)) for i in range(2))
-    return materialised(jnp.stack([view, column, row]))
+    return jnp.stack([view, column, row])
 
 
+@fusion_barrier
 def _first_kept(
     pool: Pool, tries: Int[Array, "3 tries rays"], u: Float[Array, "tries 6 rays"], rate: Array | float
 ) -> Int[Array, "3 rays"]:
@@ -84,12 +90,13 @@ def _first_kept(
     beside = [
         jnp.clip(x + shift, 0, pool.sizes[view, i] - 1) for i, (x, shift) in enumerate(zip(place, shifts, strict=True))
     ]
-    alpha = pool.colours(materialised(jnp.stack([pool.index(view, *place), pool.index(view, *beside)])))[..., 3]
+    alpha = pool.colours(jnp.stack([pool.index(view, *place), pool.index(view, *beside)]))[..., 3]
     kept = (alpha > 0).any(axis=0) | (u[:, 5] < rate)
     first = jnp.where(kept, jnp.arange(len(kept))[:, None], _REDRAWS).min(axis=0)
     return jnp.take_along_axis(tries, first[None, None], axis=1)[:, 0]
 
 
+@fusion_barrier
 def _by_error(
     pool: Pool, errors: Errors, held: Array, number: Array, count: int, u: Float[Array, "k rays"]
 ) -> Int[Array, "3 rays"]:
@@ -120,9 +127,10 @@ def _choice(masses: Int[Array, "n"], u: Float[Array, "..."]) -> Int[Array, "..."
     return _interval(ends, _below(ends[-1], u))
 
 
+@fusion_barrier
 def _interval(ends: Int[Array, "n"], at: Int[Array, "..."]) -> Int[Array, "..."]:
     """The first of these sorted `ends` that lies above each value. A loop would cost a GPU a kernel for each turn."""
-    return materialised(jnp.searchsorted(ends, materialised(at), side="right", method="scan_unrolled"))
+    return jnp.searchsorted(ends, at, side="right", method="scan_unrolled")
 
 
 def _below(count: Array | int, u: Float[Array, "..."]) -> Int[Array, "..."]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.kernels.tables import materialised
+from plnerf_jax.system.tuning import fusion_barrier, materialised
 
 _SMALLEST_TILE, _MOST_TILES = 8, 2**20
 _RAYS_BETWEEN_UPDATES = 2**19
@@ -51,6 +51,11 @@ class Tiles(NamedTuple):
         """The tile of each pixel."""
         return self.starts[view] + row // self.side * self.across[view] + column // self.side
 
+    def with_neighbours(self, record: Float[Array, "tiles"]) -> Float[Array, "tiles"]:
+        """A tile has few rays, so those of the 3×3 tiles around it count too."""
+        left, right, above, below = self.beside
+        return record + 2 / 9 * _with_two_others(_with_two_others(record, left, right), above, below)
+
 
 class Errors(NamedTuple):
     """The squared errors of the rays that fell in each tile, and each tile's probability."""
@@ -76,23 +81,28 @@ class Errors(NamedTuple):
 
     def updated(self, share: float) -> Self:
         """With probabilities that follow the errors so far for a `share` of the rays, and are even for the others."""
-
-        def with_neighbours(record: Array) -> Array:
-            """A tile has few rays, so those of the 3×3 tiles around it count too."""
-            left, right, above, below = self.tiles.beside
-            in_row = materialised(record[left] + record + record[right])
-            return record + 2 / 9 * (in_row[above] + in_row + in_row[below])
-
         mean = self.sums.sum() / jnp.maximum(self.counts.sum(), 1e-9) + 1e-12
-        wanted = jnp.sqrt((with_neighbours(self.sums) + 0.02 * mean) / (with_neighbours(self.counts) + 0.02))
+        wanted = jnp.sqrt(
+            (self.tiles.with_neighbours(self.sums) + 0.02 * mean) / (self.tiles.with_neighbours(self.counts) + 0.02)
+        )
         density = share * wanted / jnp.average(wanted, weights=self.tiles.areas) + (1 - share)
-        density = jax.lax.optimization_barrier(materialised(density))  # So that `of` finds the same masses from it.
-        masses = _mass_before(density, self.tiles.areas)
+        density, masses = _with_masses(density, self.tiles.areas)
         return self._make((_KEPT * self.sums, _KEPT * self.counts, density, masses, self.tiles))
 
 
 def steps_between_updates(batch_size: int, steps: Array | int) -> Array:
     return jnp.maximum(1, jnp.minimum(_RAYS_BETWEEN_UPDATES // batch_size, steps // 8))
+
+
+@fusion_barrier
+def _with_two_others(record: Float[Array, "tiles"], one: Int[Array, "tiles"], other: Int[Array, "tiles"]) -> Array:
+    return record[one] + record + record[other]
+
+
+def _with_masses(density: Float[Array, "tiles"], areas: Float[Array, "tiles"]) -> tuple[Array, Array]:
+    """The density is rounded once, as it is saved, so that a resumed run finds the same masses from it."""
+    density = jax.lax.optimization_barrier(materialised(density))
+    return density, _mass_before(density, areas)
 
 
 @jax.jit

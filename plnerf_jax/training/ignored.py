@@ -10,8 +10,8 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system.errors import Ignored
 from plnerf_jax.training import objective, optimisers
+from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.sparse_tables import SparseTables
 
 
 def by_settings(model: Model, training: Training) -> Iterator[Ignored]:

@@ -2,19 +2,14 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, UInt8
+from jaxtyping import Array, Float, UInt8
 
 from plnerf_jax.geometry.rays import Rays
-from plnerf_jax.kernels.tables import materialised
 from plnerf_jax.rendering.context import centred_bins
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
-from plnerf_jax.training.rows import ROW, windows
 from plnerf_jax.volume.lastaxis import running_total
-
-_BEND = 0.03  # The relative miss from a plane past which `planarity` grows only as a logarithm.
-_EDGE = 0.15  # The step in colour over which it falls by a factor of e.
 
 
 def photometric(rendered: Pass, rgba: UInt8[Array, "rays 4"], usual: Array, behind: Array) -> Float[Array, "rays"]:
@@ -56,30 +51,6 @@ def expected_depth_error(
     middles = 0.5 * (rendered.positions[:, :-1] + rendered.positions[:, 1:])
     misses = (rendered.weights * jnp.abs(jax.lax.stop_gradient(middles) - truth)).sum(axis=-1)
     return jnp.where((distances > 0) & (truth[:, 0] > rays.near) & (truth[:, 0] < rays.far), misses, 0.0)
-
-
-def planarity(
-    model: Model, final: Pass, rays: Rays, colours: Float[Array, "rays 3"], starts: Bool[Array, "rays-3"]
-) -> Float[Array, "rays"]:
-    """How far the row that starts at each ray is from seeing a straight line, or 0 if none starts there.
-
-    If a ray's direction is a d₁ + b d₂, then on a plane its inverse distance is a / t₁ + b / t₂. The penalty on the
-    relative miss is concave, so that it keeps an edge in one place, and is less where the row's colour changes.
-    """
-    rays, middles = jax.lax.stop_gradient((rays, 0.5 * (final.positions[:, :-1] + final.positions[:, 1:])))
-    inverse = (final.weights / jnp.maximum(model.space.scale * model.space.distances(rays, middles), 1e-3)).sum(axis=-1)
-    inverse = materialised(inverse / (final.opacity + 1e-3) + 1e-6)
-
-    def sine(a: Array, b: Array) -> Array:
-        return materialised(jnp.linalg.norm(jnp.cross(a, b), axis=-1))
-
-    before, own, after = rays.views[:-2], rays.views[1:-1], rays.views[2:]
-    flat = (sine(own, after) * inverse[:-2] + sine(before, own) * inverse[2:]) / (sine(before, after) + 1e-9)
-    bend = _BEND * jnp.log1p(2 * jnp.abs(flat - inverse[1:-1]) / (flat + inverse[1:-1]) / _BEND)
-
-    plain = jnp.exp(-windows(jnp.abs(jnp.diff(colours, axis=0)).mean(axis=-1), ROW - 1).max(axis=0) / _EDGE)
-    counted = starts * windows(materialised(jax.lax.stop_gradient(final.opacity))).min(axis=0)
-    return jnp.pad(counted * plain * windows(bend, ROW - 2).mean(axis=0), (0, ROW - 1))
 
 
 def nearness(final: Pass, start: Float[Array, "rays"], end: Float[Array, "rays"]) -> Float[Array, "rays"]:

@@ -5,8 +5,6 @@ Most return one value for each ray. Those marked with `@regulariser` depend on t
 """
 
 import functools
-import inspect
-import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -20,18 +18,18 @@ from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
-from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import losses, optimisers, outliers, photos, rows
-from plnerf_jax.training.batches import Batch, Pixels
+from plnerf_jax.training import losses
+from plnerf_jax.training.capture.planarity import planarity
+from plnerf_jax.training.capture.robust import pixel_weights, residual_maps
+from plnerf_jax.training.drawing import Batch
 from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training, is_on
 
 _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subject.
-_MAPS_WEIGHT = 0.01  # Adam undoes it. It keeps the term small in the logged loss.
 # An accelerator evaluates a regulariser of this period or less at every step, rather than wait for a branch.
 _OFTEN = 4
-_log = logging.getLogger(__name__)
 
 
 class Inputs(NamedTuple):
@@ -69,9 +67,7 @@ class Inputs(NamedTuple):
     @property
     def robust_weights(self) -> Float[Array, "rays"]:
         """What each pixel's colour counts for, which is 1 without `Training.robust_threshold`."""
-        if self.training.robust_threshold is None:
-            return jnp.ones(len(self.rgba))
-        return outliers.weights(photos.residual_maps(self.params), *_residuals(self), self.training.robust_threshold)
+        return jnp.ones(len(self.rgba)) if self.training.robust_threshold is None else pixel_weights(self)
 
 
 Loss = Callable[[Inputs], Float[Array, "rays"]]
@@ -136,22 +132,6 @@ def points(inputs: Inputs) -> Float[Array, "rays"]:
         losses.expected_depth_error(inputs.model, one, inputs.rays, inputs.distances[:, 0]) for one in inputs.passes
     )
     return inputs.training.points_weight * (1 - inputs.progress) ** 2 * misses / jnp.maximum(inputs.depth_share, 0.02)
-
-
-def planarity(inputs: Inputs) -> Float[Array, "rays"]:
-    """Any depth explains a plain surface, so this prefers the flat one. It eases off as detail is learnt."""
-    if inputs.pixels is None or len(inputs.rgba) < rows.ROW:
-        return jnp.zeros(len(inputs.rgba))
-    view, column, row, rgba, weight, _ = jax.tree.map(jnp.asarray, inputs.pixels)
-    starts = rows.starts(view, column, row, (weight > 0) & (rgba[:, 3] > 127))
-    each = losses.planarity(inputs.model, inputs.passes[-1], inputs.rays, inputs.target, starts)
-    return inputs.training.planarity_weight * (1 - 0.8 * inputs.progress) * rows.ROW_EVERY * each
-
-
-def residual_maps(inputs: Inputs) -> Float[Array, "rays"]:
-    """Trains the robust loss's maps, and nothing else."""
-    around, residual = _residuals(inputs)
-    return _MAPS_WEIGHT * ((around - residual) ** 2).mean(axis=-1)
 
 
 @regulariser(every=4)  # It touches every cell of a grid.
@@ -226,7 +206,7 @@ def add_regularisers(
     training: Training,
     own: Callable[[Params], Params],
 ) -> Params:
-    """Adds the gradient of each regulariser that is due at this step. `own` takes the same shards as `grads` are."""
+    """Adds the gradient of each regulariser that is due at this step. `own` takes this device's part of it."""
 
     def add(name: str, every: int, grads: Params) -> Params:
         def value(params: Params) -> Array:
@@ -238,52 +218,6 @@ def add_regularisers(
         due, with_it = step % period(loss) == 0, functools.partial(add, name, period(loss))
         grads = platform().when_due(due, with_it, grads, cheap=period(loss) <= _OFTEN)
     return grads
-
-
-def check(model: Model, training: Training, pixels: Pixels | None = None) -> None:
-    """Raises `UserError` unless the strategy, each loss and the optimiser can be used for training."""
-    require(
-        model.strategy.trains,
-        f"The strategy @{model.strategy.name} only renders. Train without it, then give eval or render "
-        f"--gin_bindings='Renderer.strategy = @{model.strategy.name}'.",
-    )
-    require(
-        not training.refine_poses or model.strategy.differentiable_in_rays(model.renderer),
-        f"Training.refine_poses needs gradients to reach the rays, and under @{model.strategy.name} with these "
-        "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses "
-        "that it writes.",
-    )
-    whole = rows.ROW * jax.device_count()
-    if training.planarity_weight and (training.batch_size % whole or not rows.count(training.batch_size)):
-        _log.warning(
-            "Training.planarity_weight leaves out some or all of its rows of %d rays, since a row must lie on one "
-            "device. Raise Training.batch_size to %d.",
-            *(rows.ROW, (training.batch_size // whole + 1) * whole),
-        )
-    for name, loss in all_losses(model, training).items():
-        try:
-            inspect.signature(loss).bind(None)
-        except TypeError as error:
-            raise UserError(
-                f"The loss {name} cannot be called with the inputs alone ({error}). Define it as {name}(inputs), "
-                "and give each further argument a default or a binding."
-            ) from None
-
-    jax.eval_shape(functools.partial(trial_values, model, training, pixels), *model.trial())
-    optimisers.check(training, model.trial()[0])
-
-
-def trial_values(
-    model: Model, training: Training, pixels: Pixels | None, params: Params, rays: Rays, passes: list[Pass]
-) -> object:
-    """Every loss on the results of `Model.trial`, for tracing."""
-    count, one = len(rays.near), jnp.ones(())
-    rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.pool.distances if pixels else None
-    distances = None if known is None else jnp.ones((count, known.shape[-1]))
-    params = params | photos.initial(training, pixels.photos if pixels else 1)
-    keys = jax.random.split(jax.random.key(0), count)
-    inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training)
-    return evaluate(inputs), regulariser_values(params, one, one, model, training)
 
 
 def _value(name: str, loss: Loss, inputs: Inputs) -> Array:
@@ -308,13 +242,3 @@ def _error(inputs: Inputs, rendered: Pass) -> Float[Array, "rays"]:
     if inputs.training.random_background and model.space.isolated and not model.opaque_far:
         behind = uniform(inputs.keys, 51, 3)
     return inputs.robust_weights * losses.photometric(rendered, inputs.rgba, usual, behind)
-
-
-def _residuals(inputs: Inputs) -> tuple[Float[Array, "rays 3"], Float[Array, "rays 3"]]:
-    """The photo minus the rendering: as its map has it around each pixel, and at the pixel itself."""
-    residual = jax.lax.stop_gradient(inputs.target - inputs.passes[-1].rgb)
-    if inputs.pixels is None or inputs.sizes is None:
-        return jnp.zeros_like(residual), residual
-    view, column, row = map(jnp.asarray, inputs.pixels[:3])
-    position = (jnp.column_stack([column, row]) + 0.5) / inputs.sizes[view]
-    return outliers.smoothed(photos.residual_maps(inputs.params), view, position), residual

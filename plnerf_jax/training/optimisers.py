@@ -1,7 +1,6 @@
 """The optimiser: Adam or the user's own, and the optax transformations that wrap it."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,15 +12,12 @@ from jaxtyping import Array, Float
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.errors import UserError, require
-from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import photos
-from plnerf_jax.training.settings import Training
-
-# From gradients, the optimiser's state and parameters, to new parameters and a new state.
-Update = Callable[[Params, Any, Params], tuple[Params, Any]]
+from plnerf_jax.training.capture import parameters, poses
+from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.groups import OfPhotos, Optimising
 
 
-def optimiser(training: Training) -> optax.GradientTransformation:
+def optimiser(training: Optimising) -> optax.GradientTransformation:
     """From gradients to the direction that parameters move against. It holds all of the optimiser's state."""
     clip = optax.clip(training.clip_gradients) if training.clip_gradients else optax.identity()
     kind = optax.scale_by_radam if training.optimiser == "radam" else optax.scale_by_adam
@@ -32,7 +28,7 @@ def optimiser(training: Training) -> optax.GradientTransformation:
     return optax.chain(clip, adam, *decay)
 
 
-def scheduled(training: Training, factors: Params, step: Array) -> optax.GradientTransformation:
+def scheduled(training: Optimising, factors: Params, step: Array) -> optax.GradientTransformation:
     """`optimiser`, followed by the pull on refined poses and by each parameter's learning rate at this step.
 
     The schedule reads the run's step and keeps no state, so it goes on when a field's new stage resets the optimiser.
@@ -44,43 +40,35 @@ def scheduled(training: Training, factors: Params, step: Array) -> optax.Gradien
         owner, factor = path[0].key, factors
         for entry in path:
             factor = factor[entry.key]
-        return -(rate if owner == photos.KEY else networks_rate) * factor * direction
+        return -(rate if owner == KEY else networks_rate) * factor * direction
 
     def update(grads: Params, moments: Any, params: Params = None) -> tuple[Params, Any]:
         directions, moments = inner.update(grads, moments, params)
-        directions = photos.pull_poses(directions, params, step / training.steps, training.batch_size)
+        if KEY in params:
+            directions = poses.pull_poses(directions, params, step / training.steps, training.batch_size)
         return jax.tree.map_with_path(scale, directions), moments
 
     return optax.GradientTransformation(inner.init, update)
 
 
-def rate_factors(model: Model, training: Training, params: Params, coverage: Float[Array, "x y z"]) -> Params:
+def rate_factors(model: Model, training: OfPhotos, params: Params, coverage: Float[Array, "x y z"]) -> Params:
     """What multiplies each parameter's learning rate: a number, or an array of the parameter's shape."""
 
     def factor(path: Any, _: Array) -> float | Array:
         owner, name = path[0].key, path[1].key
-        if owner == photos.KEY:
-            return photos.rate_factor(training, name)
+        if owner == KEY:
+            return parameters.rate_factor(training, name)
         return model.modules[owner].rate_factor(name, coverage)
 
     return jax.tree.map_with_path(factor, params)
 
 
-def only_if(condition: Array, update: Update) -> Update:
-    """An update that changes nothing unless `condition` holds. `optax.apply_if_finite` would add to checkpoints."""
-
-    def guarded(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
-        return platform().only_if(condition, lambda old: update(grads, old[1], old[0]), (params, moments))
-
-    return guarded
-
-
-def has_own_rate(training: Training) -> bool:
+def has_own_rate(training: Optimising) -> bool:
     """Whether the user's optimiser sets its own learning rate: it takes none, or one is already bound to it."""
     return callable(training.optimiser) and not takes(training, "learning_rate")
 
 
-def takes(training: Training, name: str) -> bool:
+def takes(training: Optimising, name: str) -> bool:
     """Whether the function that makes the user's optimiser has an argument of this name, with nothing bound to it."""
     make: Any = training.optimiser  # A gin configurable has `func` and `keywords`, as a partial does.
     return name in inspect.signature(getattr(make, "func", make)).parameters and name not in getattr(
@@ -88,7 +76,7 @@ def takes(training: Training, name: str) -> bool:
     )
 
 
-def check(training: Training, params: Params) -> None:
+def check(training: Optimising, params: Params) -> None:
     """Raises `UserError` unless the user's optimiser can train and be saved. `params` may be shapes."""
     if not callable(training.optimiser):
         return
@@ -117,7 +105,7 @@ def check(training: Training, params: Params) -> None:
     require(not climbs, f"{setting} moves up the gradient. End its chain with optax.scale_by_learning_rate.")
 
 
-def _users(training: Training) -> optax.GradientTransformation:
+def _users(training: Optimising) -> optax.GradientTransformation:
     """At a learning rate of 1, which `scheduled` multiplies by the run's, and with the run's length."""
     make: Any = training.optimiser
     offered = {"learning_rate": 1.0, "steps": training.steps}
@@ -142,8 +130,8 @@ def _by_owner(
 
 def _split(tree: Params) -> tuple[Params, Params]:
     """The networks' entries, and the photos'."""
-    networks = {name: part for name, part in tree.items() if name != photos.KEY}
-    return networks, {name: part for name, part in tree.items() if name == photos.KEY}
+    networks = {name: part for name, part in tree.items() if name != KEY}
+    return networks, {name: part for name, part in tree.items() if name == KEY}
 
 
 def _is_not_container(node: Any) -> bool:

@@ -1,7 +1,6 @@
-"""From a batch of pixels to a batch of rays, and taking that batch a block at a time."""
+"""From a batch of pixels to a batch of rays, and from the results for its parts to those for all of it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,9 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.settings import Training
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 
 class Shared(NamedTuple):
@@ -65,32 +62,54 @@ def ray_batch(
     return RayBatch(rays, pixels, keys, weight, shared)
 
 
-def sum_over_blocks(function: Callable[[Params, RayBatch], T], params: Params, batch: RayBatch, size: int) -> T:
-    """The sum of `function(params, block)` over blocks of `size` rays, which are small enough to stay in cache."""
-    return over_blocks(lambda *arguments: (function(*arguments), None), params, batch, size)[0]
+class PerRay(NamedTuple):
+    """Marks a result that has an entry for each ray, so that the parts of a batch are joined and not summed."""
+
+    value: Any
 
 
-def over_blocks(
-    function: Callable[[Params, RayBatch], tuple[T, U]], params: Params, batch: RayBatch, size: int
-) -> tuple[T, U]:
-    """The same for a function that returns a pair: what is to be summed, and arrays with an entry for each ray."""
-    count = len(batch.weight)
-    size = min(count, size)
-    per_ray: Any = batch[:-1]
-    if count % size:  # The last block is filled with copies of the last ray, at weight 0.
-        index = jnp.arange(count + -count % size)
-        *per_ray, weight = jax.tree.map(lambda x: x[jnp.minimum(index, count - 1)], per_ray)
-        per_ray = (*per_ray, jnp.where(index < count, weight, 0.0))
-    blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), per_ray)
+class Summed(NamedTuple):
+    """Marks a result that a wrapper of the step has already combined over the devices, in a way of its own."""
 
-    def with_shared(block: Any) -> RayBatch:
-        return RayBatch._make((*block, batch.shared))
+    value: Any
+    square: Array | float = 0.0  # This device's part of its squared norm.
 
-    def add(total: T, block: Any) -> tuple[T, U]:
-        part, each = traced(params, with_shared(block))
-        return jax.tree.map(jnp.add, total, part), each
 
-    traced = jax.jit(function, inline=True)  # So that finding its shapes does not trace it a second time.
-    shapes = jax.eval_shape(traced, params, with_shared(jax.tree.map(lambda x: x[0], blocks)))[0]
-    total, each = jax.lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), blocks)
-    return total, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], each)
+def is_marked(node: Any) -> bool:
+    return isinstance(node, PerRay | Summed)
+
+
+def sum_over_devices(results: Any) -> Any:
+    """A gradient and its `Metrics` for the whole batch, from those for each device's rays. Under `pmap`."""
+    sums, of_each_ray = apart(results)
+
+    def replaced(node: Any, total: Any) -> Any:
+        return node._replace(square=total) if is_marked(node) else total
+
+    totals = jax.lax.psum(jax.tree.map(lambda x: x.square if is_marked(x) else x, sums, is_leaf=is_marked), AXIS)
+    gathered = jax.lax.all_gather(of_each_ray, AXIS, tiled=True)
+    return together(jax.tree.map(replaced, sums, totals, is_leaf=is_marked), gathered)
+
+
+def squared_norm(grads: Params) -> Float[Array, ""]:
+    leaves = jax.tree.leaves(grads, is_leaf=lambda node: isinstance(node, Summed))
+    return sum((x.square if isinstance(x, Summed) else jnp.vdot(x, x) for x in leaves), jnp.zeros(()))
+
+
+def apart(results: Any) -> tuple[Any, Any]:
+    """The results that add up over rays, and those with an entry for each. Each has None in place of the others."""
+
+    def part(per_ray: bool) -> Any:
+        def kept(path: Any, node: Any) -> Any:
+            return node if per_ray == (isinstance(node, PerRay) or getattr(path[-1], "name", "") == "errors") else None
+
+        return jax.tree.map_with_path(kept, results, is_leaf=is_marked)
+
+    return part(False), part(True)
+
+
+def together(sums: Any, of_each_ray: Any) -> Any:
+    """Undoes `apart`."""
+    return jax.tree.map(
+        lambda a, b: b if a is None else a, sums, of_each_ray, is_leaf=lambda x: x is None or is_marked(x)
+    )

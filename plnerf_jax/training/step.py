@@ -1,6 +1,6 @@
-"""The loss and the training step."""
+"""The loss and the training step. What makes the step fast wraps it from outside, and is in `fast/`."""
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +9,14 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
-from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.system.devices import AXIS
-from plnerf_jax.training import objective, optimisers, photos, rows
-from plnerf_jax.training.batches import Batch, Overview
-from plnerf_jax.training.ray_batches import RayBatch, over_blocks, ray_batch
-from plnerf_jax.training.settings import Training, is_on
-from plnerf_jax.training.sharding import Sharding
-from plnerf_jax.training.sparse_tables import SparseTables
+from plnerf_jax.system.tuning import platform
+from plnerf_jax.training import objective
+from plnerf_jax.training.capture import exposure, poses
+from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.ray_batches import RayBatch, squared_norm, sum_over_devices
+from plnerf_jax.training.settings import Training
 
 
 class State(NamedTuple):
@@ -49,6 +47,15 @@ class Stats(NamedTuple):
     overflowed: Bool[Array, "..."] | None = None  # Whether that was too much, so that it must be taken again.
 
 
+class Step(NamedTuple):
+    """The two halves of a step. Each wrapper in `fast/` takes such a pair and returns another."""
+
+    # From the parameters and this device's rays, to their part of the batch's gradient and of its `Metrics`.
+    gradient: Callable[[Params, RayBatch], tuple[Params, Any]]
+    # From the gradient, the optimiser's state, the parameters and whether to change them, to new parameters and state.
+    update: Callable[[Params, Any, Params, Array], tuple[Params, Any]]
+
+
 def loss_fn(
     params: Params,
     batch: RayBatch,
@@ -61,9 +68,11 @@ def loss_fn(
 
     Without `regularise`, it leaves out the terms that depend on the parameters alone.
     """
-    rays = photos.refined_rays(params, batch, model.space)
+    of_photos = KEY in params  # Whether poses or exposures may be learnt, as they are not in the paper.
+    rays = poses.refined_rays(params, batch, model.space) if of_photos else batch.rays
     passes = model.render(params, rays, batch.keys, occupancy, batch.shared.progress)
-    passes = photos.with_exposure(passes, params, batch.pixels.view, batch.pixels.rgba, model.space)
+    if of_photos:
+        passes = exposure.with_exposure(passes, params, batch.pixels.view, batch.pixels.rgba, model.space)
 
     inputs = objective.Inputs.of(passes, rays, params, batch, model, training)
     terms = {name: batch.mean(values) for name, values in objective.evaluate(inputs).items()}
@@ -76,61 +85,29 @@ def loss_fn(
     return sum(terms.values(), jnp.zeros(())), Metrics(terms, batch.mean(errors), batch.mean(jnp.stack(opacity)), each)
 
 
-def train_step(
-    state: State,
-    pixels: Batch,
-    step: Array,
-    overview: Overview,
-    factors: Params,
-    model: Model,
-    training: Training,
-    deal: bool = False,
-    budget: Budget | None = None,
-    active: Array | bool = True,
-) -> tuple[State, Stats]:
-    """One step on this device's share of a batch. It runs under `pmap`, as `dispatch.compiled_loop` arranges.
+def plain(loss: Callable[[Params, RayBatch], tuple[Array, Any]], optimiser: optax.GradientTransformation) -> Step:
+    """`jax.grad` of a loss such as `loss_fn`, and an optax update."""
 
-    `factors` multiply each parameter's learning rate. With `deal`, each device may keep only its own levels of a sparse
-    table up to date, as `Trainer` allows. With a `budget`, the samples that survive skipping go into arrays of a fixed
-    size. If those overflow, or a gradient is not finite, or the step is not `active`, the state is returned unchanged.
+    def update(grads: Params, moments: Any, params: Params, wanted: Array) -> tuple[Params, Any]:
+        def updated(old: tuple[Params, Any]) -> tuple[Params, Any]:
+            changes, moments = optimiser.update(grads, old[1], old[0])
+            return optax.apply_updates(old[0], changes), moments
+
+        return platform().only_if(wanted, updated, (params, moments))
+
+    return Step(jax.grad(loss, has_aux=True), update)
+
+
+def take_step(
+    step: Step, state: State, batch: RayBatch, networks: tuple[str, ...], wanted: Array | bool = True
+) -> tuple[State, Any, Bool[Array, "networks"]]:
+    """One step on this device's share of a batch, under `pmap`. Gives the state, the metrics and what was finite.
+
+    The state is unchanged unless the step is `wanted`, and the loss and each of the `networks`' gradients are finite.
     """
-    batch = ray_batch(pixels, step, overview, model, training, AXIS)
-    plain = functools.partial(loss_fn, model=model, training=training, occupancy=state.occupancy, regularise=False)
-    tables = SparseTables.of(model, training, deal)
-
-    def loss(params: Params, block: RayBatch) -> Any:
-        (value, metrics), needed = budget.run(plain, params, block) if budget else (plain(params, block), jnp.zeros(0))
-        return value, (metrics, jnp.broadcast_to(needed, (len(block.weight), len(needed))))
-
-    def gradient(params: Params, block: RayBatch) -> Any:
-        grads, sampled, (metrics, needed) = tables.gradient(loss, params, block)
-        return (grads, metrics._replace(errors=None)), ((sampled, metrics.errors), needed)
-
-    size = model.rays_within(budget, training=True)
-    size += -size % rows.ROW if is_on(training.planarity_weight) else 0  # So that no block ends within a row.
-    (grads, metrics), (of_each_ray, needed) = over_blocks(gradient, state.params, batch, size)
-
-    # Rays are weighted by their share of the whole batch, so a sum over devices is the batch's mean.
-    sharding = Sharding.of(model, training, state.params)
-    grads, metrics = sharding.sum_over_devices(grads, metrics)
-    sampled, errors = jax.lax.all_gather(of_each_ray, AXIS, tiled=True)
-    count, dense = overview.pixel_count, tables.with_dense_regularisers()
-    grads = objective.add_regularisers(grads, state.params, step, count, model, dense, sharding.own)
-
-    def update(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
-        updates, moments = optimisers.scheduled(training, factors, step).update(grads, moments, params)
-        return optax.apply_updates(params, updates), moments
-
-    total = jnp.asarray(sum(metrics.terms.values()))
-    finite = sharding.finite(total, grads, model.networks, sampled)
-    stats = Stats(total, metrics.mse, metrics.opacity, finite, metrics.terms, errors)
-    applies = finite.all() & active
-    shares: tuple[float, ...] = ()
-    if budget:
-        of_samples = jax.lax.pmax(needed.max(axis=0), AXIS)
-        needed = jnp.concatenate([of_samples, sharding.shares_touched(grads)])
-        stats = stats._replace(needed=needed, overflowed=active & budget.overflows(needed))
-        applies, shares = applies & ~budget.overflows(needed), budget.first(len(needed))[len(of_samples) :]
-    update_others = functools.partial(sharding.apply, optimisers.only_if(applies, update), grads, shares=shares)
-    params, moments = tables.apply(update_others, sampled, state.optimiser, state.params, factors, step, count, applies)
-    return State(params, moments, state.occupancy), stats
+    grads, metrics = step.gradient(state.params, batch)
+    grads, metrics = sum_over_devices((grads, metrics))  # Rays are weighted so that this sum is the batch's mean.
+    squares = jnp.stack([squared_norm((grads[name], grads.get(KEY))) for name in networks])
+    finite = jnp.isfinite(sum(metrics.terms.values()) + squares)  # Adam's second moment needs the square.
+    params, moments = step.update(grads, state.optimiser, state.params, finite.all() & wanted)
+    return State(params, moments, state.occupancy), metrics, finite

@@ -22,14 +22,15 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import objective, photos, traced
+from plnerf_jax.training import objective, traced
 from plnerf_jax.training.batches import Overview, Pixels
+from plnerf_jax.training.capture import parameters
 from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length
 from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.fast.sharded import layout_of
+from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.fitting import pools_for
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.sharding import layout_of
-from plnerf_jax.training.sparse_tables import SparseTables
 from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
@@ -67,7 +68,7 @@ def initial_state(model: Model, training: Training, views: int = 1) -> State:
 @functools.partial(jax.jit, static_argnums=(0, 1, 2), inline=True)
 def _seeded_state(model: Model, training: Training, views: int, seed: int) -> State:
     params = model.init(jax.random.fold_in(jax.random.key(seed), 2**31 + model.field.stage))
-    params |= photos.initial(training, views)
+    params |= parameters.initial(training, views)
     occupancy = None
     if model.masked:  # The mask stays on the cells of the stage that found it.
         occupancy = Occupancy.full(model.at_stage(0).occupancy_lattice)
@@ -130,7 +131,7 @@ def lowered_steps(
 
 
 class Trainer:
-    """Holds the state and the photos on the devices, and advances the state by calls of `train_step`."""
+    """Holds the state and the photos on the devices, and advances the state a few seconds at a time."""
 
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         check_batch(training)

@@ -19,7 +19,9 @@ from plnerf_jax.system import tuning
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import dispatch
 from plnerf_jax.training.dispatch import dispatch_length
+from plnerf_jax.training.fast import capacities
 from plnerf_jax.training.fitting import check_fits
+from plnerf_jax.training.ray_batches import PerRay
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 from tests.helpers import TINY, Balls, ring_of_cameras, tiny_config
 from tests.rendering.test_early_stopping import SPACE
@@ -129,16 +131,17 @@ def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeyp
         return lengths, trainer.snapshot().state.params
 
     _, expected = run()
-    step = dispatch.train_step
 
-    def needy(state, batch, number, *rest):
-        *rest, budget, active = rest
-        needed = jnp.where(number == 2, 0.3, jnp.where(number == 6, 0.9, 0.0))[None]
-        over = active & budget.overflows(needed)
-        state, stats = step(state, batch, number, *rest, active=active & ~over)
-        return state, stats._replace(needed=needed, overflowed=over)
+    def needy(loss, budget):
+        def counted(params, block):
+            number = jnp.rint(block.shared.progress * training.steps)
+            needed = jnp.where(number == 2, 0.3, jnp.where(number == 6, 0.9, 0.0))
+            value, metrics = loss(params, block)
+            return value, capacities.Counted(*metrics, PerRay(jnp.full((len(block.weight), 1), needed)))
 
-    monkeypatch.setattr(dispatch, "train_step", needy)
+        return counted
+
+    monkeypatch.setattr(capacities, "counting", needy)
     with as_on("T4"):
         lengths, found = run()
     dispatch.compiled_loop.cache_clear()

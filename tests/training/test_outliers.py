@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from plnerf_jax.training import outliers
+from plnerf_jax.training.capture import robust as outliers
 
 SIDE = outliers.SIDE
 

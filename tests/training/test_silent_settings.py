@@ -11,7 +11,7 @@ from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.fields.lookup import read_table
 from plnerf_jax.runs import loop
 from plnerf_jax.training import objective
-from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
+from plnerf_jax.training.fast.sparse_tables import SampledGradient, SparseTables
 from plnerf_jax.training.trainer import Trainer
 from tests.helpers import sparse_config, tiny_config
 from tests.training.test_step import parts

@@ -11,8 +11,9 @@ from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels.tables import on_slice
 from plnerf_jax.runs import loop
 from plnerf_jax.system.errors import UserError
-from plnerf_jax.training import loss_fn, ray_batch, sparse_tables
-from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
+from plnerf_jax.training import loss_fn, ray_batch
+from plnerf_jax.training.fast import sparse_tables
+from plnerf_jax.training.fast.sparse_tables import SampledGradient, SparseTables
 from plnerf_jax.training.trainer import Trainer, initial_state
 from tests.helpers import sparse_config, tiny_config
 from tests.training.test_step import parts

@@ -126,8 +126,8 @@ def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
 
 
 def test_the_step_is_traced_once(scene_dir, monkeypatch):
-    traces, update = [], dispatch.train_step
-    monkeypatch.setattr(dispatch, "train_step", lambda *a, **k: traces.append(1) or update(*a, **k))
+    traces, update = [], dispatch.take_step
+    monkeypatch.setattr(dispatch, "take_step", lambda *a, **k: traces.append(1) or update(*a, **k))
     dispatch.compiled_loop.cache_clear()
     trainer = Trainer(*parts(tiny_config(scene_dir)))
     for limit in (1, 2, 3):

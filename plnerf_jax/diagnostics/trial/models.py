@@ -29,8 +29,8 @@ from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import Pixels, RayBatch, fitting, loss_fn, objective, ray_batch, timing
-from plnerf_jax.training.ray_batches import sum_over_blocks
-from plnerf_jax.training.sparse_tables import SparseTables
+from plnerf_jax.training.fast.blocks import sum_over_blocks
+from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.trainer import Snapshot, Trainer
 
 _FLOAT32 = "Model.mixed_precision = False", "Model.dtype = 'float32'", "Model.precision = 'highest'"

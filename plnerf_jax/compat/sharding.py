@@ -1,10 +1,4 @@
-"""Which device updates which numbers. This changes the speed of a step, and not its result.
-
-Adam treats every number alike, so each device updates only its shard of a large parameter. A user's optimiser may
-need whole arrays, so under it every device updates everything. The same holds beside `SparseTables`, where all else is
-small. The tables of `Training.lazy_tables` are the one exception to an unchanged result: only their rows that a batch
-touched are summed and updated.
-"""
+"""The released `Sharding`, whose work `training/fast/sharded.py` and `lazy_rows.py` now do."""
 
 import itertools
 from collections.abc import Sequence
@@ -19,15 +13,12 @@ from plnerf_jax.kernels import shards
 from plnerf_jax.kernels.budgets import stacked
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
-from plnerf_jax.training import lazy, objective, photos
-from plnerf_jax.training.optimisers import Update
+from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.fast import lazy_rows as lazy
+from plnerf_jax.training.fast.lazy_rows import Update
+from plnerf_jax.training.fast.sharded import layout_of
+from plnerf_jax.training.fast.sparse_tables import SampledGradient
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
-
-
-def layout_of(model: Model, training: Training) -> Any:
-    """The functions that split arrays among the devices and join them again."""
-    return shards.Replicated if callable(training.optimiser) or SparseTables.of(model, training).levels else shards
 
 
 class Sharding(NamedTuple):
@@ -39,15 +30,7 @@ class Sharding(NamedTuple):
     @classmethod
     def of(cls, model: Model, training: Training, params: Params) -> Self:
         layout = layout_of(model, training)
-        # A regulariser touches every row.
-        by_rows = training.lazy_tables and layout is shards and not objective.regularisers(model, training)
-        tables = [
-            (owner, name)
-            for owner, module in model.modules.items()
-            for name in module.lazy_parameters
-            if by_rows and name in params[owner] and params[owner][name].size >= shards.LARGE
-        ]
-        return cls(layout, tables)
+        return cls(layout, lazy.tables_of(model, training, params) if training.lazy_tables and layout is shards else [])
 
     def own(self, tree: Any) -> Any:
         """This device's shards."""
@@ -65,7 +48,7 @@ class Sharding(NamedTuple):
     ) -> Bool[Array, "networks"]:
         """Whether the loss and each network's squared gradient are finite. Adam's second moment needs the square."""
         dense, rows = self._without_tables(grads), [grads[owner][name].squares for owner, name in self.tables]
-        parts = [(dense[name], dense.get(photos.KEY)) for name in networks]
+        parts = [(dense[name], dense.get(KEY)) for name in networks]
         squares = jax.lax.psum(jnp.stack([_square(part) for part in parts]), AXIS)
         squares += jnp.stack([_square(sampled.get(name)) for name in networks])
         return jnp.isfinite(loss + squares + sum(row.sum() for row in rows))

@@ -5,16 +5,34 @@ averages out in that map, but a passer-by does not. So a pixel is an outlier onl
 same direction. RobustNeRF (Sabour et al., 2023) makes a like test within patches. The maps let rays be drawn singly.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-SIDE = 16  # The vertices along each side of a map.
-RATE = 0.02  # The maps' initial learning rate.
+from plnerf_jax.fields.base import Params
+from plnerf_jax.training.capture.parameters import KEY, SIDE
 
+_MAPS_WEIGHT = 0.01  # Adam undoes it. It keeps the term small in the logged loss.
 _ABOVE_AVERAGE = 2.0  # An outlier is also this many times the maps' root mean square, which is large early in a run.
 
 Maps = Float[Array, "photos side side 3"]
+
+
+def maps_of(params: Params) -> Maps:
+    return jnp.asarray(params[KEY]["residual"])
+
+
+def pixel_weights(inputs: Any) -> Float[Array, "rays"]:
+    """What each pixel's colour counts for. Like the next, it is a function of `training.Inputs`."""
+    return weights(maps_of(inputs.params), *_residuals(inputs), inputs.training.robust_threshold)
+
+
+def residual_maps(inputs: Any) -> Float[Array, "rays"]:
+    """Trains the robust loss's maps, and nothing else."""
+    around, residual = _residuals(inputs)
+    return _MAPS_WEIGHT * ((around - residual) ** 2).mean(axis=-1)
 
 
 def smoothed(maps: Maps, view: Int[Array, "rays"], position: Float[Array, "rays 2"]) -> Float[Array, "rays 3"]:
@@ -43,3 +61,13 @@ def discounted(maps: Maps, threshold: float) -> Bool[Array, "photos side side"]:
 
 def _squared_threshold(maps: Maps, threshold: float) -> Array:
     return jnp.maximum(threshold**2, _ABOVE_AVERAGE**2 * (maps**2).mean())
+
+
+def _residuals(inputs: Any) -> tuple[Float[Array, "rays 3"], Float[Array, "rays 3"]]:
+    """The photo minus the rendering: as its map has it around each pixel, and at the pixel itself."""
+    residual = jax.lax.stop_gradient(inputs.target - inputs.passes[-1].rgb)
+    if inputs.pixels is None or inputs.sizes is None:
+        return jnp.zeros_like(residual), residual
+    view, column, row = map(jnp.asarray, inputs.pixels[:3])
+    position = (jnp.column_stack([column, row]) + 0.5) / inputs.sizes[view]
+    return smoothed(maps_of(inputs.params), view, position), residual

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import FeatureGrid
@@ -20,26 +20,16 @@ from plnerf_jax.fields.hash_grid import HashGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels import owners
 from plnerf_jax.kernels.probes import Probe
-from plnerf_jax.kernels.tables import materialised, on_slice, rows
+from plnerf_jax.kernels.tables import on_slice
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import objective, optimisers
+from plnerf_jax.training import checking, objective, optimisers
 from plnerf_jax.training.batches import Pixels
-from plnerf_jax.training.ray_batches import RayBatch
+from plnerf_jax.training.fast.sampled_rmsprop import DECAY, DECAY_EVERY, SampledGradient, decayed, thinned, updated
+from plnerf_jax.training.ray_batches import PerRay, RayBatch
 from plnerf_jax.training.settings import Training, is_on
-from plnerf_jax.volume.lastaxis import rank, ratio, running_total, take
-
-# A row's second moment decays by this factor once in this many steps, so that a step touches only a slice of them.
-_DECAY, _DECAY_EVERY = 0.9, 64
-_UNCHECKED: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-class SampledGradient(NamedTuple):
-    """A table's gradient, as that of the features which were read from it at some points."""
-
-    points: Float[Array, "rays count 3"]
-    gradients: Float[Array, "rays count levels features"]
+from plnerf_jax.training.step import Step
 
 
 class SparseTables(NamedTuple):
@@ -88,23 +78,36 @@ class SparseTables(NamedTuple):
         moments = {owner: jnp.zeros(len(table)) for owner, table in self._tables(params).items()}
         return {"others": usual, "tables": moments} if self.levels else usual
 
-    def gradient(
-        self, loss: Callable[[Params, RayBatch], tuple[Array, Any]], params: Params, batch: RayBatch
+    def around(self, step: Step, factors: Params, number: Array, pixel_count: Any) -> Step:
+        """The step of this `number`, with a few samples of each ray in place of each table's gradient."""
+
+        def gradient(params: Params, batch: RayBatch) -> Any:
+            others, sampled, metrics = self.sampled(step.gradient, params, batch)
+            return self._with_tables(others, {owner: PerRay(one) for owner, one in sampled.items()}), metrics
+
+        def update(grads: Params, moments: Any, params: Params, wanted: Array) -> tuple[Params, Any]:
+            def update_others(moments: Any, params: Params) -> tuple[Params, Any]:
+                return step.update(self.others(grads), moments, params, wanted)
+
+            sampled = {owner: one.value for owner, one in self._tables(grads).items()}
+            return self.apply(update_others, sampled, moments, params, factors, number, pixel_count, wanted)
+
+        return Step(gradient, update)
+
+    def sampled(
+        self, gradient: Callable[[Params, RayBatch], Any], params: Params, batch: RayBatch
     ) -> tuple[Params, dict[str, SampledGradient], Any]:
-        """The gradient of the other parameters, that of each table, and what `loss` returns beside its value."""
-        tables = self._tables(params)
-
-        def with_probes(others: Params, probes: dict[str, Probe]) -> tuple[Array, Any]:
-            own = {owner: self._own_levels(owner) for owner in self.dealt}
-            return loss(_with(_with(self._with_tables(others, tables), "probe", probes), "own_levels", own), batch)
-
-        probes = {
-            owner: self._probe(owner, len(batch.weight), table.size // len(table)) for owner, table in tables.items()
-        }
-        (grads, probes), extra = jax.grad(with_probes, (0, 1), has_aux=True)(self.others(params), probes)
-        count, offset = self.training.gradient_samples, uniform(batch.keys, 52, 1)
-        counts = {owner: count if owner == "fine" else -(-count // 2) for owner in probes}
-        return grads, {owner: thinned(probes[owner], offset, count) for owner, count in counts.items()}, extra
+        """What `gradient` gives for the other parameters, each table's sampled gradient, and the metrics."""
+        rays, count, tables = len(batch.weight), self.training.gradient_samples, self._tables(params)
+        probes = {owner: self._probe(owner, rays, table.size // len(table)) for owner, table in tables.items()}
+        own = {owner: self._own_levels(owner).astype(jnp.float32) for owner in self.dealt}  # As `jax.grad` needs.
+        grads, metrics = gradient(_with(_with(params, "probe", probes), "own_levels", own), batch)
+        others = {owner: {name: grads[owner][name] for name in part} for owner, part in self.others(params).items()}
+        offset, counts = (
+            uniform(batch.keys, 52, 1),
+            {owner: count if owner == "fine" else -(-count // 2) for owner in probes},
+        )
+        return others, {owner: thinned(grads[owner]["probe"], offset, counts[owner]) for owner in probes}, metrics
 
     def apply(
         self,
@@ -122,7 +125,7 @@ class SparseTables(NamedTuple):
             return update_others(moments, params)
         others, usual = update_others(moments["others"], self.others(params))
         tables, seconds = self._tables(params), {}
-        unbiased = jnp.sqrt(1 - _DECAY ** ((step + 1) / _DECAY_EVERY))  # Adam's correction for moments that start at 0.
+        unbiased = jnp.sqrt(1 - DECAY ** ((step + 1) / DECAY_EVERY))  # Adam's correction for moments that start at 0.
         for owner, levels in self.levels.items():
             gradient = jax.tree.map(lambda x: jnp.where(finite, x, 0.0), sampled[owner])
             if most := self.training.clip_gradients:  # There is no sum over the batch to clip, so each sample's is.
@@ -131,7 +134,7 @@ class SparseTables(NamedTuple):
             l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
             decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
             table, second = tables[owner].reshape(len(tables[owner]), -1), moments["tables"][owner]
-            table, second = on_slice(decay, step % _DECAY_EVERY, _DECAY_EVERY, finite, table, second)
+            table, second = on_slice(decay, step % DECAY_EVERY, DECAY_EVERY, finite, table, second)
             own = self._own_levels(owner) if owner in self.dealt else None
             table, seconds[owner] = updated(table, second, levels, gradient, rate, own)
             tables[owner] = table.reshape(tables[owner].shape)
@@ -163,7 +166,7 @@ class SparseTables(NamedTuple):
         params, rays, passes = self.model.trial()
 
         def losses(tables: dict[str, Array], others: Params, *rest: Any) -> object:
-            return objective.trial_values(
+            return checking.trial_values(
                 self.model, self.with_dense_regularisers(), pixels, self._with_tables(others, tables), *rest
             )
 
@@ -193,7 +196,7 @@ class SparseTables(NamedTuple):
     def _name(self, owner: str) -> str:
         return self.model.modules[owner].table_name
 
-    def _tables(self, params: Params) -> dict[str, Array]:
+    def _tables(self, params: Params) -> dict[str, Any]:
         return {owner: params[owner][self._name(owner)] for owner in self.levels}
 
     def _with_tables(self, params: Params, tables: dict[str, Any]) -> Params:
@@ -207,58 +210,11 @@ class SparseTables(NamedTuple):
         return jnp.zeros((*shape, 3)), jnp.zeros((len(self.levels[owner].lattices), *shape, features))
 
 
-def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> SampledGradient:
-    """Stratified draws of each ray's samples, in proportion to their gradient. `offset` is uniform in [0, 1)."""
-    points, gradients = probe
-    levels, rays, samples, features = gradients.shape
-    if count >= samples:
-        return SampledGradient(points, jnp.moveaxis(gradients, 0, 2))
-    squares = sum(gradients[level, ..., i] ** 2 for level in range(levels) for i in range(features))
-    norms = materialised(jnp.sqrt(squares))
-    before = materialised(running_total(norms))
-    total = before[:, -1:]
-    k = materialised(jnp.clip(rank(before, (jnp.arange(count) + offset) / count * total, "right") - 1, 0, samples - 1))
-    scale = total / count * ratio(jnp.ones(()), take(norms, k), 0.0)  # NaN if any of the ray's gradients is.
-    chosen = k + samples * jnp.arange(rays)[:, None]
-    drawn = rows(gradients.reshape(-1, features), chosen[..., None] + rays * samples * jnp.arange(levels))
-    return SampledGradient(rows(points.reshape(-1, 3), chosen), scale[..., None, None] * drawn)
-
-
-def decayed(
-    table: Float[Array, "rows features"], second: Float[Array, "rows"], rate: Array, l2: Any, weight_decay: float
-) -> tuple[Array, Array]:
-    """Rows and their second moments after all that acts whether or not a ray touched them, for `_DECAY_EVERY` steps.
-
-    The penalty `l2` × Σ table² takes a proximal step, which cannot overshoot in a row that no ray holds in place.
-    """
-    pull = 2 * l2 * jax.lax.rsqrt(second + 1e-32) + weight_decay
-    return table / (1 + _DECAY_EVERY * rate * pull)[:, None], _DECAY * second
-
-
-def updated(
-    table: Float[Array, "rows features"],
-    second: Float[Array, "rows"],
-    levels: Levels,
-    sampled: SampledGradient,
-    rate: Array,
-    only: Int[Array, "some"] | None = None,
-) -> tuple[Array, Array]:
-    """The table and its second moments after a step of RMSProp. Each sample adds its own square to the moments."""
-    features = table.shape[1]
-    gradients = sampled.gradients.reshape(-1, len(levels.lattices), features).swapaxes(0, 1)
-    gradients = materialised(gradients if only is None else gradients.at[only].get(mode="fill", fill_value=0))
-    index, shares = materialised(levels.corners(sampled.points.reshape(-1, 3), 0, only))
-    squares = materialised(sum(gradients[..., i] ** 2 for i in range(features)) / features)
-    second = second.at[index].add((1 - _DECAY) / _DECAY_EVERY * shares**2 * squares, **_UNCHECKED)
-    steps = materialised(-rate * shares * jax.lax.rsqrt(rows(second, index) + 1e-32))
-    return table.at[index].add(steps[..., None] * gradients, **_UNCHECKED), second
-
-
 def _users(program: Any, variable: Any) -> list[str]:
     """The operations of a jaxpr that take this variable, or that take it in another shape."""
     names = []
     for equation in (one for one in program.eqns if any(given is variable for given in one.invars)):
-        reshapes = equation.primitive.name in ("reshape", "broadcast_in_dim")
+        reshapes = equation.primitive.name in ("reshape", "broadcast_in_dim", "stop_gradient")
         names += _users(program, equation.outvars[0]) if reshapes else [equation.primitive.name]
     return names
 

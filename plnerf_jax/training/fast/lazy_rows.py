@@ -1,4 +1,4 @@
-"""Adam on only those rows of a large table that a batch touched. Runs under `pmap`.
+"""Adam on only those rows of a large table that a batch touched (`Training.lazy_tables`). Runs under `pmap`.
 
 The other rows keep their values and moments, as in PyTorch's SparseAdam.
 """
@@ -12,10 +12,19 @@ from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import budgets, shards
+from plnerf_jax.kernels.budgets import Budget, stacked
 from plnerf_jax.kernels.sparse import chunked_indices
+from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training.optimisers import Update
+from plnerf_jax.training import objective
+from plnerf_jax.training.ray_batches import RayBatch, Summed
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.step import Step
+
+# From gradients, the optimiser's state and parameters, to new parameters and a new state.
+Update = Callable[[Params, Any, Params], tuple[Params, Any]]
+Path = tuple[str, str]  # A table's network and its name.
 
 
 class Table(NamedTuple):
@@ -29,13 +38,59 @@ class Gradient(NamedTuple):
     squares: Float[Array, "rows"]  # Above 0 for the rows that any device touched.
 
 
+def tables_of(model: Model, training: Training, params: Params) -> list[Path]:
+    """The tables that can be updated by rows. A regulariser touches every row, so with one there are none."""
+    return [
+        (owner, name)
+        for owner, module in model.modules.items()
+        for name in module.lazy_parameters
+        if name in params[owner]
+        and params[owner][name].size >= shards.LARGE
+        and not objective.regularisers(model, training)
+    ]
+
+
+def by_rows(step: Step, tables: list[Path], budget: Budget | None = None) -> Step:
+    """The tables come and go whole, and their moments as shards. They take the first shares of the `budget`."""
+
+    def others(tree: Params) -> Params:
+        return {
+            owner: {name: x for name, x in part.items() if (owner, name) not in tables} for owner, part in tree.items()
+        }
+
+    def gradient(params: Params, batch: RayBatch) -> Any:
+        grads, metrics = step.gradient(params, batch)
+        for owner, name in tables:  # The rows themselves are summed as they are updated.
+            squares = row_squares(grads[owner][name])
+            grads[owner][name] = Summed(Gradient(grads[owner][name], squares), squares.sum() / jax.lax.psum(1, AXIS))
+        return grads, metrics
+
+    def update(grads: Params, moments: Any, params: Params, wanted: Array) -> tuple[Params, Any]:
+        def inner(grads: Params, moments: Any, params: Params) -> tuple[Params, Any]:
+            return step.update(grads, moments, params, wanted)
+
+        new, after = inner(others(grads), with_moments(moments, *map(others, moments[1][1:])), others(params))
+        for i, (owner, name) in enumerate(tables):
+            share = budget.first(len(tables))[i] if budget else None
+            table = update_table(inner, (owner, name), grads[owner][name].value, moments, params, share)
+            new[owner][name], after[1].mu[owner][name], after[1].nu[owner][name] = table
+        return new, after
+
+    return Step(gradient, update)
+
+
+def shares_touched(tables: list[Path], grads: Params) -> Float[Array, "tables"]:
+    """What each table needs of a `Budget`, given the gradient from `by_rows`."""
+    return stacked([share_touched(grads[owner][name].value) for owner, name in tables])
+
+
 def with_moments(state: Any, mu: Any, nu: Any) -> Any:
     """The state of `optimisers.optimiser`, with other moments for Adam."""
     return state[0], state[1]._replace(mu=mu, nu=nu), *state[2:]
 
 
 def update_table(
-    update: Update, path: tuple[str, str], gradient: Gradient, state: Any, params: Params, share: float | None = None
+    update: Update, path: Path, gradient: Gradient, state: Any, params: Params, share: float | None = None
 ) -> Table:
     """Runs `update` on the touched rows of the table at `path`. `state` is the optimiser's before this step."""
     owner, name = path

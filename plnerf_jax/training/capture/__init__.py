@@ -1,0 +1,1 @@
+"""What real photos need and the paper's method does not: exposure, poses, planarity and the robust loss."""

@@ -1,0 +1,24 @@
+"""Where what is learnt for each photo lies among the parameters, and how fast it is learnt."""
+
+import jax.numpy as jnp
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.training.groups import OfPhotos
+
+KEY = "photos"  # Among the parameters, beside the networks.
+SIDE = 16  # The vertices along each side of a map of the robust loss.
+RATE = 0.02  # Those maps' initial learning rate.
+
+
+def initial(training: OfPhotos, count: int) -> Params:
+    """The entry to add to the parameters, if any."""
+    sizes = {"log_gain": 3 * training.fit_exposure, "pose": 6 * training.refine_poses}
+    found = {name: jnp.zeros((count, size)) for name, size in sizes.items() if size}
+    if training.robust_threshold:
+        found["residual"] = jnp.zeros((count, SIDE, SIDE, 3))
+    return {KEY: found} if found else {}
+
+
+def rate_factor(training: OfPhotos, name: str) -> float:
+    rates = {"log_gain": training.exposure_rate, "pose": training.pose_rate, "residual": RATE}
+    return rates[name] / training.learning_rate

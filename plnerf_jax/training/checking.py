@@ -1,0 +1,67 @@
+"""Trying a run's losses and optimiser on shapes alone, so that a mistake is told before anything is compiled."""
+
+import functools
+import inspect
+import logging
+
+import jax
+import jax.numpy as jnp
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.geometry.rays import Rays
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.training import optimisers
+from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.capture import parameters, planarity
+from plnerf_jax.training.objective import Inputs, all_losses, evaluate, regulariser_values
+from plnerf_jax.training.settings import Training
+
+_log = logging.getLogger(__name__)
+
+
+def check(model: Model, training: Training, pixels: Pixels | None = None) -> None:
+    """Raises `UserError` unless the strategy, each loss and the optimiser can be used for training."""
+    require(
+        model.strategy.trains,
+        f"The strategy @{model.strategy.name} only renders. Train without it, then give eval or render "
+        f"--gin_bindings='Renderer.strategy = @{model.strategy.name}'.",
+    )
+    require(
+        not training.refine_poses or model.strategy.differentiable_in_rays(model.renderer),
+        f"Training.refine_poses needs gradients to reach the rays, and under @{model.strategy.name} with these "
+        "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses "
+        "that it writes.",
+    )
+    whole = planarity.ROW * jax.device_count()
+    if training.planarity_weight and (training.batch_size % whole or not planarity.count(training.batch_size)):
+        _log.warning(
+            "Training.planarity_weight leaves out some or all of its rows of %d rays, since a row must lie on one "
+            "device. Raise Training.batch_size to %d.",
+            *(planarity.ROW, (training.batch_size // whole + 1) * whole),
+        )
+    for name, loss in all_losses(model, training).items():
+        try:
+            inspect.signature(loss).bind(None)
+        except TypeError as error:
+            raise UserError(
+                f"The loss {name} cannot be called with the inputs alone ({error}). Define it as {name}(inputs), "
+                "and give each further argument a default or a binding."
+            ) from None
+
+    jax.eval_shape(functools.partial(trial_values, model, training, pixels), *model.trial())
+    optimisers.check(training, model.trial()[0])
+
+
+def trial_values(
+    model: Model, training: Training, pixels: Pixels | None, params: Params, rays: Rays, passes: list[Pass]
+) -> object:
+    """Every loss on the results of `Model.trial`, for tracing."""
+    count, one = len(rays.near), jnp.ones(())
+    rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.pool.distances if pixels else None
+    distances = None if known is None else jnp.ones((count, known.shape[-1]))
+    params = params | parameters.initial(training, pixels.photos if pixels else 1)
+    keys = jax.random.split(jax.random.key(0), count)
+    inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training)
+    return evaluate(inputs), regulariser_values(params, one, one, model, training)

@@ -1,0 +1,63 @@
+"""A fixed capacity for the samples that survive skipping, since a GPU waits for the host in a loop of unknown length.
+
+A step that needs more changes nothing, and says how much it needed, so that the trainer can take it again.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels.budgets import Budget
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.system.devices import AXIS
+from plnerf_jax.training.ray_batches import PerRay, RayBatch, Summed
+from plnerf_jax.training.step import Step
+
+_KEY = "needed"  # Beside the gradients, on its way to the update.
+
+
+class Counted(NamedTuple):
+    """`Metrics`, and the share of its rows that each compaction needed."""
+
+    terms: Any
+    mse: Any
+    opacity: Any
+    errors: Any
+    needed: Any
+
+
+@functools.lru_cache(maxsize=16)
+def compacts_anyway(model: Model) -> bool:
+    """Whether the model compacts samples even without an occupancy grid."""
+    return bool(jax.eval_shape(functools.partial(Budget().run, model.render), *model.trial()[:2])[1].size)
+
+
+def counting(loss: Callable[[Params, RayBatch], Any], budget: Budget) -> Callable[[Params, RayBatch], Any]:
+    """The loss with its samples in arrays of fixed sizes. It must be inside the gradient, for `unless_overflowed`."""
+
+    def counted(params: Params, block: RayBatch) -> Any:
+        (value, metrics), needed = budget.run(loss, params, block)
+        return value, Counted._make((*metrics, PerRay(jnp.broadcast_to(needed, (len(block.weight), len(needed))))))
+
+    return counted
+
+
+def unless_overflowed(step: Step, budget: Budget, of_tables: Callable[[Params], Float[Array, "tables"]]) -> Step:
+    """The `budget` has first the shares of the rows that `of_tables` finds in a gradient, and then those of samples."""
+
+    def gradient(params: Params, batch: RayBatch) -> Any:
+        grads, metrics = step.gradient(params, batch)
+        of_samples = jax.lax.pmax(metrics.needed.value.max(axis=0), AXIS)
+        needed = Summed(jnp.concatenate([of_tables(grads), of_samples]))
+        return grads | {_KEY: needed}, metrics._replace(needed=needed)
+
+    def update(grads: Params, moments: Any, params: Params, wanted: Array) -> tuple[Params, Any]:
+        fits = ~budget.overflows(grads[_KEY].value)
+        return step.update({name: grads[name] for name in params}, moments, params, wanted & fits)
+
+    return Step(gradient, update)

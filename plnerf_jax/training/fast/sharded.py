@@ -1,0 +1,59 @@
+"""Letting each device update only its shard of a large parameter, and keep only that shard of Adam's moments.
+
+Adam treats every number alike, so this changes no result. A user's optimiser may need whole arrays, so under it every
+device updates everything. The same holds beside sparse tables, where all else is small.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels import shards
+from plnerf_jax.rendering.model import Model
+from plnerf_jax.training.fast.sparse_tables import SparseTables
+from plnerf_jax.training.ray_batches import RayBatch, Summed, is_marked
+from plnerf_jax.training.settings import Training
+from plnerf_jax.training.step import State, Step
+
+
+class _Shard(Summed):
+    """This device's shard of a parameter's gradient."""
+
+
+def layout_of(model: Model, training: Training) -> Any:
+    """The functions that split arrays among the devices and join them again."""
+    return shards.Replicated if callable(training.optimiser) or SparseTables.of(model, training).levels else shards
+
+
+def own_factors(layout: Any, factors: Params, state: State) -> Params:
+    """This device's shards of those learning-rate factors that are arrays."""
+    own = layout.own
+    return jax.tree.map(lambda x, p: own(jnp.broadcast_to(x, p.shape)) if jnp.ndim(x) else x, factors, state.params)
+
+
+def sharded(step: Step) -> Step:
+    """The parameters come and go whole, and the optimiser's state as shards."""
+
+    def own_sum(grad: Any) -> Any:
+        if is_marked(grad) or grad.size < shards.LARGE:
+            return grad
+        return _Shard(shard := shards.summed(grad), jnp.vdot(shard, shard))
+
+    def gradient(params: Params, batch: RayBatch) -> Any:
+        grads, metrics = step.gradient(params, batch)
+        return jax.tree.map(own_sum, grads, is_leaf=is_marked), metrics
+
+    def update(grads: Params, moments: Any, params: Params, wanted: jax.Array) -> tuple[Params, Any]:
+        def where_sharded(change: Any, *trees: Params) -> Params:
+            def one(grad: Any, *leaves: Any) -> Any:
+                return change(*leaves) if isinstance(grad, _Shard) else leaves[0]
+
+            return jax.tree.map(one, grads, *trees, is_leaf=is_marked)
+
+        own = where_sharded(lambda grad: grad.value, grads), moments, where_sharded(shards.own, params)
+        new, moments = step.update(*own, wanted)
+        return where_sharded(shards.whole, new, params), moments
+
+    return Step(gradient, update)
