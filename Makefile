@@ -3,10 +3,12 @@ NEWEST_PYTHON ?= python3.13
 CUDA13_PYTHON ?= python3.12
 CUDA13_JAX ?= 0.11.2
 CUDA13_VENV ?= .venv-cuda13-$(CUDA13_JAX)
+JAX_MINORS ?= $(shell $(NEWEST_PYTHON) .ci/jax_minors.py)
+JAXES_VENV ?= .venv-jaxes
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-oldest test-newest
+.PHONY: docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-jaxes test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
@@ -49,8 +51,16 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The tests on both ends of the ranges in pyproject.toml.
-test-versions: test-oldest test-newest
+# The tests on both ends of the ranges in pyproject.toml, and a step of each model on the versions of JAX between them.
+test-versions: test-jaxes test-oldest test-newest
+
+# Each minor version's last release, with the newest libraries that allow it. JAX_MINORS=0.11 takes one.
+test-jaxes:
+	$(NEWEST_PYTHON) -m venv $(JAXES_VENV)
+	@minors="$(JAX_MINORS)"; test -n "$$minors" || exit; failed=; for minor in $$minors; do \
+		$(JAXES_VENV)/bin/pip install --quiet --no-compile --upgrade "jax==$$minor.*" flax optax orbax-checkpoint --editable . \
+		&& $(JAXES_VENV)/bin/python -m tests.step_each_model || failed="$$failed $$minor"; \
+	done; test -z "$$failed" || { echo "These versions of JAX failed:$$failed"; exit 1; }
 
 test-oldest:
 	$(PYTHON) -m venv --clear .venv-oldest
