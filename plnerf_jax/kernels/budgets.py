@@ -95,8 +95,14 @@ def share_of(mask: Bool[Array, "..."]) -> Float[Array, ""]:
 
 
 def rows_for(share: float, total: int) -> int:
-    """A multiple of 128 that holds this share of `total` rows, even if float32 has rounded the share down."""
-    return min(total, 128 * math.ceil(share * total * (1 + 1e-6) / 128))
+    """A round number that holds this share of `total` rows, even if float32 has rounded the share down.
+
+    XLA splits a long sum of products into up to 128 parts of a multiple of 8 rows. It would pad a copy of each layer's
+    activations for that, so many rows are a multiple of 1024.
+    """
+    rows = share * total * (1 + 1e-6)
+    unit = 1024 if rows > 2**13 else 128
+    return min(total, unit * math.ceil(rows / unit))
 
 
 class Planner:
