@@ -76,9 +76,10 @@ def main():
         "--presets", nargs="+", default=programs.presets(), help="each as 'FILE.gin... SETTING=VALUE...'"
     )
     parser.add_argument("--cards", nargs="+", default=list(CARDS), choices=list(CARDS))
+    parser.add_argument("--devices", nargs="+", type=int, default=(1, 4), help="the numbers of cards")
     parser.add_argument("--programs", nargs="+", default=_KINDS, choices=_KINDS)
     flags, started = parser.parse_args(), time.perf_counter()
-    tasks = _SHORT if flags.short else [(card, count, flags.presets) for count in (1, 4) for card in flags.cards]
+    tasks = _SHORT if flags.short else [(card, n, flags.presets) for n in flags.devices for card in flags.cards]
     workers = min(len(tasks), len(devices.usable_cores()))
     pool = concurrent.futures.ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
     with tempfile.TemporaryDirectory() as scratch, pool:
