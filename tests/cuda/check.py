@@ -55,12 +55,14 @@ def examine(name, count, presets, scene_dir, kinds):
                     seen[key] = _memory(compiled.memory_analysis()), costs(compiled.as_text(), count, program.steps)
             except Exception as error:
                 faults.append(f"{title} does not compile: {str(error)[:2000]}")
+                print(faults[-1], file=sys.stderr, flush=True)
                 continue
             memory, found = seen[key]
             faults += [f"{title} {fault}." for fault in faults_of(program, memory, found, card)]
             figures = f"{memory / 1e9:.2f}", f"{found.launches:.0f}", f"{found.moved / 1e9:.2f}"
             figures += f"{found.sent / 1e6:.1f}", f"{1e3 * found.roofline(card):.2f}"
             rows.append((program.preset, program.name, name, str(count), *figures))
+            print(*figures, *faults_of(program, memory, found, card), sep=" | ", file=sys.stderr, flush=True)
     return rows, faults
 
 
@@ -78,6 +80,7 @@ def main():
     parser.add_argument("--cards", nargs="+", default=list(CARDS), choices=list(CARDS))
     parser.add_argument("--devices", nargs="+", type=int, default=(1, 4), help="the numbers of cards")
     parser.add_argument("--programs", nargs="+", default=_KINDS, choices=_KINDS)
+    jax.config.update("jax_platforms", "cpu")  # Or JAX looks for the libraries that run a program, for the scene.
     flags, started = parser.parse_args(), time.perf_counter()
     tasks = _SHORT if flags.short else [(card, n, flags.presets) for n in flags.devices for card in flags.cards]
     workers = min(len(tasks), len(devices.usable_cores()))
