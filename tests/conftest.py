@@ -1,3 +1,4 @@
+import copy
 import ctypes
 import functools
 import gc
@@ -16,6 +17,7 @@ import pytest
 from jax._src import compiler
 
 from plnerf_jax import runs
+from plnerf_jax.checks import features
 from plnerf_jax.evaluation import lpips_weights
 from plnerf_jax.scenes import bounds, builtin
 from plnerf_jax.system import devices
@@ -28,7 +30,8 @@ os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ.pop("TFDS_DATA_DIR", None)
 os.environ["IMAGEIO_FFMPEG_NO_PREVENT_SIGINT"] = "1"  # Or reading a video forks, of which JAX warns.
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For the workers and commands. Its idle threads spin on the others' cores.
+# For the workers and the commands. Idle threads would spin on the cores that the other tests need.
+os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start; see `optimised`.
 # XLA's older code generator compiles in two thirds of the time. An unknown flag is fatal, so only on the pinned JAX.
 QUICK_CODE = jax.__version__ == "0.10.2"
@@ -54,6 +57,8 @@ for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
 def optimised(request, monkeypatch):
     """Tests of precision compile as users do. The rest compile in half the time, without LLVM's optimisations."""
     exact = request.path.parent.name == "volume" or request.path.name in ("test_encoding.py", "test_reference.py")
+    if marker := request.node.get_closest_marker("optimised"):
+        (exact,) = marker.args
     jax.config.update("jax_disable_most_optimizations", not exact)
     if exact and QUICK_CODE:
         usual = compiler.get_compile_options
@@ -76,20 +81,24 @@ def bounded_memory():
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
-@pytest.fixture(scope="session", autouse=True)
-def remembered_hulls():
-    """Carving a box from the outlines is most of the time that loading a tiny scene takes, and hundreds load one."""
-    carve, boxes = bounds._visual_hull_box, {}
+def remembered(function, contents=lambda *arguments: arguments):
+    """A pure function that works out each result once. `contents` gives all that the result depends on."""
+    results = {}
 
-    def remembered(views, *rest):
-        key = hashlib.sha256(pickle.dumps(([(view.camera.to_json(), view.rgba()) for view in views], rest))).digest()
-        if key not in boxes:
-            boxes[key] = carve(views, *rest)
-        return boxes[key]
+    def looked_up(*arguments):
+        key = hashlib.sha256(pickle.dumps(contents(*arguments))).digest()
+        if key not in results:
+            results[key] = function(*arguments)
+        return copy.deepcopy(results[key])
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bounds, "_visual_hull_box", remembered)
-        yield
+    return looked_up
+
+
+# Hundreds of tests load the same few photos, and these are most of the time that it takes.
+features.detect, features.match = remembered(features.detect), remembered(features.match)
+bounds._visual_hull_box = remembered(
+    bounds._visual_hull_box, lambda views, *rest: ([(view.camera.to_json(), view.rgba()) for view in views], rest)
+)
 
 
 @pytest.fixture(scope="session")

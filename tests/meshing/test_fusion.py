@@ -15,6 +15,8 @@ from tests.evaluation.test_surfaces import CAMERAS, plane
 from tests.helpers import Balls, ring_of_cameras
 from tests.meshing.test_meshes import CENTRE, run_of
 
+pytestmark = pytest.mark.optimised(True)  # They render a fifth of a million pixels.
+
 
 def ball(peak=400.0):
     run = run_of(Balls(balls=((*CENTRE, 0.7),), peak=peak, edge=0.02))

@@ -58,6 +58,7 @@ def test_an_empty_ray_shows_the_background_unless_the_far_end_is_opaque(opaque, 
     assert model.distance(final, ray) == pytest.approx(6, abs=0.05)
 
 
+@pytest.mark.optimised(True)  # It takes 400 samples on each ray.
 @pytest.mark.parametrize("tighten", [False, True])
 def test_skipping_keeps_the_image_and_thin_parts(tighten):
     # The second ball is a cell and a half across.

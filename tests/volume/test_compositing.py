@@ -31,6 +31,7 @@ def test_weights_and_cdf_match_numerical_integration(rule):
     np.testing.assert_allclose(pl.cdf(s, tau, x, rule), oracle.cdf(s, tau, x, rule), atol=1e-6)
 
 
+@pytest.mark.optimised(False)  # Its errors are far above rounding.
 @pytest.mark.parametrize(
     ("rule", "order"),
     [(pl.constant, 1), (pl.midpoint, 2), (pl.linear, 2), (pl.linear_colour, 2), (pl.linear_emission, 2)],
@@ -83,6 +84,7 @@ def test_light_that_passes_the_last_node_is_background(rule):
     assert pl.composite(s, np.zeros(5), red, rule, 0.5).rgb.tolist() == [0.5] * 3
 
 
+@pytest.mark.optimised(False)
 @rules
 def test_a_batch_equals_vmap_over_its_rays(rule):
     random = np.random.default_rng(1)

@@ -52,12 +52,16 @@ def hard_rays():
     return np.float32(s), np.float32(tau), np.float32(np.r_[0, 1e-9, np.linspace(0.01, 0.99, 29), 1 - 6e-8, 1])
 
 
+PAIRINGS = [
+    *itertools.product([pl.constant, pl.midpoint, pl.linear], [pl.surrogate, pl.precise], [False, True]),
+    *itertools.product([pl.midpoint, pl.linear_colour, pl.linear_emission], [pl.histogram, pl.l0], [False]),
+]
+PAPERS = (pl.constant, pl.surrogate, True), (pl.linear, pl.precise, True)
+
+
 @pytest.mark.parametrize(
     ("rule", "sampler", "with_mass"),
-    [
-        *itertools.product([pl.constant, pl.midpoint, pl.linear], [pl.surrogate, pl.precise], [False, True]),
-        *itertools.product([pl.midpoint, pl.linear_colour, pl.linear_emission], [pl.histogram, pl.l0], [False]),
-    ],
+    [pytest.param(*one, marks=[pytest.mark.slow] * (one not in PAPERS)) for one in PAIRINGS],
 )
 def test_hard_rays_give_finite_ordered_samples_inside_the_ray(rule, sampler, with_mass):
     def draw(s, tau, u):
@@ -71,6 +75,7 @@ def test_hard_rays_give_finite_ordered_samples_inside_the_ray(rule, sampler, wit
         assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 @rules
 def test_hard_rays_composite_with_finite_gradients(rule):
     def total(s, tau):
