@@ -33,8 +33,8 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
+from plnerf_jax.runs import same_scene
 from plnerf_jax.scenes import images
-from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.sweeps.results import paired_difference
 from plnerf_jax.system import cli
 from plnerf_jax.system.errors import require
@@ -66,7 +66,7 @@ def _colours(model: Model, params: Params, occupancy: Occupancy | None, blocks: 
 
 def scores(run: runs.Run, split: str, blocks: int) -> dict[str, list[float]]:
     """For each of `VIEWPOINTS`, each view's PSNR at random pixels, which are the same for every run."""
-    views, space = load_scene(run.config.data).views(split), run.model.space
+    views, space = same_scene.load(run, split).views(split), run.model.space
     require(space.isolated, f"{run.config.data.dir} is not an object in empty space. Give a Blender scene.")
     found: dict[str, list[float]] = {name: [] for name in VIEWPOINTS}
     for (seed, whole), (name, (share, reduction)) in itertools.product(enumerate(views), VIEWPOINTS.items()):

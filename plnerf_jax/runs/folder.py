@@ -213,6 +213,14 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
         f"and is now {config.data.dir!r}, and their fingerprints differ. Use another --out_dir, or the first scene. "
         "If the files are the same, an earlier release misread them, and the run should start again.",
     )
+    if config.training.depth_weight and stored.views and record.views and not record.colours:
+        # The fingerprint holds only where depth is known. The built-in scene's last bits depend on the processor.
+        before, now = ([view.get("depth") for view in views["train"]] for views in (stored.views, record.views))
+        require(
+            all(old == new for old, new in zip(before, now, strict=True) if old and new),
+            f"{folder} was trained on other depth maps than {config.data.dir} has now. Restore them, or use another "
+            "--out_dir.",
+        )
     if not saved_steps(folder / "checkpoints"):
         require(
             not lacks_converted_weights(folder),

@@ -1,6 +1,7 @@
 """A score belongs to the data that the run began with."""
 
 import dataclasses
+import functools
 import json
 import shutil
 from unittest import mock
@@ -14,6 +15,7 @@ from plnerf_jax.runs import evaluating
 from plnerf_jax.scenes import builtin
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.viewer.photos import PhotosPanel
+from tests.helpers import tiny_config
 from tests.runs import stored
 from tests.runs.stored import files
 from tests.scenes.captures import edit_json, load
@@ -85,12 +87,21 @@ def test_everything_else_that_reads_the_scene_notices(copy, tmp_path, caplog):
     run = runs.Run.open(copy())
     turn(tmp_path / "data" / "train" / "r_3.png")
     panel = mock.Mock(**{"_state.run": run})
-    for reader in (runs.study_frozen, runs.pixel_spread, runs.write_poses, lambda _: PhotosPanel._views.func(panel)):
+    study = functools.partial(runs.study_frozen, rays=2, queries=[4], distances=[1], points=16)
+    for reader in (study, runs.pixel_spread, runs.write_poses, lambda _: PhotosPanel._views.func(panel)):
         with pytest.raises(UserError, match="has changed since.*r_3"):
             reader(run)
     entry = {"fov": 40, "camera_to_world": np.eye(4).ravel().tolist()}
     (tmp_path / "path.json").write_text(json.dumps({"render_width": 8, "render_height": 8, "camera_path": [entry]}))
     assert len(runs.camera_path(run, tmp_path / "path.json")) == 1 and "has changed since" in caplog.text
+
+
+def test_a_run_with_a_depth_loss_does_not_resume_on_other_depths(no_training, tmp_path):
+    settings = tiny_config(stored.copy_scene(tmp_path / "data"), "Training.depth_weight = 0.1")
+    assert runs.train(settings, tmp_path / "run").step == runs.train(settings, tmp_path / "run").step
+    np.save(path := tmp_path / "data" / "train" / "r_0_depth.npy", 2 * np.load(path))
+    with pytest.raises(UserError, match="other depth maps"):
+        runs.train(settings, tmp_path / "run")
 
 
 def test_a_sweep_does_not_put_two_scenes_in_one_table(copy, tmp_path, monkeypatch):
