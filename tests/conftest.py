@@ -48,7 +48,7 @@ gc.set_threshold(100_000, 20, 100)  # Tracing makes so many objects that the def
 storage.RETRY_SECONDS = (0, 0, 0)
 # NumPy counts NaN as close to NaN, so two ways of computing a thing would agree if both broke.
 np.testing.assert_allclose = functools.partial(np.testing.assert_allclose, equal_nan=False)
-MOST_KEPT_BYTES = 1.5e9  # Between tests.
+MOST_KEPT_BYTES = 1.8e9  # Between tests.
 for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
 

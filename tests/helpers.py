@@ -6,6 +6,7 @@ from pathlib import Path
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from plnerf_jax import config
 from plnerf_jax.fields import PointField, base
@@ -19,6 +20,11 @@ AS_USERS = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "0",
     "XLA_FLAGS": "",
 }  # An `env` that undoes conftest.py's quick compiling.
+
+
+def slow(*cases):
+    """Cases for `parametrize` that only `make test-all` runs."""
+    return [pytest.param(*(case if type(case) is tuple else [case]), marks=pytest.mark.slow) for case in cases]
 
 
 def tiny_config(scene, *bindings, preset="blender_linear.gin"):

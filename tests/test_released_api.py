@@ -48,6 +48,7 @@ def test_every_released_name_imports_and_takes_its_arguments(release):
     assert broken == []
 
 
+@pytest.mark.slow
 def test_a_script_for_b256f04_runs(scene_dir, tmp_path):
     path = f"{ROOT}:{RELEASED}"
     assert "All is well" in command("script_b256f04", scene_dir, tmp_path / "run", env={"PYTHONPATH": path})

@@ -18,6 +18,7 @@ from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.scenes import builtin
 from plnerf_jax.system.errors import UserError
 from tests.converting import checkpoints
+from tests.helpers import slow
 
 VGG_NAMES = [f"conv{block}.conv.layers.{2 * i}" for block, n in enumerate((2, 2, 3, 3, 3), 1) for i in range(n)]
 NETWORKS = {"alex": ("alexnet", "AlexNet_0", [f"conv{i}" for i in range(1, 6)]), "vgg": ("vgg16", "VGG16_0", VGG_NAMES)}
@@ -39,7 +40,7 @@ def photo(pixels, side=64):
     return np.float32(Image.fromarray(pixels).resize((side, side)).resize((64, 64))) / 255
 
 
-@pytest.mark.parametrize("network", ["alex", pytest.param("vgg", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("network", ["alex", *slow("vgg")])
 def test_lpips_agrees_with_another_implementation_on_photos(network, tmp_path):
     theirs, ours = other_implementation(network, tmp_path), lpips.load(network, str(tmp_path))
     first = photo(data.astronaut())

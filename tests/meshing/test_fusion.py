@@ -29,6 +29,7 @@ def fused():
     return runs.fuse_mesh(ball(), 128, faces=600, texture=256)
 
 
+@pytest.mark.slow
 def test_the_seen_side_of_a_ball_comes_out_simplified_and_facing_outwards():
     offsets = fused().vertices - CENTRE
     assert np.abs(np.linalg.norm(offsets, axis=1) - 0.7).mean() < 0.01 and 400 < len(fused().faces) <= 600
@@ -36,6 +37,7 @@ def test_the_seen_side_of_a_ball_comes_out_simplified_and_facing_outwards():
     assert np.percentile((fused().face_normals * (fused().triangles_center - CENTRE)).sum(axis=1), 3) > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a ball.obj", "ball.glb", "ball.ply"])
 def test_the_colours_survive_each_format(name, tmp_path):
     files.write(fused(), tmp_path / name)

@@ -8,7 +8,7 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.cones import Cones
 from plnerf_jax.volume import rules
-from tests.helpers import Balls, rays_at_origin
+from tests.helpers import Balls, rays_at_origin, slow
 
 SPACE = Space("bounded", 2.0, 6.0, ((-1.5,) * 3, (1.5,) * 3))
 
@@ -17,9 +17,8 @@ SPACE = Space("bounded", 2.0, 6.0, ((-1.5,) * 3, (1.5,) * 3))
     ("rule", "peak", "options"),
     [
         (rules.linear_colour, 50.0, {}),
-        (rules.linear_emission, 50.0, {"opaque_far": True}),
-        (rules.constant, 50.0, {"opaque_far": True}),
-        (rules.midpoint, 1.0, {"strategy": Cones()}),  # Nothing is hidden, so every sample must be asked.
+        *slow((rules.linear_emission, 50.0, {"opaque_far": True}), (rules.constant, 50.0, {"opaque_far": True})),
+        *slow((rules.midpoint, 1.0, {"strategy": Cones()})),  # Nothing is hidden, so every sample must be asked.
     ],
 )
 def test_it_gives_the_dense_pixels_and_gradient_and_queries_nothing_occluded(rule, peak, options):

@@ -58,6 +58,7 @@ def test_an_empty_ray_shows_the_background_unless_the_far_end_is_opaque(opaque, 
     assert model.distance(final, ray) == pytest.approx(6, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.optimised(True)  # It takes 400 samples on each ray.
 @pytest.mark.parametrize("tighten", [False, True])
 def test_skipping_keeps_the_image_and_thin_parts(tighten):
@@ -111,6 +112,7 @@ def test_an_image_is_its_pixels_rays_whatever_the_block_size():
     )
 
 
+@pytest.mark.slow
 def test_an_image_leaves_out_only_the_rays_that_the_first_proposal_finds_empty():
     renderer = Renderer(pl.linear, pl.surrogate, 32, 32, strategy=strategies.Deferred(12, 4, 8))
     model, camera = Model(Balls(), renderer, ALONE), ring_of_cameras(1)[0]

@@ -51,6 +51,7 @@ def test_geometry_and_quadrature_are_exact_under_the_coarsest_precision():
     assert np.abs(exact[0]).max() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preset", "stage"), [("blender_linear.gin", 0), ("diver_linear.gin", 1)])
 def test_the_setting_reaches_a_fields_products_and_is_stored(preset, stage):
     def rendered(precision):

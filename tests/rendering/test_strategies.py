@@ -14,7 +14,7 @@ from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import objective
 from plnerf_jax.volume.rules import linear_left
-from tests.helpers import TINY, Balls, rays_at_origin
+from tests.helpers import TINY, Balls, rays_at_origin, slow
 from tests.rendering.test_model import PARAMS, brute_force
 
 PRESETS = ["blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin"]
@@ -24,8 +24,8 @@ def pairings():
     """Those that render are slow, except for one of each strategy."""
     quick = {"cones": "mipnerf_linear.gin", "split": "fast.gin", "proposal": "capture.gin"}
     for preset, name in itertools.product(PRESETS, strategies.BUILT_IN):
-        slow = name != "voxels" and "diver" not in preset and preset != quick.get(name, PRESETS[0])
-        yield pytest.param(preset, name, marks=[pytest.mark.slow] * slow)
+        is_slow = name != "voxels" and "diver" not in preset and preset != quick.get(name, PRESETS[0])
+        yield pytest.param(preset, name, marks=[pytest.mark.slow] * is_slow)
 
 
 @pytest.mark.parametrize(("preset", "name"), list(pairings()))
@@ -77,7 +77,7 @@ def mild(raw):
     return 0.7 + 0.3 * jax.numpy.tanh(raw)
 
 
-@pytest.mark.parametrize("rule", [pl.midpoint, pl.linear_colour, pl.linear_emission])
+@pytest.mark.parametrize("rule", [pl.linear_colour, *slow(pl.midpoint, pl.linear_emission)])
 @pytest.mark.parametrize("name", ["hierarchical", "cones", "split"])
 def test_any_strategy_finds_the_same_pixels(name, rule):
     # Cones drop the coarse samples, so they need Mip-NeRF's padding to keep some in front of a surface.
@@ -90,7 +90,7 @@ def test_any_strategy_finds_the_same_pixels(name, rule):
 
 @pytest.mark.parametrize(
     ("rule", "opaque_far"),
-    [(pl.linear_colour, False), (pl.midpoint, True), (pl.constant, False), (pl.linear_emission, True)],
+    [(pl.linear_colour, False), *slow((pl.midpoint, True), (pl.constant, False), (pl.linear_emission, True))],
 )
 def test_deferred_shading_is_exact_for_a_colour_that_is_linear_in_the_features(rule, opaque_far):
     renderer = Renderer(rule, pl.surrogate, 16, 400, opaque_far=opaque_far, strategy=strategies.Deferred(4, 8, 8))

@@ -78,6 +78,7 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
     assert type(config.load(preset).field).__name__ in ("Grid", "HashGrid")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
     clock.per_step = [2.0]
     asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.9"])
@@ -94,6 +95,7 @@ def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken
         runs.train(asked.with_values({"Training.minutes": 3.0}), run.folder)
 
 
+@pytest.mark.slow
 def test_the_trial_trains_every_stage(scene_dir, monkeypatch):
     settings, stages = tiny_config(scene_dir, preset="fast.gin"), []
     monkeypatch.setattr(Trainer, "_compile_next_stage", lambda self: stages.append(self.model.field.stage))

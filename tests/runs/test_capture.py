@@ -75,6 +75,7 @@ def test_what_one_photo_alone_shows_is_not_learnt_and_the_photo_is_named(capture
     assert re.search(rf"discounted: .*r_{BLOTTED}\S* \([12]\d%\)", caplog.text)
 
 
+@pytest.mark.slow
 def test_it_gives_scores_a_mesh_and_its_poses_as_a_scene(captured):
     run = runs.Run.open(captured.folder)
     scores = runs.evaluate(run)

@@ -11,7 +11,7 @@ from plnerf_jax import check, mesh, runs, train
 from plnerf_jax import eval as evaluate
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.meshing import chamfer
-from plnerf_jax.runs import reporter
+from plnerf_jax.runs import duration
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin, images
 from plnerf_jax.system.errors import UserError
@@ -52,7 +52,7 @@ def test_a_tilde_after_a_flag_is_the_home_folder(scene_dir, tmp_path, monkeypatc
 
 def test_without_a_scene_it_says_which_it_uses_and_on_a_cpu_how_long(scene_dir, tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
-    monkeypatch.setattr(reporter, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(duration, "_HOUR", 1e-9)
     caplog.set_level("INFO", "plnerf_jax")
     train.main([flag for flag in train_flags("", tmp_path) if "data_dir" not in flag])
     assert "built-in scene" in caplog.text and "--data_dir=FOLDER" in caplog.text
@@ -109,6 +109,7 @@ def test_presets_train_on_other_kinds_of_scene(preset, write, bindings, tmp_path
     assert all(np.isfinite(part).all() for part in run.render(run.cameras[0]))
 
 
+@pytest.mark.slow
 def test_a_run_is_scored_on_close_ups_with_a_nearer_plane(trained, tmp_path):
     builtin.write_scene(tmp_path / "close", (0.5, 0.5), size=24, views=(("test", 1),))
     for near, expected in ((None, 0.5), (1.25, 1.25)):
@@ -124,6 +125,7 @@ def test_a_run_is_rendered_another_way_into_another_folder(trained, tmp_path):
         run.with_bindings(["NeRF.width = 4"])
 
 
+@pytest.mark.slow
 def test_more_samples_steady_a_pixel(trained):
     few, many = (runs.pixel_spread(trained.with_bindings([f"Renderer.num_coarse = {n}"]), pixels=128) for n in (12, 96))
     assert 0 < many < few / 3

@@ -15,14 +15,14 @@ from plnerf_jax import config, runs
 from plnerf_jax.runs import folder
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.training import Pixels
-from tests.helpers import ROOT, tiny_config
+from tests.helpers import ROOT, slow, tiny_config
 from tests.scenes.captures import load
 from tests.training import host_drawing
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.mark.parametrize("field", ["nerf", "mipnerf", "diver", "grid", "feature_grid"])
+@pytest.mark.parametrize("field", ["nerf", *slow("mipnerf", "diver", "grid", "feature_grid")])
 def test_a_format_1_run_opens_renders_and_resumes_alike(field, tmp_path):
     """A resumed run need not draw the rays that its release would have, so here it is handed those."""
     stored = FIXTURES / "format_1"

@@ -29,6 +29,7 @@ def copy(trained, tmp_path):
     return dataclasses.replace(trained, folder=shutil.copytree(trained.folder, tmp_path / "run"))
 
 
+@pytest.mark.slow
 def test_each_variation_of_a_video_has_its_own_file(copy, caplog):
     plain = [f"--run={copy.folder}", "--frames=1", "--width=16"]
     render.main(plain)
@@ -40,12 +41,14 @@ def test_each_variation_of_a_video_has_its_own_file(copy, caplog):
     assert len(list(copy.folder.glob("videos/*_depth.mp4"))) == 4
 
 
+@pytest.mark.slow
 def test_a_file_of_bindings_renders_a_run_another_way(copy):
     scoring.main([f"--run={copy.folder}", "--skip", "--gin_configs=fixed_step.gin"])
     (found,) = (json.loads(path.read_text()) for path in copy.folder.glob("eval/*fixed_step*/metrics.json"))
     assert "Renderer.occupancy_margin = 0" in found["bindings"] and found["psnr"] > runs.evaluate(copy)["psnr"] - 1.5
 
 
+@pytest.mark.slow
 def test_bindings_that_are_recorded_are_applied(trained, tmp_path, caplog):
     camera = trained.cameras[0]
     shared = trained.with_bindings(["Renderer.shared_network = True"])
@@ -62,6 +65,7 @@ def test_bindings_that_are_recorded_are_applied(trained, tmp_path, caplog):
     assert caplog.text.count("has no effect") == 2 and runs.evaluate(idle, out_dir=tmp_path)["bindings"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("march", [False, True])
 @pytest.mark.parametrize("strategy", [strategies.Split(), strategies.GaussLaguerre()], ids=lambda s: s.name)
 def test_strategies_that_read_opacity_alone_skip_too(strategy, march):

@@ -81,6 +81,7 @@ def test_a_misspelt_scene_downloads_nothing(host):
     assert host.requests == 0
 
 
+@pytest.mark.slow
 def test_a_local_scene_trains_to_the_same_losses_and_outlives_its_folder(scene_dir, tmp_path):
     folder = shutil.copytree(scene_dir, tmp_path / "scene")
     depth = load(folder).views("test")[1].distances()

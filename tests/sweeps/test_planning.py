@@ -47,6 +47,7 @@ def test_paired_settings_move_together_and_win_over_small():
     assert found == [(8, 4, 32), (8, 4, 48), (16, 2, 32), (16, 2, 48)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("study", STUDIES, ids=lambda path: path.stem)
 def test_each_study_plans_at_both_sizes_and_its_published_rows_name_its_runs(study, scene_dir):
     plan = sweeps.plan(study)

@@ -83,6 +83,7 @@ def test_the_budget_follows_the_samples_with_few_changes():
     assert overflows == 1 and len(set(used)) < 10 and used[-3].shares[0] < 0.11 and used[-3].block_factor == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["skipping", "rows"])
 def test_training_is_the_cpus_both_within_the_budget_and_past_it(kind, scene_dir, trained, monkeypatch, caplog):
     """The overflow comes in the first of two dispatches that are sent together."""
@@ -115,6 +116,7 @@ def test_training_is_the_cpus_both_within_the_budget_and_past_it(kind, scene_dir
     assert min(trainer._planner(trainer.model).budget.shares) < 1
 
 
+@pytest.mark.slow
 def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeypatch):
     """Only steps 2 and 6 overflow, and the second is in the next dispatch. The grid has a regulariser with a period."""
     model, training, pixels = parts(tiny_config(scene_dir, "Grid.grow_at = ()", preset="fast.gin"))
@@ -146,6 +148,7 @@ def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeyp
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), found, expected)
 
 
+@pytest.mark.slow
 def test_images_are_the_cpus_and_a_close_up_overflows_the_budget_of_a_far_view(monkeypatch):
     monkeypatch.setattr(images.Model, "block_size", 256)
     space = dataclasses.replace(SPACE, isolated=True)
@@ -169,6 +172,7 @@ def test_a_dispatch_divides_the_intervals_between_logs():
     assert lengths == [5, 4, 1] and dispatch_length(model, training) == training.steps_per_dispatch
 
 
+@pytest.mark.slow
 def test_blocks_follow_the_memory_and_what_cannot_fit_is_said_beforehand(caplog):
     def model(preset, *bindings):
         settings = config.load(preset, bindings)
@@ -193,6 +197,7 @@ def test_blocks_follow_the_memory_and_what_cannot_fit_is_said_beforehand(caplog)
         devices.on_cpu()
 
 
+@pytest.mark.slow
 def test_the_doctor_sets_the_measured_step_beside_the_cards_estimate(scene_dir):
     with as_on("T4"):
         assert "the roofline estimate for the T4 is" in speed.timed(str(TINY), scene_dir)

@@ -106,6 +106,7 @@ def test_the_map_is_updated_as_on_the_host_and_survives_errors_that_are_not_fini
     np.testing.assert_array_equal(new.mass_before, Errors.of(pixels.sizes, np.stack(new[:3])).mass_before)
 
 
+@pytest.mark.slow
 def test_the_trainer_records_each_rays_error_in_its_tile_and_updates_the_map_when_due(scene_dir):
     model, training, pixels = parts(sparse_config(scene_dir))
     run, counted = Trainer(model, training, pixels), ErrorMap(pixels.sizes, training.error_sampling)
@@ -135,6 +136,7 @@ def test_photos_that_do_not_fit_take_equal_turns_and_a_batch_holds_the_pixels_th
         pools.Pools(pixels.pool, 5, room=8000)
 
 
+@pytest.mark.slow
 def test_a_run_whose_photos_take_turns_sees_them_all_and_resumes_exactly(scene_dir, monkeypatch):
     model, training, pixels = parts(sparse_config(scene_dir))
     monkeypatch.setattr(trainer, "pools_for", lambda *_: pools.Pools(pixels.pool, 12, room=2 * 5 * 4 * 24**2))
@@ -167,6 +169,7 @@ def test_a_cpus_devices_share_one_copy_of_the_photos(pixels):
     assert {part.data.unsafe_buffer_pointer() for part in placed.addressable_shards} == {pixels.pool.rgba.ctypes.data}
 
 
+@pytest.mark.slow
 def test_other_lengths_rates_and_weights_share_a_program_and_train_as_if_compiled_in(scene_dir):
     model, training, pixels = parts(tiny_config(scene_dir))
     changes = {"steps": 31, "learning_rate": 0.02, "decay": 0.01, "decay_from": 0.05, "warmup_steps": 2}

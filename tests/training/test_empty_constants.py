@@ -21,6 +21,7 @@ def test_an_empty_constant_is_seen():
     assert has_empty_constant(jax.pmap(lambda x: x | jnp.array([], bool).any()).lower(np.ones(1, bool)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("card", ["", "H100"])
 def test_a_step_that_compacts_nothing_has_no_empty_constant(scene_dir, monkeypatch, card):
     monkeypatch.setenv("PLNERF_CARD", card)

@@ -44,6 +44,7 @@ def needy(inputs, weight=gin.REQUIRED):
     return weight * inputs.passes[-1].opacity
 
 
+@pytest.mark.slow
 def test_each_term_is_logged_trained_stored_and_deaf_to_gins_globals(scene_dir, tmp_path, request):
     bindings = [IMPORT, "Training.losses = [@error_again, @clock]", "error_again.weight = 0.25", "offset.by = 2"]
     request.addfinalizer(gin.clear_config)

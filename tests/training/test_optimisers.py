@@ -48,6 +48,7 @@ def not_one_number(inputs):
     return inputs.params["fine"]["rgb"]["bias"]
 
 
+@pytest.mark.slow
 def test_the_trainer_takes_the_steps_of_a_plain_loop_over_loss_fn(scene_dir, monkeypatch):
     monkeypatch.setattr(shards, "LARGE", 50)  # Adam's update would now be shared among the devices.
     bindings = [IMPORT, "Training.optimiser = @clipped", "clipped.most = 0.05", "Training.losses = [@rgb_norm]"]

@@ -35,6 +35,7 @@ def test_rows_that_devices_would_split_draw_a_warning(batch_size, warns, scene_d
     assert ("Raise Training.batch_size to" in caplog.text) == warns
 
 
+@pytest.mark.slow
 def test_a_sparse_tables_samples_are_clipped(scene_dir):
     model, training, _ = parts(sparse_config(scene_dir))
     params = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), model.trial()[0])

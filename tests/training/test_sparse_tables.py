@@ -14,7 +14,7 @@ from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import loss_fn, ray_batch, sparse_tables
 from plnerf_jax.training.sparse_tables import SampledGradient, SparseTables
 from plnerf_jax.training.trainer import Trainer, initial_state
-from tests.helpers import sparse_config, tiny_config
+from tests.helpers import slow, sparse_config, tiny_config
 from tests.training.test_step import parts
 
 BOX = (-1, -1, -1), (1, 1, 2)
@@ -61,7 +61,7 @@ def hash_config(scene_dir, *bindings):
     return tiny_config(scene_dir, *bindings, preset="capture_gpu.gin")
 
 
-@pytest.mark.parametrize("configured", [sparse_config, hash_config])
+@pytest.mark.parametrize("configured", [sparse_config, *slow(hash_config)])
 def test_the_sampled_gradient_is_that_of_the_loss(scene_dir, configured):
     model, training, pixels = parts(configured(scene_dir, "Training.gradient_samples = 24"))
     params, tables = initial_state(model, training).params, SparseTables.of(model, training)
@@ -102,6 +102,7 @@ def test_the_l2_penalty_balances_the_photos_gradient_where_the_dense_loss_does()
     assert abs(sparse_tables.decayed(np.ones((1, 1)), np.zeros(1), 0.01, 1e-9, 0.0)[0]) < 1e-5, "No ray holds this row."
 
 
+@pytest.mark.slow
 def test_a_step_that_is_not_finite_leaves_the_tables_alone(scene_dir):
     model, training, pixels = parts(sparse_config(scene_dir))
     trainer = Trainer(model, training, pixels)

@@ -116,6 +116,7 @@ def test_the_released_program_still_takes_batches_from_the_host_and_skips_one_th
     jax.tree.map(np.testing.assert_array_equal, devices.unreplicate(after), state)
 
 
+@pytest.mark.slow
 def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
     def losses(*bindings):
         trainer = Trainer(*parts(tiny_config(scene_dir, *bindings)))
@@ -125,6 +126,7 @@ def test_the_constant_warm_up_is_the_constant_rule(scene_dir):
     assert warm[:2] == constant[:2] and warm[2] != constant[2]
 
 
+@pytest.mark.slow
 def test_the_step_is_traced_once(scene_dir, monkeypatch):
     traces, update = [], dispatch.train_step
     monkeypatch.setattr(dispatch, "train_step", lambda *a, **k: traces.append(1) or update(*a, **k))

@@ -61,6 +61,7 @@ def test_a_pixels_gradient_is_that_of_the_integral(rule):
     np.testing.assert_allclose(found, np.diff(ends)[:, 0] / 2e-4, atol=1e-4, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_under_linear_emission_empty_space_tints_nothing_and_gradients_stay_finite():
     random = np.random.default_rng(3)
     s, rgb = np.float32(np.sort(random.uniform(2, 6, (500, 8)))), np.float32(random.random((500, 8, 3)))

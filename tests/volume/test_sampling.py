@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import plnerf_jax as pl
+from tests.helpers import slow
 from tests.volume import oracle
 
 rules = pytest.mark.parametrize("rule", [pl.constant, pl.midpoint, pl.linear, pl.linear_colour])
@@ -61,7 +62,7 @@ PAPERS = (pl.constant, pl.surrogate, True), (pl.linear, pl.precise, True)
 
 @pytest.mark.parametrize(
     ("rule", "sampler", "with_mass"),
-    [pytest.param(*one, marks=[pytest.mark.slow] * (one not in PAPERS)) for one in PAIRINGS],
+    [*PAPERS, *slow(*(one for one in PAIRINGS if one not in PAPERS))],
 )
 def test_hard_rays_give_finite_ordered_samples_inside_the_ray(rule, sampler, with_mass):
     def draw(s, tau, u):
