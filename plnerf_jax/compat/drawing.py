@@ -120,7 +120,7 @@ class Feed:
         """Tells the error map of the rays' errors in these steps, and forgets their batches."""
         if self.errors and errors is not None:
             for step, each in enumerate(errors, first):
-                self.errors.record(*self._drawn[step][:3], each)
+                self.errors.record(*self._drawn[step][:3], each)  # type: ignore[arg-type]
             if end == self.next_update(first):
                 self.errors.update()
         self._drawn = {step: batch for step, batch in self._drawn.items() if step >= end}

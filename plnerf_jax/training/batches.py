@@ -74,10 +74,10 @@ class Pixels:
             self._mask is None or self._mask.any(),
             "The masks hide every pixel. White must mark what to keep.",
         )
-        arrays: Any = self._rgba.view(np.uint32)[:, 0], self._mask, self._distances, self._starts[:-1]
-        areas = np.array([view.scale**2 for view in self.views], np.float32)
-        of_views: Any = np.ones(len(self.views), bool), self.sizes.astype(np.int32), areas
-        self.pool = Pool(*arrays, *of_views, cut_out=not self._rgba[:, 3].all())  # All of them, on the host.
+        areas, held = np.array([view.scale**2 for view in self.views], np.float32), np.ones(len(self.views), bool)
+        parts: Any = self._rgba.view(np.uint32)[:, 0], self._mask, self._distances, self._starts[:-1], held
+        parts += self.sizes.astype(np.int32), areas, not self._rgba[:, 3].all()
+        self.pool = Pool(*parts)  # All of them, on the host.
 
     def _load(self, index: int) -> None:
         view, part = self.views[index], slice(*self._starts[index : index + 2])

@@ -6,7 +6,7 @@ All that it needs is on the devices, so the host only has to say "again".
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def _with_errors(errors: Errors, batch: Batch, stats: Stats, done: Array, taken:
     errors = errors.recorded(tile, stats.errors, taken)
     due = taken & (done % steps_between_updates(training.batch_size, training.steps) == 0)
 
-    def updated(changing: tuple[Array, ...]) -> tuple[Array, ...]:
+    def updated(changing: Any) -> Any:
         return Errors._make((*changing, errors.tiles)).updated(training.error_sampling)[:-1]
 
     return Errors._make((*platform().when_due(due, updated, errors[:-1]), errors.tiles))

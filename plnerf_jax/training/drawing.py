@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt8
+from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
 from plnerf_jax.system.tuning import fusion_barrier
 from plnerf_jax.training.capture import planarity
@@ -34,13 +34,13 @@ class Batch(NamedTuple):
 
 @fusion_barrier
 def draw(
-    pool: Pool, errors: Errors | None, seed: Array, step: Array, training: Drawing, rays: Int[Array, "rays"]
+    pool: Pool, errors: Errors | None, seed: ArrayLike, step: Array, training: Drawing, rays: Int[Array, "rays"]
 ) -> Batch:
     """The pixels of these rays of this step's batch, drawn by the map of `errors` if there is one."""
     key = jax.random.fold_in(jax.random.key(seed), step)
     total = training.batch_size
     in_rows = planarity.count(total) * planarity.ROW if is_on(training.planarity_weight) else 0
-    in_row, place, singles_before = planarity.places(rays, in_rows) if in_rows else (False, 0, rays)
+    in_row, place, singles_before = planarity.places(rays, in_rows) if in_rows else (rays < 0, 0 * rays, rays)
 
     def uniform(number: Array, *shape: int) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, jnp.uint32(_FIRST_KEY) + number.astype(jnp.uint32)), shape)

@@ -70,7 +70,7 @@ class Errors(NamedTuple):
     def of(cls, sizes: Int[np.ndarray, "views 2"], saved: Float[np.ndarray, "3 tiles"] | None = None) -> Self:
         """An even map of views of these sizes, or the one whose first three arrays were saved."""
         tiles = Tiles.of(sizes)
-        even = np.float32([[0], [0], [1]]).repeat(len(tiles.areas), axis=1)
+        even = np.array([[0], [0], [1]], np.float32).repeat(len(tiles.areas), axis=1)
         sums, counts, density = even if saved is None else saved
         return cls._make((sums, counts, density, _mass_before(density, tiles.areas), tiles))
 
@@ -87,7 +87,7 @@ class Errors(NamedTuple):
         )
         density = share * wanted / jnp.average(wanted, weights=self.tiles.areas) + (1 - share)
         density, masses = _with_masses(density, self.tiles.areas)
-        return self._make((_KEPT * self.sums, _KEPT * self.counts, density, masses, self.tiles))
+        return self._replace(sums=_KEPT * self.sums, counts=_KEPT * self.counts, density=density, mass_before=masses)
 
 
 def steps_between_updates(batch_size: int, steps: Array | int) -> Array:

@@ -1,51 +1,69 @@
 """The groups of `Training`'s settings. A function that is declared to take one can read no other, as mypy checks."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Protocol
 
 from jaxtyping import Array
 
 
-@dataclasses.dataclass(frozen=True)
 class Drawing(Protocol):
     """Which pixels a batch has."""
 
-    steps: int
-    batch_size: int
-    seed: int
-    crop_steps: int
-    crop_fraction: float
-    background_rate: float
-    one_view: bool
-    error_sampling: float
-    planarity_weight: float
+    @property
+    def steps(self) -> int: ...
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def crop_steps(self) -> int: ...
+    @property
+    def crop_fraction(self) -> float: ...
+    @property
+    def background_rate(self) -> float: ...
+    @property
+    def one_view(self) -> bool: ...
+    @property
+    def error_sampling(self) -> float: ...
+    @property
+    def planarity_weight(self) -> float: ...
 
     def phase_end(self, steps: int) -> int: ...
 
 
-@dataclasses.dataclass(frozen=True)
 class OfPhotos(Protocol):
     """What is learnt for each photo, and how fast beside the networks."""
 
-    fit_exposure: bool
-    refine_poses: bool
-    robust_threshold: float | None
-    exposure_rate: float
-    pose_rate: float
-    learning_rate: float
+    @property
+    def fit_exposure(self) -> bool: ...
+    @property
+    def refine_poses(self) -> bool: ...
+    @property
+    def robust_threshold(self) -> float | None: ...
+    @property
+    def exposure_rate(self) -> float: ...
+    @property
+    def pose_rate(self) -> float: ...
+    @property
+    def learning_rate(self) -> float: ...
 
 
-@dataclasses.dataclass(frozen=True)
 class Optimising(Protocol):
     """The optimiser and its schedule."""
 
-    steps: int
-    batch_size: int
-    optimiser: str | Callable[..., Any]
-    adam_beta2: float
-    adam_epsilon: float
-    clip_gradients: float | None
-    weight_decay: float
+    @property
+    def steps(self) -> int: ...
+    @property
+    def batch_size(self) -> int: ...
+    @property
+    def optimiser(self) -> str | Callable[..., Any]: ...
+    @property
+    def adam_beta2(self) -> float: ...
+    @property
+    def adam_epsilon(self) -> float: ...
+    @property
+    def clip_gradients(self) -> float | None: ...
+    @property
+    def weight_decay(self) -> float: ...
 
     def rate(self, step: Array) -> Array: ...

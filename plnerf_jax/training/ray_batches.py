@@ -93,7 +93,7 @@ def sum_over_devices(results: Any) -> Any:
 
 def squared_norm(grads: Params) -> Float[Array, ""]:
     leaves = jax.tree.leaves(grads, is_leaf=lambda node: isinstance(node, Summed))
-    return sum((x.square if isinstance(x, Summed) else jnp.vdot(x, x) for x in leaves), jnp.zeros(()))
+    return jnp.asarray(sum(x.square if isinstance(x, Summed) else jnp.vdot(x, x) for x in leaves), jnp.float32)
 
 
 def apart(results: Any) -> tuple[Any, Any]:

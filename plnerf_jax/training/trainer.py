@@ -120,7 +120,7 @@ def lowered_steps(
     fixed, numbers = traced.split(training, model)
     state = _seeded_state.eval_shape(model, fixed, pixels.photos, 0)
     state = state._replace(optimiser=layout_of(model, training).shapes(state.optimiser))
-    errors, step = Errors.of(pixels.sizes) if training.error_sampling else None, np.int32(0)
+    errors, step = Errors.of(pixels.sizes) if training.error_sampling else None, jnp.int32(0)
     overview, pool = pixels.overview(model.space, training.seed), pools_for(model, training, pixels).shapes()
     arguments = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((jax.local_device_count(), *x.shape), x.dtype, sharding=sharding),

@@ -56,9 +56,10 @@ def run(
         jobs.carry_out(Job("survey", "Scene", files, bindings, f"{scratch}/survey", report.stem, end), cache)
         if report.figure("side"):
             small, at_once = _sizes(report, part, asked)
-            chosen = {name: ([name], []) for name in presets or ()} or {"checks": _CHECKED, "paper": _PAPER}.get(
-                part, _FAST
-            )
+            chosen: Models = {name: ([name], []) for name in presets or ()} or {
+                "checks": _CHECKED,
+                "paper": _PAPER,
+            }.get(part, _FAST)
             shrunk = ["small.gin"] if small and part != "fast" else []
             work = [
                 Job("", name, [*own, *shrunk, *files], [*more, *small, *bindings], f"{scratch}/{i}", report.stem)

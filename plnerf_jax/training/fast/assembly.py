@@ -70,7 +70,8 @@ def wrapped_step(
 
 def stats_of(metrics: Any, finite: Array, budget: Budget | None, wanted: Array | bool) -> Stats:
     """What the trainer is told of a step, from the results of `take_step`."""
-    stats = Stats(jnp.asarray(sum(metrics.terms.values())), *metrics[1:3], finite, metrics.terms, metrics.errors)
+    loss = jnp.asarray(sum(metrics.terms.values()))
+    stats = Stats(loss, metrics.mse, metrics.opacity, finite, metrics.terms, metrics.errors)
     if budget is None:
         return stats
     if not isinstance(metrics, capacities.Counted):

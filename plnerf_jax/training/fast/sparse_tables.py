@@ -212,7 +212,7 @@ class SparseTables(NamedTuple):
 
 def _users(program: Any, variable: Any) -> list[str]:
     """The operations of a jaxpr that take this variable, or that take it in another shape."""
-    names = []
+    names: list[str] = []
     for equation in (one for one in program.eqns if any(given is variable for given in one.invars)):
         reshapes = equation.primitive.name in ("reshape", "broadcast_in_dim", "stop_gradient")
         names += _users(program, equation.outvars[0]) if reshapes else [equation.primitive.name]
