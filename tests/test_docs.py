@@ -16,8 +16,7 @@ import pytest
 
 from docs.tools import hooks, reference
 from plnerf_jax import config, diagnostics, pose, runs, sweeps, train
-from plnerf_jax.config.registry import SECTIONS, registered
-from plnerf_jax.config.values import settings_of
+from plnerf_jax.config.registry import SECTIONS, registered, settings_of
 from plnerf_jax.rendering import Model
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin

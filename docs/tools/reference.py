@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from plnerf_jax.config.functions import text_of
-from plnerf_jax.config.registry import SECTIONS, registered
-from plnerf_jax.config.values import settings_of
+from plnerf_jax.config.registry import SECTIONS, registered, settings_of
 from plnerf_jax.sweeps.design import Sweep
 
 DOCS = Path(__file__).parents[1]

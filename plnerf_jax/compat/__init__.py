@@ -2,7 +2,8 @@
 
 `install` adds an import hook. It serves the modules that have moved, and gives every other module of the package its
 old names as it is imported. `names.py` lists them, and `members.py` applies them to classes and functions. The other
-files hold released functions whose work is now done another way.
+files hold released functions whose work is now done another way. `gin_hooks.py` adds the released rules
+for gin files, such as conditional lines, to `config`.
 """
 
 import importlib
@@ -84,8 +85,11 @@ class _Present:
         self._loader = loader
 
     def exec_module(self, module: ModuleType) -> None:
+        program_has_gin = "gin" in sys.modules
         self._loader.exec_module(module)
         _add_old_names(module)
+        if module.__name__ == f"{_PREFIX}config":
+            importlib.import_module(f"{_PREFIX}compat.gin_hooks").install(program_has_gin)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_loader"), name)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 MOVED = {
     **{name: f"system.{name}" for name in ("cli", "clusters", "devices", "errors", "files", "torch_files")},
     "config.axes": "sweeps.design",
+    "config.earlier": "compat.gin_stored",
     "config.whole": "config.run_config",
     "evaluation.chamfer": "meshing.chamfer",
     "evaluation.layout": "checks.layout",
@@ -47,8 +48,14 @@ MOVED = {
 # Where to look for the names that a module has lost.
 ELSEWHERE = {
     "compat.cones": ("geometry.cones",),
+    "compat.gin_stored": ("runs.stored_gin",),
     "compat.passes": ("rendering.strategies.voxels",),
+    "config.binding": ("compat.gin_names",),
+    "config.build": ("runs.stored_gin",),
+    "config.functions": ("system.names",),
     "config.ignored": ("compat.gin_names",),
+    "config.state": ("compat.gin_names", "compat.gin_global", "compat.gin_shared", "config.registry"),
+    "config.values": ("config.registry",),
     "evaluation.path_files": ("geometry.camera_paths",),
     "fields.base": ("compat.passes",),
     "geometry.camera_paths": ("evaluation.path_files",),

@@ -1,6 +1,6 @@
-"""The one place that knows gin. It turns gin's bindings into frozen dataclasses, once, and nothing else reads them.
+"""The one place that knows gin. It parses gin files, binds their names, and freezes the result into dataclasses.
 
-Importing it makes the settings, the built-in names and the packaged files known to gin.
+Importing it makes the settings and the built-in names known to gin.
 """
 
 from plnerf_jax.config.build import from_gin, load

@@ -1,38 +1,32 @@
 """A user's functions with their bindings frozen in, and their names in a `config.gin`."""
 
 import ast
-import contextlib
 import dataclasses
 import inspect
 import logging
-import re
-import sys
-import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, cast
 
 import gin
 import numpy as np
 from gin.config import Configurable, ConfigurableReference
 
-from plnerf_jax.config import state
-from plnerf_jax.config.binding import bind_all, imported, mapped
+from plnerf_jax.config.binding import bind
 from plnerf_jax.config.parsing import Reference, parse
-from plnerf_jax.config.registry import REFERENCES, registered
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.registry import REFERENCES, adopt, configurable_of, named, registered
+from plnerf_jax.config.state import Binding, isolated
 from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.strategies import Strategy
 from plnerf_jax.system.errors import require
+from plnerf_jax.system.names import imported, items, made_up_name, mapped, module_of, path_of
 
 _log = logging.getLogger(__name__)
 
 
 class FrozenBindings(BindingsScope):
-    @contextlib.contextmanager
-    def in_force(self) -> Iterator[None]:
-        with state.isolated():
-            bind_all(parse([], [f"{name} = {value}" for name, value in self.bindings]))
-            yield
+    def in_force(self) -> AbstractContextManager[None]:
+        return isolated(bind(parse([], [f"{name} = {value}" for name, value in self.bindings])))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,11 +53,8 @@ class Bound:
             return None
         bound = self.keywords
         first, *rest = inspect.signature(self.function).parameters.values()
-        missing = [
-            p
-            for p in rest
-            if (p.default is p.empty or p.default is gin.REQUIRED) and p.name not in bound and "*" not in str(p)
-        ]
+        free = [p for p in rest if p.name not in bound and "*" not in str(p)]
+        missing = [p for p in free if p.default is p.empty or p.default is gin.REQUIRED]
         return inspect.Signature([first, *(inspect.Parameter(p.name, p.KEYWORD_ONLY) for p in missing)])
 
     @property
@@ -82,22 +73,20 @@ class Bound:
 
     @property
     def configurable(self) -> Configurable:
-        found = state.configurable_of(self.function)
-        assert found is not None
-        return found
+        return cast(Configurable, configurable_of(self.function))
 
 
 def freeze(own: Sequence[Binding], used: Sequence[Any]) -> FrozenBindings:
-    """The bindings of functions that are not settings. `used` has the values of those that are."""
-    things = [thing for value in (*used, *(b.value for b in own)) for thing in _things(value)]
-    wanted = {found.selector for thing in things if (found := state.configurable_of(thing))}
+    """The imports, and the bindings of functions that are not settings. `used` has the values of those that are."""
+    things = [thing for value in (*used, *(b.value for b in own if b.setting)) for thing in _things(value)]
+    wanted = {found.selector for thing in things if (found := configurable_of(thing))}
     # What a script binds for itself is no part of a run that can be opened without that script.
-    scripted = any(_module(thing) == "__main__" or name_of(thing).startswith("__main__.") for thing in things)
+    scripted = any(module_of(thing) == "__main__" or name_of(thing).startswith("__main__.") for thing in things)
     lines: dict[str, str] = {}
-    modules = set(state.imports())
-    for binding in own:
-        function = state.named(binding.section)
-        if function is None or (_module(function.wrapped) == "__main__" and not scripted):
+    modules = {b.value for b in own if not b.section and not b.value.startswith("__gin__")}
+    for binding in (binding for binding in own if binding.setting):
+        function = named(binding.section)
+        if function is None or (module_of(function.wrapped) == "__main__" and not scripted):
             continue
         name, value = "/".join(filter(None, (binding.scope, binding.name))), text_of(binding.value)
         if _is_literal(binding.value):
@@ -115,13 +104,12 @@ def freeze(own: Sequence[Binding], used: Sequence[Any]) -> FrozenBindings:
 def frozen_function(value: Any, bindings_scope: BindingsScope) -> Any:
     """The function itself if no binding can reach it, and otherwise a `Bound`."""
     referred = isinstance(value, ConfigurableReference)
-    found = value.configurable if referred else state.configurable_of(value)
-    if found is None:
+    if (found := configurable_of(value)) is None:
         return value
     scope, makes = ("/".join(value.scopes), value.evaluate) if referred else ("", False)
     makes = makes or inspect.isclass(found.wrapped)
     bound = any(name.rpartition("/")[2].rpartition(".")[0] == found.selector for name, _ in bindings_scope.bindings)
-    decorated = imported(_path(found.wrapped)) is found.wrapper
+    decorated = imported(path_of(found.wrapped)) is found.wrapper
     return Bound(found.wrapper, scope, makes, bindings_scope) if scope or makes or bound or decorated else found.wrapped
 
 
@@ -129,11 +117,10 @@ def text_of(value: Any) -> str:
     """`value` as gin writes it."""
 
     def plain(item: Any) -> Any:
-        if isinstance(item, ConfigurableReference):
-            item = Bound(item.configurable.wrapper, "/".join(item.scopes), item.evaluate, BindingsScope())
-        if isinstance(item, Bound):
-            name = "/".join(filter(None, (item.scope, name_of(item.configurable.wrapped))))
-            return Reference(name, "@{}()" if item.makes else "@{}")
+        if isinstance(item, Bound | ConfigurableReference):
+            scopes, makes = ([item.scope], item.makes) if isinstance(item, Bound) else (item.scopes, item.evaluate)
+            name = "/".join(filter(None, (*scopes, name_of(item.configurable.wrapped))))
+            return Reference(name, "@{}()" if makes else "@{}")
         if isinstance(item, Strategy) or callable(item):
             return Reference(name_of(type(item) if isinstance(item, Strategy) else item))
         return item.item() if isinstance(item, np.generic) else item
@@ -146,9 +133,9 @@ def name_of(thing: Any) -> str:
 
     One that cannot be imported, such as a closure or a partial, gets a name in `__main__` that only this process knows.
     """
-    found = state.configurable_of(thing)
+    found = configurable_of(thing)
     thing = found.wrapped if found else thing
-    path = _path(thing)
+    path = path_of(thing)
     importable = imported(path) in ((found.wrapped, found.wrapper) if found else (thing,))
     if inspect.isclass(thing) or not importable or path.startswith(("plnerf_jax.", "__main__.")):
         for kind in REFERENCES.values():
@@ -157,26 +144,17 @@ def name_of(thing: Any) -> str:
                     return name
     if importable or found:
         return found.selector if found and not importable else path
-    cells = [cell.cell_contents for cell in getattr(thing, "__closure__", None) or ()]
-    made_of = getattr(thing, "__dict__", None), getattr(getattr(thing, "__code__", None), "co_code", None), cells
-    text = re.sub(r" at 0x\w+", "", repr((thing, getattr(thing, "__defaults__", None), made_of)))
-    return state.adopt(thing, f"{path.rpartition('.')[2]}_{zlib.crc32(text.encode()):08x}", "__main__").selector
+    return adopt(thing, made_up_name(thing), "__main__").selector
 
 
 def modules_of(value: Any) -> set[str]:
     """What must be imported for the names in `value` to be known."""
-    found = {_path(t).rpartition(".")[0] for t in _things(value) if not name_of(t).startswith("__main__.")}
+    found = {path_of(t).rpartition(".")[0] for t in _things(value) if not name_of(t).startswith("__main__.")}
     return {name for name in found if name.partition(".")[0] not in ("plnerf_jax", "__main__", "gin")}
 
 
 def scopes_of(value: Any) -> list[BindingsScope]:
     return [item.bindings_scope for item in items(value) if isinstance(item, Bound)]
-
-
-def items(value: Any) -> list[Any]:
-    found: list[Any] = []
-    mapped(found.append, value)
-    return found
 
 
 def _things(value: Any) -> list[Any]:
@@ -193,17 +171,3 @@ def _is_literal(value: Any) -> bool:
     except (ValueError, SyntaxError):
         return False
     return True
-
-
-def _module(thing: Any) -> str:
-    return (getattr(thing, "__module__", None) or "__main__").replace("__mp_main__", "__main__")
-
-
-def _path(thing: Any) -> str:
-    """Where it is defined, or for a private module a public one that offers it, as `jax.nn` does."""
-    module, name = _module(thing), re.sub(r"\W", "", getattr(thing, "__name__", type(thing).__name__))
-    package = module.partition(".")[0]
-    if "._" in module:
-        public = [m for m in list(sys.modules) if m.partition(".")[0] == package and "._" not in m]
-        module = min((m for m in public if vars(sys.modules[m]).get(name) is thing), key=len, default=module)
-    return f"{module}.{name}"

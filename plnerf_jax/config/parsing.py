@@ -1,4 +1,4 @@
-"""From gin files and bindings to a flat list of statements, each of which knows where it was written."""
+"""Parse: from gin files and bindings to a flat list of statements, each of which knows where it was written."""
 
 import dataclasses
 import importlib
@@ -9,20 +9,18 @@ from typing import Any
 
 from gin import config_parser
 
-from plnerf_jax.config import earlier, limits, state
 from plnerf_jax.config.registry import SECTIONS
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.state import Binding, isolated
 from plnerf_jax.posing.pipeline import began_in
 from plnerf_jax.system.errors import UserError, require, shortened, suggest
 from plnerf_jax.system.files import local_path, read_text
+from plnerf_jax.system.limits import MOST_NESTED, Tally
 
 _PACKAGE = Path(__file__).parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
 PACKAGED = next(path for path in (_PACKAGE / "gin_configs", _PACKAGE.parent / "gin_configs") if path.is_dir())
 ON_COMMAND_LINE = "the binding"  # How `Binding.where` starts for one that is not from a file.
 SCENE = "scene"  # The folder of a run in which photos that came with no poses are posed.
-
-state.search_last(PACKAGED)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,30 +50,14 @@ class _Delegate(config_parser.ParserDelegate):
         return Reference(macro_name, "%{}")
 
 
-class _Tally:
-    """How much one configuration has read. A file counts each time that it is included."""
-
-    def __init__(self) -> None:
-        self._files = self._characters = 0
-
-    def add(self, text: str, source: str, is_file: bool) -> None:
-        self._files += is_file
-        self._characters += len(text)
-        require(
-            self._files <= limits.MOST_FILES and self._characters <= limits.MOST_CHARACTERS,
-            f"With {source}, the configuration has read over {limits.MOST_FILES:,} files or "
-            f"{limits.MOST_CHARACTERS:,} characters. Check that it is the right one, and include each file only once.",
-        )
-        limits.check_text(text, source)
-
-
 def parse(files: Sequence[str | Path], bindings: Sequence[str] = ()) -> list[Binding]:
     """Every statement in the order in which it applies, with includes followed and modules imported."""
-    tally = _Tally()
-    with state.isolated():  # A locked gin would refuse what a module registers.
+    tally = Tally()
+    with isolated():  # A locked gin would refuse what a module registers.
         found = [binding for name in files for binding in _parse_file(find(name), (), tally)]
-        texts = (list(_parse_text(text, f"{ON_COMMAND_LINE} {shortened(text, 200)!r}", (), tally)) for text in bindings)
-        return found + [binding for parsed in texts for binding in earlier.completed(parsed)]
+        for text in bindings:
+            found += _parse_text(text, f"{ON_COMMAND_LINE} {shortened(text, 200)!r}", (), tally)
+        return found
 
 
 def find(name: str | Path, beside: Path | None = None) -> Path:
@@ -90,30 +72,22 @@ def find(name: str | Path, beside: Path | None = None) -> Path:
     raise UserError(f"There is no config file {name}. {suggest(Path(name).name, known)}")
 
 
-def _parse_file(path: Path, parents: tuple[Path, ...], tally: _Tally) -> list[Binding]:
+def _parse_file(path: Path, parents: tuple[Path, ...], tally: Tally) -> Iterator[Binding]:
     require(path.resolve() not in parents, f"{path} includes itself. Rename it, or remove that include.")
     require(
-        len(parents) <= limits.MOST_NESTED,
-        f"{path} lies at the end of a chain of over {limits.MOST_NESTED} includes. Include the files side by side.",
+        len(parents) <= MOST_NESTED,
+        f"{path} lies at the end of a chain of over {MOST_NESTED} includes. Include the files side by side.",
     )
-    found = earlier.completed(list(_parse_text(read_text(path), str(path), (*parents, path.resolve()), tally)))
-    return _with_own_scene(found, path.resolve().parent) if path.name == "config.gin" else found
+    scene = path.resolve().parent / SCENE
+    for binding in _parse_text(read_text(path), str(path), (*parents, path.resolve()), tally):
+        # A run's config.gin means the scene that was posed beside it, wherever the run lay when it was written.
+        names_it = (path.name, binding.name) == ("config.gin", "Data.dir") and Path(str(binding.value)).name == SCENE
+        yield binding._replace(value=str(scene.resolve())) if names_it and began_in(scene) else binding
 
 
-def _with_own_scene(bindings: list[Binding], run: Path) -> list[Binding]:
-    """A run's `config.gin` means the scene that was posed beside it, wherever the run lay when it was written."""
-
-    def is_own(binding: Binding) -> bool:
-        return binding.name == "Data.dir" and Path(str(binding.value)).name == SCENE and began_in(run / SCENE)
-
-    return [
-        binding._replace(value=str((run / SCENE).resolve())) if is_own(binding) else binding for binding in bindings
-    ]
-
-
-def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: _Tally) -> Iterator[Binding]:
+def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: Tally) -> Iterator[Binding]:
     tally.add(text, source, bool(parents))
-    delegate = _Delegate()
+    delegate, preset = _Delegate(), False
     for statement in _statements(text, delegate, source, bool(parents)):
         where = f"{source}, line {statement.location.line_num}" if parents else source
         if isinstance(statement, config_parser.IncludeStatement):
@@ -133,7 +107,9 @@ def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: _Tally
             last = statement.selector.rpartition(".")[2]
             ours = last in (*SECTIONS, "Sweep") and statement.selector.startswith("plnerf_jax.")
             section = last if ours else delegate.in_full(statement.selector)
-            yield Binding(statement.scope, section, statement.arg_name, statement.value, where)
+            if (section, statement.arg_name) == ("IS_PRESET", ""):
+                preset = statement.value is True
+            yield Binding(statement.scope, section, statement.arg_name, statement.value, where, preset, preset)
 
 
 def _statements(text: str, delegate: _Delegate, source: str, is_file: bool) -> Iterator[Any]:

@@ -1,56 +1,34 @@
 """The sections and the short names that gin knows."""
 
+import contextlib
 import dataclasses
-from typing import Any, ClassVar, Literal, TypeVar
+import inspect
+from typing import Any, Literal, TypeVar
 
+import gin
+from gin import config as engine
+from gin.config import Configurable, ConfigurableReference
+
+from plnerf_jax import fields
 from plnerf_jax.config import state
 from plnerf_jax.evaluation.settings import Evaluation
-from plnerf_jax.fields import DIVeR, FeatureGrid, Field, Grid, HashGrid, MipNeRF, NeRF, base
-from plnerf_jax.rendering import strategies
-from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.fields.settings import SET_FROM_OUTSIDE, ModelSettings
+from plnerf_jax.rendering import Renderer, Strategy, strategies
 from plnerf_jax.scenes.settings import Data
-from plnerf_jax.system.errors import require, suggest
+from plnerf_jax.system.errors import UserError, require, suggest
 from plnerf_jax.training.settings import Training
 from plnerf_jax.volume import authors, node_samplers, rules, sampling
 
 Kind = Literal["field", "strategy", "rule", "sampler", "activation", "loss"]
 T = TypeVar("T")
 
+SECTIONS: dict[str, type] = {"Model": ModelSettings} | {c.__name__: c for c in (Renderer, Training, Data, Evaluation)}
 # The kind of thing that each setting of that name refers to.
-REFERENCES: dict[str, Kind] = {
-    "field": "field",
-    "strategy": "strategy",
-    "quadrature": "rule",
-    "sampler": "sampler",
-    "activation": "activation",
-    "losses": "loss",
-}
-
+REFERENCES: dict[str, Kind] = {"field": "field", "strategy": "strategy", "quadrature": "rule", "sampler": "sampler"}
+REFERENCES |= {"activation": "activation", "losses": "loss"}
+# The complete selector of each of our names. gin would find `@constant` ambiguous with its own.
+SHORT_NAMES: dict[str, str] = {}
 _registered: dict[Kind, dict[str, Any]] = {kind: {} for kind in REFERENCES.values()}
-
-
-@dataclasses.dataclass(frozen=True)
-class ModelSettings:
-    """Which field is trained, and the precision of its matrix products."""
-
-    field: type[Field] = NeRF  # @NeRF, @MipNeRF, @DIVeR, @Grid, @HashGrid, @FeatureGrid, or your own.
-    # The type of the inputs to the networks' matrix products. Parameters and the maths along a ray stay float32.
-    dtype: Literal["float32", "bfloat16"] = "float32"
-    # How far those products may round float32 inputs. None takes the device's default, which keeps 10 bits of
-    # mantissa on a recent GPU, 7 on a TPU and all on a CPU. 'highest' keeps all everywhere.
-    precision: Literal["bfloat16", "tensorfloat32", "highest"] | None = None
-    # Keep the activations between layers, and their gradients, in bfloat16. It is for @NeRF, @MipNeRF and @DIVeR.
-    mixed_precision: bool = False
-
-    name: ClassVar[str] = "Model"  # In gin.
-
-
-def section_name(section: type) -> str:
-    """What gin files call a class of settings."""
-    return getattr(section, "name", None) or section.__name__
-
-
-SECTIONS: dict[str, type] = {section_name(cls): cls for cls in (ModelSettings, Renderer, Training, Data, Evaluation)}
 
 
 def register(kind: Kind, thing: T) -> T:
@@ -58,7 +36,7 @@ def register(kind: Kind, thing: T) -> T:
     require(kind in _registered, f"Cannot register a {kind!r}. {suggest(kind, _registered)}")
     name = thing.__name__  # type: ignore[attr-defined]
     name = getattr(thing, "name", name) if kind == "strategy" else name
-    _registered[kind][name] = state.adopt(thing, name, thing.__module__ or "__main__", alias=True).wrapped
+    _registered[kind][name] = adopt(thing, name, thing.__module__ or "__main__", alias=True).wrapped
     return thing
 
 
@@ -66,8 +44,57 @@ def registered(kind: Kind) -> dict[str, Any]:
     return _registered[kind]
 
 
+def section_name(section: type) -> str:
+    """What gin files call a class of settings."""
+    return getattr(section, "name", None) or section.__name__
+
+
+def is_section(thing: Any) -> bool:
+    """Whether its bindings are a dataclass's fields, and so are checked and always written out."""
+    part = inspect.isclass(thing) and issubclass(thing, fields.Field | Strategy)
+    return dataclasses.is_dataclass(thing) if part else thing in SECTIONS.values()
+
+
+def settings_of(section: type) -> dict[str, Any]:
+    """The name and type of each setting of a dataclass."""
+    hidden = SET_FROM_OUTSIDE if issubclass(section, fields.Field) else {"bindings_scope"}
+    return {field.name: field.type for field in dataclasses.fields(section) if field.init and field.name not in hidden}
+
+
+def named(selector: str) -> Configurable | None:
+    try:
+        return engine._REGISTRY.get_match(SHORT_NAMES.get(selector, selector))
+    except KeyError:
+        options = " or ".join(engine._REGISTRY.matching_selectors(selector))
+        raise UserError(f"{selector} could be {options}. Give its name in full.") from None
+
+
+def owner_of(binding: state.Binding) -> Any:
+    """The class or function that a binding with a complete name is for."""
+    return engine._REGISTRY[binding.section].wrapped if binding.setting else None
+
+
+def configurable_of(thing: Any) -> Configurable | None:
+    """What gin has registered for a function, a class or a reference to one."""
+    if isinstance(thing, ConfigurableReference):
+        return thing.configurable
+    return engine._inverse_lookup(thing) if callable(thing) else None
+
+
+def adopt(thing: Any, name: str, module: str, alias: bool = False) -> Configurable:
+    """Makes `thing` configurable and leaves it unchanged. With `alias`, `name` alone is enough to mean it."""
+    found = configurable_of(thing)
+    if found is None or named(found.selector) is not found:
+        with state.isolated(), contextlib.nullcontext() if engine._INTERACTIVE_MODE else engine.interactive_mode():
+            gin.external_configurable(thing, name, module)
+        found = engine._INVERSE_REGISTRY[thing]
+    if alias:
+        SHORT_NAMES[name] = found.selector
+    return found
+
+
 _BUILT_IN: dict[Kind, Any] = {
-    "field": (NeRF, MipNeRF, DIVeR, Grid, HashGrid, FeatureGrid),
+    "field": (fields.NeRF, fields.MipNeRF, fields.DIVeR, fields.Grid, fields.HashGrid, fields.FeatureGrid),
     "strategy": strategies.BUILT_IN.values(),
     "rule": (
         rules.constant,
@@ -78,10 +105,10 @@ _BUILT_IN: dict[Kind, Any] = {
         rules.linear_left,
     ),
     "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped),
-    "activation": (base.relu, base.softplus, base.sharp_softplus, base.exp),
+    "activation": (fields.base.relu, fields.base.softplus, fields.base.sharp_softplus, fields.base.exp),
 }
 for _name, _section in SECTIONS.items():
-    state.adopt(_section, _name, _section.__module__, alias=True)
+    adopt(_section, _name, _section.__module__, alias=True)
 for _kind, _things in _BUILT_IN.items():
     for _thing in _things:
         register(_kind, _thing)

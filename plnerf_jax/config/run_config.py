@@ -3,13 +3,11 @@
 import dataclasses
 from typing import Any, Self
 
-import jax.numpy as jnp
-
 from plnerf_jax.config import functions
-from plnerf_jax.config.registry import ModelSettings, section_name
-from plnerf_jax.config.values import is_section, settings_of
+from plnerf_jax.config.registry import is_section, settings_of
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import Field, NeRF
+from plnerf_jax.fields.settings import ModelSettings
 from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.settings import Renderer
@@ -70,46 +68,40 @@ class Config:
             previous = section
         return "\n".join(lines).lstrip() + "\n"
 
+    def is_default(self, name: str) -> bool:
+        """Whether this setting has its default value."""
+        section, _, setting = name.rpartition(".")
+        part = self._sections()[section]
+        return getattr(part, setting) == getattr(type(part), setting, None)
+
     def is_open(self, name: str) -> bool:
         """Whether this setting applies, and has a preset's or the default value that the user did not give."""
-        if name not in (values := self.values()):
-            return False
-        pair, (section, _, setting) = (name, self.settings()[name]), name.rpartition(".")
-        default = getattr(type(self._parts()[section]), setting)
-        return pair not in self.chosen and (pair in self.excused or values[name] == default)
+        pair = name, self.settings().get(name)
+        return name in self.values() and pair not in self.chosen and (pair in self.excused or self.is_default(name))
 
     def with_values(self, values: dict[str, Any]) -> Self:
-        """This configuration with settings of its field, strategy, `Renderer` or `Training` replaced, by gin name."""
-        parts = self._parts()
+        """This configuration with these settings replaced, by gin name. Those of `Model` cannot be."""
+        parts = {name: part for name, part in self._sections().items() if name != "Model"}
         for name, value in values.items():
             section, _, setting = name.rpartition(".")
             parts[section] = dataclasses.replace(parts[section], **{setting: value})
-        field, strategy, renderer, training = parts.values()
+        field, renderer, strategy, training, data, evaluation = parts.values()
         if strategy != self.strategy:
             renderer = dataclasses.replace(renderer, strategy=strategy)
-        return dataclasses.replace(self, field=field, renderer=renderer, training=training)
-
-    def _parts(self) -> dict[str, Any]:
-        own = {functions.name_of(type(part)): part for part in (self.field, self.strategy)}
-        return own | {"Renderer": self.renderer, "Training": self.training}
+        changed = dataclasses.replace(self, field=field, renderer=renderer)
+        return dataclasses.replace(changed, training=training, data=data, evaluation=evaluation)
 
     def values(self) -> dict[str, Any]:
         """The value of every setting that applies, by its gin name."""
-        precision = jnp.dtype(self.field.dtype).name, self.field.matmul_precision, self.field.mixed_precision
-        model = ModelSettings(type(self.field), *precision)  # type: ignore[arg-type]
-        parts = [self.field, self.strategy]
-        named = [(functions.name_of(type(part)), part) for part in parts if is_section(type(part))]
-        sections = [
-            (section_name(type(s)), s) for s in (model, self.renderer, self.training, self.data, self.evaluation)
-        ]
-        found = {
-            f"{name}.{setting}": getattr(section, setting)
-            for name, section in (sections[0], named[0], sections[1], *named[1:], *sections[2:])
-            for setting in settings_of(type(section))
-        }
-        unused = self.unused_settings()
-        found["Training.losses"] = list(self.training.losses)
+        parts = {name: part for name, part in self._sections().items() if is_section(type(part))}
+        found = {f"{name}.{s}": getattr(part, s) for name, part in parts.items() for s in settings_of(type(part))}
+        found["Training.losses"], unused = list(self.training.losses), self.unused_settings()
         return {name: value for name, value in found.items() if name not in unused}
+
+    def _sections(self) -> dict[str, Any]:
+        model = {"Model": ModelSettings.of(self.field), functions.name_of(type(self.field)): self.field}
+        model |= {"Renderer": self.renderer, functions.name_of(type(self.strategy)): self.strategy}
+        return model | {"Training": self.training, "Data": self.data, "Evaluation": self.evaluation}
 
     def _bindings_scopes(self) -> list[BindingsScope]:
         return [*functions.scopes_of(self.values()), self.renderer.bindings_scope]

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from plnerf_jax.config import Config, ignored
-from plnerf_jax.config.build import load_stored, load_to_render
+from plnerf_jax.config.build import load_stored
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.cameras import Camera
@@ -25,6 +25,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.runs.folder import Record, lacks_converted_weights
+from plnerf_jax.runs.stored_gin import load_to_render
 from plnerf_jax.scenes import bounds
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system import devices

@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from plnerf_jax.config import state
-from plnerf_jax.config.binding import Macros, bind_all
+from plnerf_jax.config.binding import Macros, bind
 from plnerf_jax.config.build import build
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, Binding, find, parse
 from plnerf_jax.config.run_config import Config
@@ -97,11 +96,9 @@ class Design:
 
     def __init__(self, files: Sequence[str | Path], bindings: Sequence[str] = ()) -> None:
         found = parse(files, bindings)
-        with state.isolated():
-            bind_all([b for b in found if not b.setting])
-            own = [b for b in found if b.section == "Sweep" or b.name == "Data.dir"]
-            macros = Macros()
-            own = [b._replace(value=macros.replaced(b.value, b.where)) for b in own]
+        macros = Macros(bind([b for b in found if not b.setting]))
+        own = [b for b in found if b.section == "Sweep" or b.name == "Data.dir"]
+        own = [b._replace(value=macros.replaced(b.value, b.where)) for b in own]
         self.sweep = Sweep(**{b.setting: checked(b, {"Sweep": Sweep}) for b in own if b.section == "Sweep"})
         require(
             self.sweep.axes or self.sweep.scenes or self.sweep.seeds,

@@ -16,8 +16,7 @@ import jax
 import pytest
 
 from plnerf_jax import config, runs, sweeps
-from plnerf_jax.config.registry import SECTIONS, registered
-from plnerf_jax.config.values import is_section, settings_of
+from plnerf_jax.config.registry import SECTIONS, is_section, registered, settings_of
 from plnerf_jax.rendering import Model
 from plnerf_jax.runs import loop
 from plnerf_jax.sweeps.design import Sweep

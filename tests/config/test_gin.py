@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import shutil
 import sys
 
 import gin
@@ -11,10 +12,11 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import config
-from plnerf_jax.config.build import load_to_render
+from plnerf_jax.config.parsing import PACKAGED
 from plnerf_jax.fields import base
 from plnerf_jax.rendering import Renderer, Strategy
 from plnerf_jax.runs import folder
+from plnerf_jax.runs.stored_gin import load_to_render
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.settings import Training
 from tests.helpers import command
@@ -74,6 +76,18 @@ def test_gin_finds_the_packaged_files_from_anywhere_and_later_bindings_win(prese
     monkeypatch.chdir(tmp_path)
     assert both([preset, "small.gin"], ["Training.steps = 7"]).training.steps == 7
     assert not caplog.text
+
+
+def test_gin_itself_reads_a_copy_of_a_preset_as_that_preset(tmp_path):
+    copy = shutil.copy(PACKAGED / "fast.gin", tmp_path / "mine.gin")
+    assert both([str(copy)], ["Training.minutes = 5"]) == config.load("fast.gin", "Training.minutes = 5")
+
+
+def test_a_built_in_name_that_hides_an_imported_one_draws_a_warning(tmp_path, monkeypatch, caplog):
+    (tmp_path / "own_sampler.py").write_text("import gin\n@gin.configurable\ndef l0(*arguments): ...")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert config.load([], ["import own_sampler", "Renderer.sampler = @l0"]).renderer.sampler is pl.l0
+    assert "@l0 is the built-in one. For your own, write @own_sampler.l0." in caplog.text
 
 
 def test_bind_parameter_reaches_the_next_config_and_no_other():
@@ -180,6 +194,7 @@ def test_a_value_that_cannot_be_stored_is_refused():
         ("scaled.wieght = 1", "Did you mean scaled.weight"),
         ("nobody.weight = 1", "import its module"),
         ("Even.count = 'many'\nRenderer.strategy = @Even", "Even.count cannot be 'many'"),
+        ("Renderer.sampler = @NeRF", "Renderer.sampler cannot be @NeRF"),
         ("Model.field = @Even", "Model.field cannot be"),
         ("Renderer.num_fine = %gin.REQUIRED", "never replaced"),
         ("A = %B\nB = %A\nRenderer.num_fine = %A", "%A is not defined"),

@@ -3,8 +3,7 @@
 import pytest
 
 from plnerf_jax import config, converting, sweeps
-from plnerf_jax.config.registry import SECTIONS, registered, section_name
-from plnerf_jax.config.values import is_section, settings_of
+from plnerf_jax.config.registry import SECTIONS, is_section, registered, section_name, settings_of
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.files import read_json
 from tests.converting.checkpoints import write_run

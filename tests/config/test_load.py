@@ -1,9 +1,12 @@
 import codecs
+import shutil
+import sys
 
 import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import config
+from plnerf_jax.config import build
 from plnerf_jax.config.parsing import PACKAGED
 from plnerf_jax.system.errors import UserError
 from tests.helpers import command
@@ -35,6 +38,43 @@ def test_later_bindings_win_and_nothing_lingers():
     bindings = ["n = 9", "Renderer.num_fine = 8", "Renderer.num_fine = %n"]
     assert config.load(["blender_linear.gin", "small.gin"], bindings).renderer.num_fine == 9
     assert config.load("blender_linear.gin").renderer.num_fine == 64
+
+
+def outcome(files, bindings, caplog):
+    """What the files come to, whose choice each setting is, and what is said."""
+    caplog.clear()
+    try:
+        found = config.load(files, bindings)
+    except UserError as refusal:
+        return str(refusal).rpartition(".gin, line")[2]
+    return found, found.chosen, found.excused, caplog.messages
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in PACKAGED.glob("*.gin")))
+def test_an_exact_copy_of_a_packaged_file_means_the_same(name, tmp_path, caplog):
+    copy = shutil.copy(PACKAGED / name, tmp_path / "mine.gin")
+    for before, bindings in (
+        ([], []),
+        ([], ["Training.minutes = 5"]),
+        (["diver_linear.gin"], ["Training.minutes = 5"]),
+    ):
+        assert outcome([*before, copy], bindings, caplog) == outcome([*before, name], bindings, caplog)
+
+
+def test_a_budget_may_replace_a_presets_lines_and_no_others(tmp_path):
+    text = (PACKAGED / "fast.gin").read_text()
+    (tmp_path / "a.gin").write_text(text + "Training.decay = 0.5")
+    settings = config.load(tmp_path / "a.gin", "Training.minutes = 5")
+    assert type(settings.field).__name__ == "FeatureGrid" and settings.is_open("Training.decay")
+    assert config.load([], settings.to_gin()) == settings
+    (tmp_path / "a.gin").write_text("include 'fast.gin'\nTraining.decay = 0.5")
+    assert not config.load(tmp_path / "a.gin", "Training.minutes = 5").is_open("Training.decay")
+
+
+def test_the_papers_presets_need_no_rewriting(monkeypatch):
+    usual = [config.load(name) for name in PRESETS]
+    monkeypatch.setattr(build, "REWRITES", [])
+    assert [config.load(name) for name in PRESETS] == usual
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
@@ -86,9 +126,10 @@ def test_a_file_that_includes_itself_is_refused(tmp_path):
 
 
 @pytest.mark.slow
-def test_reading_a_configuration_does_not_start_jax():
-    """Once it has started, neither other hosts nor further CPU devices can be added."""
-    assert "Not started" in command(__name__)
+def test_reading_a_configuration_neither_starts_jax_nor_patches_gin():
+    """Once JAX has started, neither other hosts nor further CPU devices can be added."""
+    said = command(__name__)
+    assert "Not started" in said and "Patched before use: False, after: True" in said
 
 
 if __name__ == "__main__":
@@ -99,3 +140,16 @@ if __name__ == "__main__":
     config.load(["blender_linear.gin", "authors.gin", "skip.gin"])
     config.load("fast.gin", "Training.minutes = 5")
     print("Started" if xla_bridge.backends_are_initialized() else "Not started")
+
+    def is_patched():
+        engine = object.__getattribute__(sys.modules["gin.config"], "__dict__")
+        parts = [engine["ParsedBindingKey"].parse, engine["_REGISTRY"].matching_selectors, type(engine["_CONFIG"])]
+        parts += [reader for reader, _ in engine["_FILE_READERS"]]
+        return any(thing.__module__.startswith("plnerf_jax") for thing in parts)
+
+    before = is_patched()
+    import gin
+
+    gin.parse_config_files_and_bindings(["blender_constant.gin", "small.gin"], ["Training.steps = 7"])
+    assert config.from_gin() == config.load(["blender_constant.gin", "small.gin"], "Training.steps = 7")
+    print(f"Patched before use: {before}, after: {is_patched()}")

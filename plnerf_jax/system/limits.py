@@ -6,7 +6,7 @@ import math
 import tokenize
 from typing import Any
 
-from plnerf_jax.system.errors import MOST_DIGITS, require, shortened
+from plnerf_jax.system.errors import MOST_DIGITS, UserError, require, shortened
 
 MOST_CHARACTERS = 1_000_000  # Of all that is read, and again of all values once their macros are written out.
 MOST_NESTED = 100  # Brackets within brackets, macros within macros, or files within files.
@@ -26,6 +26,40 @@ _LARGEST = {
 }
 _BY_NAME = {name: most for most, names in _LARGEST.items() for name in names.split()}
 _LARGEST_REAL = 1e30  # Of any other. Float32 ends at 3e38.
+
+
+class Tally:
+    """How much one configuration has read. A file counts each time that it is included."""
+
+    def __init__(self) -> None:
+        self._files = self._characters = 0
+
+    def add(self, text: str, source: str, is_file: bool) -> None:
+        self._files += is_file
+        self._characters += len(text)
+        require(
+            self._files <= MOST_FILES and self._characters <= MOST_CHARACTERS,
+            f"With {source}, the configuration has read over {MOST_FILES:,} files or "
+            f"{MOST_CHARACTERS:,} characters. Check that it is the right one, and include each file only once.",
+        )
+        check_text(text, source)
+
+
+class WrittenOut:
+    """About how long one configuration's values are with their macros written out."""
+
+    def __init__(self) -> None:
+        self._characters = 0
+
+    def add(self, value: Any, depth: int, where: str) -> None:
+        """Counts one value, less its items, that lies within `depth` brackets and macros."""
+        self._characters += 3 + (len(value) if isinstance(value, str | bytes) else 0)  # With a comma and a space.
+        if depth > MOST_NESTED or self._characters > MOST_CHARACTERS:
+            check_nesting(depth, f"In {where}")
+            raise UserError(
+                f"In {where}: with their macros written out, the values have over {MOST_CHARACTERS:,} "
+                "characters. Look for macros that repeat one another."
+            )
 
 
 def check_text(text: str, source: str) -> None:
