@@ -18,7 +18,7 @@ from plnerf_jax.config.values import checked
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import Field
 from plnerf_jax.fields.settings import ModelSettings
-from plnerf_jax.rendering import Renderer, Strategy, strategies
+from plnerf_jax.rendering import Renderer, strategies
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system.errors import require
 from plnerf_jax.training.settings import Training
@@ -73,8 +73,8 @@ def _freeze(bound: list[Binding], scope: list[str] | None, warn: bool) -> Config
     return _with_origins(config, settings)
 
 
-def _strategy(given: Any, field: Field, values: Callable[[type], dict[str, Any]]) -> Strategy | None:
-    kind = type(strategies.usual(field)) if given is None else given
+def _strategy(given: Any, field: Field, values: Callable[[type], dict[str, Any]]) -> Any:
+    kind: Any = type(strategies.usual(field)) if given is None else given
     if is_section(kind):
         made = kind(**values(kind))
         return made if given or made != kind() else None

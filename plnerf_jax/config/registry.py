@@ -88,6 +88,7 @@ def adopt(thing: Any, name: str, module: str, alias: bool = False) -> Configurab
         with state.isolated(), contextlib.nullcontext() if engine._INTERACTIVE_MODE else engine.interactive_mode():
             gin.external_configurable(thing, name, module)
         found = engine._INVERSE_REGISTRY[thing]
+    assert found is not None
     if alias:
         SHORT_NAMES[name] = found.selector
     return found

@@ -46,6 +46,6 @@ def global_bindings() -> list[Binding]:
     found = [Binding("", "", "", statement.module, where) for statement in engine._IMPORTS]
     for (scope, selector), bound in engine._CONFIG.items():
         for name, value in bound.items():
-            key = ("", scope, "") if selector == "gin.macro" else (scope, selector, name)
-            found.append(Binding(*key, value, where))
+            macro = Binding("", scope, "", value, where)
+            found.append(macro if selector == "gin.macro" else Binding(scope, selector, name, value, where))
     return found

@@ -206,6 +206,15 @@ def test_a_mistake_names_its_remedy(binding, message):
         config.load([], binding)
 
 
+def test_the_released_functions_that_bind_into_gin_still_do():
+    from plnerf_jax.config.binding import bind_all, without_macros
+    from plnerf_jax.config.parsing import Reference, parse
+
+    bind_all(parse(["blender_constant.gin"], ["N = 5", "Renderer.num_fine = %N"]))
+    assert without_macros([Reference("N", "%{}")], "here") == [5]
+    assert config.from_gin() == config.load("blender_constant.gin", "Renderer.num_fine = 5")
+
+
 SHARED_NAMES = """
 import sys, gin
 def define():
