@@ -1,7 +1,8 @@
 """The released `training.photos`, and `training.losses.planarity`. Their parts are now in `training/capture`."""
 
 from plnerf_jax.training.capture.exposure import log_gains, with_exposure
-from plnerf_jax.training.capture.parameters import KEY, initial, rate_factor
+from plnerf_jax.training.capture.parameters import PHOTOS as KEY
+from plnerf_jax.training.capture.parameters import initial, rate_factor
 from plnerf_jax.training.capture.planarity import bending as planarity
 from plnerf_jax.training.capture.poses import pull_poses, refined, refined_rays, without_sliding
 from plnerf_jax.training.capture.robust import maps_of as residual_maps

@@ -13,7 +13,7 @@ from plnerf_jax.kernels import shards
 from plnerf_jax.kernels.budgets import stacked
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
-from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.capture.parameters import PHOTOS
 from plnerf_jax.training.fast import lazy_rows as lazy
 from plnerf_jax.training.fast.lazy_rows import Update
 from plnerf_jax.training.fast.sharded import layout_of
@@ -48,7 +48,7 @@ class Sharding(NamedTuple):
     ) -> Bool[Array, "networks"]:
         """Whether the loss and each network's squared gradient are finite. Adam's second moment needs the square."""
         dense, rows = self._without_tables(grads), [grads[owner][name].squares for owner, name in self.tables]
-        parts = [(dense[name], dense.get(KEY)) for name in networks]
+        parts = [(dense[name], dense.get(PHOTOS)) for name in networks]
         squares = jax.lax.psum(jnp.stack([_square(part) for part in parts]), AXIS)
         squares += jnp.stack([_square(sampled.get(name)) for name in networks])
         return jnp.isfinite(loss + squares + sum(row.sum() for row in rows))

@@ -54,7 +54,7 @@ def convert(checkpoint: str | Path, data_dir: str | Path, out_dir: str | Path, b
     record = dataclasses.replace(record, converted_from=str(path.resolve()))
 
     state = initial_state(Model(settings.field, settings.renderer, scene.space), settings.training, len(views))
-    params = {name: value for name, value in state.params.items() if name == parameters.KEY} | {
+    params = {name: value for name, value in state.params.items() if name == parameters.PHOTOS} | {
         name: networks.parameters(network) for name, network in tensors.items() if name in state.params
     }
     require(

@@ -180,7 +180,7 @@ def _with_usable_tables(config: Config, model: Model, pixels: Pixels) -> Config:
     if tables.read_directly():
         said = f"{type(model.field).__name__} reads its table otherwise than by one call of read_table"
     elif tables.read_by_a_loss(pixels):
-        said = "One of Training.losses reads a table through inputs.params"
+        said = "A loss of yours reads a table through inputs.params"
     else:
         return config
     said += ", which needs Training.gradient_samples = 0"

@@ -92,8 +92,12 @@ _ACCELERATOR = Platform(
 
 def platform() -> Platform:
     """This machine's, unless PLNERF_CARD names a card to stand in for. It starts JAX."""
-    backend = jax.default_backend()
-    if card := os.environ.get("PLNERF_CARD"):
+    return _platform(jax.default_backend(), os.environ.get("PLNERF_CARD"), _agreed.get("memory"))
+
+
+@functools.cache
+def _platform(backend: str, card: str | None, agreed_memory: int | None) -> Platform:
+    if card:
         require(card in CARDS, f"PLNERF_CARD is {card!r}. Unset it, or give one of {', '.join(CARDS)}.")
         memory = CARDS[card].usable_memory
     elif backend == "cpu":
@@ -103,7 +107,7 @@ def platform() -> Platform:
         card = device.device_kind
         usual = (card_of(card) or CARDS["T4"]).usable_memory  # Not every allocator says what it has.
         memory = (device.memory_stats() or {}).get("bytes_limit", usual)
-    return dataclasses.replace(_ACCELERATOR, card=card, backend=backend, memory=_agreed.get("memory", memory))
+    return dataclasses.replace(_ACCELERATOR, card=card, backend=backend, memory=agreed_memory or memory)
 
 
 def agree_on_memory(least_of_hosts: Callable[[int], int]) -> None:

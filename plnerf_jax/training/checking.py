@@ -13,7 +13,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.training import optimisers
-from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.batches import Batch, Pixels
 from plnerf_jax.training.capture import parameters, planarity
 from plnerf_jax.training.objective import Inputs, all_losses, evaluate, regulariser_values
 from plnerf_jax.training.settings import Training
@@ -63,5 +63,6 @@ def trial_values(
     distances = None if known is None else jnp.ones((count, known.shape[-1]))
     params = params | parameters.initial(training, pixels.photos if pixels else 1)
     keys = jax.random.split(jax.random.key(0), count)
-    inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training)
+    drawn, sizes = Batch._make((*jnp.zeros((3, count), int), rgba, jnp.ones(count), distances)), jnp.ones((1, 2), int)
+    inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training, one, drawn, sizes)
     return evaluate(inputs), regulariser_values(params, one, one, model, training)

@@ -28,7 +28,8 @@ class Batch(NamedTuple):
     column: Int[Array, "... rays"]
     row: Int[Array, "... rays"]
     rgba: UInt8[Array, "... rays 4"]
-    weight: Float[Array, "... rays"]  # The pixel's area over its chance of being drawn, or 0 if it is masked.
+    # The pixel's area, or 0 if it is masked. It undoes drawing by error, but not a crop or a lower background rate.
+    weight: Float[Array, "... rays"]
     distances: Float[Array, "... rays hypotheses"] | None  # 0 where unknown.
 
 

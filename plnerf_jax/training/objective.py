@@ -165,7 +165,7 @@ def all_losses(model: Model, training: Training) -> dict[str, Loss]:
 
 def period(loss: Loss) -> int:
     """The steps between a regulariser's uses, and 0 for a loss on rays."""
-    return getattr(getattr(loss, "func", loss), "regulariser_every", 0)
+    return getattr(loss, "regulariser_every", 0) or getattr(getattr(loss, "func", None), "regulariser_every", 0)
 
 
 def terms(model: Model, training: Training) -> dict[str, Loss]:

@@ -13,7 +13,7 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.training.capture import parameters, poses
-from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.capture.parameters import PHOTOS
 from plnerf_jax.training.groups import OfPhotos, Optimising
 
 
@@ -40,11 +40,11 @@ def scheduled(training: Optimising, factors: Params, step: Array) -> optax.Gradi
         owner, factor = path[0].key, factors
         for entry in path:
             factor = factor[entry.key]
-        return -(rate if owner == KEY else networks_rate) * factor * direction
+        return -(rate if owner == PHOTOS else networks_rate) * factor * direction
 
     def update(grads: Params, moments: Any, params: Params = None) -> tuple[Params, Any]:
         directions, moments = inner.update(grads, moments, params)
-        if KEY in params:
+        if PHOTOS in params:
             directions = poses.pull_poses(directions, params, step / training.steps, training.batch_size)
         return jax.tree.map_with_path(scale, directions), moments
 
@@ -56,7 +56,7 @@ def rate_factors(model: Model, training: OfPhotos, params: Params, coverage: Flo
 
     def factor(path: Any, _: Array) -> float | Array:
         owner, name = path[0].key, path[1].key
-        if owner == KEY:
+        if owner == PHOTOS:
             return parameters.rate_factor(training, name)
         return model.modules[owner].rate_factor(name, coverage)
 
@@ -130,8 +130,8 @@ def _by_owner(
 
 def _split(tree: Params) -> tuple[Params, Params]:
     """The networks' entries, and the photos'."""
-    networks = {name: part for name, part in tree.items() if name != KEY}
-    return networks, {name: part for name, part in tree.items() if name == KEY}
+    networks = {name: part for name, part in tree.items() if name != PHOTOS}
+    return networks, {name: part for name, part in tree.items() if name == PHOTOS}
 
 
 def _is_not_container(node: Any) -> bool:

@@ -42,7 +42,7 @@ class RayBatch(NamedTuple):
 def ray_batch(
     pixels: Batch, step: Array | int, overview: Overview, model: Model, training: Training, axis: str | None = None
 ) -> RayBatch:
-    """The rays of the pixels that `Pixels.draw` chose for this step.
+    """The rays of the pixels that were drawn for this step, by `Pixels.draw` or by the trainer.
 
     Under `pmap`, `pixels` are one device's share, and `axis` names the devices.
     """

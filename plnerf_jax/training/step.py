@@ -14,7 +14,7 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective
 from plnerf_jax.training.capture import exposure, poses
-from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.capture.parameters import PHOTOS
 from plnerf_jax.training.ray_batches import RayBatch, squared_norm, sum_over_devices
 from plnerf_jax.training.settings import Training
 
@@ -31,7 +31,8 @@ class Metrics(NamedTuple):
     terms: dict[str, Float[Array, ""]]
     mse: Float[Array, ""]
     opacity: Float[Array, "passes"]  # Without that of an opaque far end.
-    errors: Float[Array, "rays"] | None = None  # Each ray's discounted squared error, for `Training.error_sampling`.
+    # Each ray's discounted squared error, for `Training.error_sampling`. It alone is joined over devices, not summed.
+    errors: Float[Array, "rays"] | None = None
 
 
 class Stats(NamedTuple):
@@ -66,9 +67,10 @@ def loss_fn(
 ) -> tuple[Float[Array, ""], Metrics]:
     """The loss of a batch of rays, and its metrics. It is pure, so `jax.grad` and `jax.jit` apply.
 
-    Without `regularise`, it leaves out the terms that depend on the parameters alone.
+    Without `regularise`, it leaves out the terms that depend on the parameters alone. The trainer calls it so, and adds
+    their gradient apart, so its logged loss has only the terms on rays.
     """
-    of_photos = KEY in params  # Whether poses or exposures may be learnt, as they are not in the paper.
+    of_photos = PHOTOS in params  # Whether poses or exposures may be learnt, as they are not in the paper.
     rays = poses.refined_rays(params, batch, model.space) if of_photos else batch.rays
     passes = model.render(params, rays, batch.keys, occupancy, batch.shared.progress)
     if of_photos:
@@ -107,7 +109,7 @@ def take_step(
     """
     grads, metrics = step.gradient(state.params, batch)
     grads, metrics = sum_over_devices((grads, metrics))  # Rays are weighted so that this sum is the batch's mean.
-    squares = jnp.stack([squared_norm((grads[name], grads.get(KEY))) for name in networks])
+    squares = jnp.stack([squared_norm((grads[name], grads.get(PHOTOS))) for name in networks])
     finite = jnp.isfinite(sum(metrics.terms.values()) + squares)  # Adam's second moment needs the square.
     params, moments = step.update(grads, state.optimiser, state.params, finite.all() & wanted)
     return State(params, moments, state.occupancy), metrics, finite

@@ -175,7 +175,7 @@ class Trainer:
         events.append(self._pools.next_change(first, training))
         count = min([self._pace, *(event - self.step for event in events if event > self.step)])
         model = self.model
-        if self.step < constant_until:
+        if self.step < constant_until:  # The constant rule stands in, for `Training.constant_steps`.
             model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
 
         self._compile_next_stage()

@@ -1,6 +1,7 @@
 """Settings and subclasses that could be passed over without a word."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ import pytest
 
 from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.fields.lookup import read_table
+from plnerf_jax.rendering import strategies
 from plnerf_jax.runs import loop
-from plnerf_jax.training import objective
+from plnerf_jax.training import checking, objective
 from plnerf_jax.training.fast.sparse_tables import SampledGradient, SparseTables
 from plnerf_jax.training.trainer import Trainer
 from tests.helpers import sparse_config, tiny_config
@@ -31,7 +33,7 @@ def test_blocks_of_any_size_keep_the_planarity_losss_rows_whole(scene_dir):
 @pytest.mark.parametrize(("batch_size", "warns"), [(4, True), (70, True), (72, False)])
 def test_rows_that_devices_would_split_draw_a_warning(batch_size, warns, scene_dir, caplog):
     bindings = "Training.planarity_weight = 1", f"Training.batch_size = {batch_size}"
-    objective.check(*parts(tiny_config(scene_dir, *bindings)))
+    checking.check(*parts(tiny_config(scene_dir, *bindings)))
     assert ("Raise Training.batch_size to" in caplog.text) == warns
 
 
@@ -85,3 +87,26 @@ def test_a_field_that_reads_its_table_directly_gets_a_dense_gradient(kind, dense
     model, _, pixels = parts(settings)
     assert (loop._with_usable_tables(settings, model, pixels).training.gradient_samples == 0) == dense
     assert (f"{kind.__name__} reads its table otherwise" in caplog.text) == dense
+
+
+def test_a_strategys_loss_that_reads_a_table_gets_a_dense_gradient(scene_dir):
+    @dataclasses.dataclass(frozen=True)
+    class Mine(strategies.Deferred):
+        def loss_terms(self):
+            return {"mine": lambda inputs: inputs.passes[-1].opacity * inputs.params["fine"]["table"].sum()}
+
+    model, training, pixels = parts(sparse_config(scene_dir))
+    assert SparseTables.of(model.with_renderer(strategy=Mine()), training).read_by_a_loss(pixels)
+    assert not SparseTables.of(model, training).read_by_a_loss(pixels)
+
+
+def test_a_loss_may_read_its_pixels_and_a_regulariser_may_be_a_partial(scene_dir):
+    def by_column(inputs):
+        return inputs.passes[-1].opacity * inputs.pixels.column / inputs.sizes[inputs.pixels.view, 0]
+
+    decay = objective.regulariser(
+        functools.partial(lambda inputs, weight: weight * inputs.progress, weight=0.1), every=2
+    )
+    model, training, pixels = parts(tiny_config(scene_dir))
+    checking.check(model, dataclasses.replace(training, losses=[by_column, decay]), pixels)
+    assert objective.period(decay) == 2

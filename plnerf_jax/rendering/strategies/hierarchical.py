@@ -29,6 +29,7 @@ class Hierarchical(Strategy):
         coarse = context.at_points(params.get("coarse", params["fine"]), s)
         if not settings.num_fine:
             return [coarse]
+        # `centre_bins` moves the bins only under the constant rule.
         drawn = context.resample(coarse, context.stratified(1, settings.num_fine), settings.centre_bins)
         return [coarse, context.after(coarse).at_points(params["fine"], merge(s, drawn), stream=1)]
 

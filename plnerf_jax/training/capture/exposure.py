@@ -10,12 +10,12 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.exposure import exposed
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.capture.parameters import PHOTOS
 
 
 def log_gains(params: Params) -> Float[Array, "views 3"] | None:
     """With a mean of zero, so that the field has the colours of the average photo."""
-    found = params.get(KEY, {}).get("log_gain")
+    found = params.get(PHOTOS, {}).get("log_gain")
     return None if found is None else found - found.mean(axis=0)
 
 

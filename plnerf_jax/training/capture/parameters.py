@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from plnerf_jax.fields.base import Params
 from plnerf_jax.training.groups import OfPhotos
 
-KEY = "photos"  # Among the parameters, beside the networks.
+PHOTOS = "photos"  # Their entry among the parameters, beside the networks.
 SIDE = 16  # The vertices along each side of a map of the robust loss.
 RATE = 0.02  # Those maps' initial learning rate.
 
@@ -16,7 +16,7 @@ def initial(training: OfPhotos, count: int) -> Params:
     found = {name: jnp.zeros((count, size)) for name, size in sizes.items() if size}
     if training.robust_threshold:
         found["residual"] = jnp.zeros((count, SIDE, SIDE, 3))
-    return {KEY: found} if found else {}
+    return {PHOTOS: found} if found else {}
 
 
 def rate_factor(training: OfPhotos, name: str) -> float:

@@ -9,7 +9,7 @@ from plnerf_jax.geometry import refinement
 from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.training.capture.parameters import KEY
+from plnerf_jax.training.capture.parameters import PHOTOS
 from plnerf_jax.training.ray_batches import RayBatch
 
 _PULL = 0.015
@@ -22,17 +22,17 @@ def pull_poses(directions: Params, params: Params, progress: Array, rays: int) -
     Neighbouring cameras can drift together at no cost, since the scene bends with them, and held-out views would
     be left behind. A pull of constant strength stops that, and yields to a photo that truly disagrees.
     """
-    if "pose" not in params.get(KEY, {}):
+    if "pose" not in params.get(PHOTOS, {}):
         return directions
     # A photo's gradient is steadier the more of a batch's `rays` it has. Adam's direction is 1 if it never wavers.
-    pull = min(_PULL * (rays / len(params[KEY]["pose"])) ** 0.5, 0.15)
-    pose = (directions[KEY]["pose"] + pull * jnp.sign(params[KEY]["pose"])) * _SETTLED**progress
-    return directions | {KEY: directions[KEY] | {"pose": pose}}
+    pull = min(_PULL * (rays / len(params[PHOTOS]["pose"])) ** 0.5, 0.15)
+    pose = (directions[PHOTOS]["pose"] + pull * jnp.sign(params[PHOTOS]["pose"])) * _SETTLED**progress
+    return directions | {PHOTOS: directions[PHOTOS] | {"pose": pose}}
 
 
 def refined(params: Params, cameras: CameraTable) -> CameraTable:
     """`cameras` are the training views' in the normal frame, once for each of `Data.scales`."""
-    changes = params.get(KEY, {}).get("pose")
+    changes = params.get(PHOTOS, {}).get("pose")
     if changes is None:
         return cameras
     poses = refinement.corrected(cameras.poses[: len(changes)], changes)
@@ -41,7 +41,7 @@ def refined(params: Params, cameras: CameraTable) -> CameraTable:
 
 def refined_rays(params: Params, batch: RayBatch, space: Space) -> Rays:
     """The batch's rays, from the refined poses if there are any."""
-    if "pose" not in params.get(KEY, {}):
+    if "pose" not in params.get(PHOTOS, {}):
         return batch.rays
     pixels = map(jnp.asarray, (batch.pixels.view, batch.pixels.column, batch.pixels.row))
     return without_sliding(space.rays(refined(params, batch.shared.cameras), *pixels))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from plnerf_jax.fields.base import Params
-from plnerf_jax.training.capture.parameters import KEY, SIDE
+from plnerf_jax.training.capture.parameters import PHOTOS, SIDE
 
 _MAPS_WEIGHT = 0.01  # Adam undoes it. It keeps the term small in the logged loss.
 _ABOVE_AVERAGE = 2.0  # An outlier is also this many times the maps' root mean square, which is large early in a run.
@@ -21,7 +21,7 @@ Maps = Float[Array, "photos side side 3"]
 
 
 def maps_of(params: Params) -> Maps:
-    return jnp.asarray(params[KEY]["residual"])
+    return jnp.asarray(params[PHOTOS]["residual"])
 
 
 def pixel_weights(inputs: Any) -> Float[Array, "rays"]:

@@ -91,7 +91,10 @@ def train_step(
     budget: Budget | None = None,
     active: Array | bool = True,
 ) -> tuple[State, Stats]:
-    """`ray_batch`, `wrapped_step` and `take_step` in one call, on this device's share of a batch and under `pmap`."""
+    """One step on this device's share of a batch, for a `pmap` of your own.
+
+    It makes the calls that `dispatch.compiled_loop` makes for our trainer. `wrapped_step` explains the arguments.
+    """
     batch = ray_batch(pixels, step, overview, model, training, AXIS)
     pair = wrapped_step(model, training, state, batch, step, factors, budget, deal)
     state, metrics, finite = take_step(pair, state, batch, model.networks, active)

@@ -24,7 +24,7 @@ from plnerf_jax.kernels.tables import on_slice
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import checking, objective, optimisers
+from plnerf_jax.training import checking, objective, optimisers, traced
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.fast.sampled_rmsprop import DECAY, DECAY_EVERY, SampledGradient, decayed, thinned, updated
 from plnerf_jax.training.ray_batches import PerRay, RayBatch
@@ -160,8 +160,8 @@ class SparseTables(NamedTuple):
         return {"smoothness": self.training.smoothness_weight / pixel_count * squares}
 
     def read_by_a_loss(self, pixels: Pixels | None = None) -> bool:
-        """Whether a user's loss reads a table. That part of its gradient would be lost."""
-        if not self.levels or not self.training.losses:
+        """Whether a user's loss, or their strategy's, reads a table. That part of its gradient would be lost."""
+        if not self.levels or not traced.calls_users_code(self.model, self.training):
             return False
         params, rays, passes = self.model.trial()
 
