@@ -183,7 +183,7 @@ def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
         process = start(*line, "--port=0", devices=1, cwd=tmp_path, env=AS_USERS)
         return process.communicate(timeout=900)[0], process.returncode
 
-    said, status = trained_for("--minutes=0.75")
+    said, status = trained_for("--minutes=1")
     if advice := re.search(r"too short .* Give (--minutes=\d+)", said):  # On a slow or a busy machine.
         said, status = trained_for(advice[1])
     assert status == 0 and "http://127.0.0.1:" in said and "Traceback" not in said, said
@@ -194,7 +194,8 @@ def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
     assert type(run.config.field).__name__ == "FeatureGrid" and run.step == run.config.training.steps
     assert f"Training.steps = {run.step}" in said and run.config.training.minutes is None
     scores = json.loads((run.folder / "eval" / "test" / "metrics.json").read_text())
-    assert scores["step"] == run.step and len(scores["views"]) == 1 and scores["psnr"] > 12
+    assert scores["step"] == run.step and len(scores["views"]) == 1
+    assert scores["psnr"] > (20 if run.step >= 200 else 10)  # How many steps fit depends on the machine.
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

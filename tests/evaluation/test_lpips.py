@@ -52,7 +52,7 @@ def test_lpips_agrees_with_another_implementation_on_photos(network, tmp_path):
 def test_a_run_is_scored_by_the_network_and_the_weights_that_it_names(trained, tmp_path):
     theirs = other_implementation("alex", tmp_path)
     builtin.write_scene(tmp_path / "scene", size=32, views=(("test", 1),))  # AlexNet needs 31 pixels.
-    chosen = trained.config.with_values({"Evaluation.lpips": "alex", "Evaluation.lpips_weights": str(tmp_path)})
+    chosen = dataclasses.replace(trained.config, evaluation=Evaluation(lpips="alex", lpips_weights=str(tmp_path)))
     run = dataclasses.replace(trained, config=chosen)
     result = runs.evaluate(run, data_dir=tmp_path / "scene", out_dir=tmp_path / "out")
     pictures = [np.float32(Image.open(tmp_path / "out" / f"000_r_0{kind}.png")) / 255 for kind in ("", "_photo")]
