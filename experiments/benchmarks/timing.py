@@ -23,14 +23,16 @@ def matmul() -> Callable[[], object]:
     return lambda: product(a)
 
 
-def alternate(tasks: dict[str, Callable[[], object]], rounds: int) -> dict[str, np.ndarray]:
+def alternate(
+    tasks: dict[str, Callable[[], object]], rounds: int, clock: Callable[[], float] = time.perf_counter
+) -> dict[str, np.ndarray]:
     """The seconds that each task took in each round, after one round that is not counted."""
     seconds: dict[str, list[float]] = {name: [] for name in tasks}
     for _ in range(rounds + 1):
         for name, task in tasks.items():
-            start = time.perf_counter()
+            start = clock()
             jax.block_until_ready(task())
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append(clock() - start)
     return {name: np.array(times[1:]) for name, times in seconds.items()}
 
 
