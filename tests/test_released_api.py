@@ -1,6 +1,7 @@
 """Programs written against released versions. Never edit what is in `fixtures/api`: add an old name to `compat`.
 
-`COMMIT.txt` has a line for each module of that release, with its names and their arguments.
+`COMMIT.txt` has a line for each module of that release, with its names and their arguments. `extending_COMMIT.md`
+is its docs/extending.md.
 """
 
 import dataclasses
@@ -16,12 +17,14 @@ import pytest
 
 from plnerf_jax import config
 from plnerf_jax.fields import DIVeR, Grid, NeRF
+from plnerf_jax.geometry import Space
 from plnerf_jax.rendering import Model, Renderer, strategies
 from plnerf_jax.training import Training, objective
 from plnerf_jax.training.step import Stats
-from tests.helpers import ROOT, Balls, command, rays_at_origin
+from tests.helpers import ROOT, Balls, command, make_rays, rays_at_origin
 
 RELEASED = ROOT / "tests" / "fixtures" / "api"
+RELEASES = ["b256f04", "276511d", "c8d3b81"]
 
 
 def old_keywords(thing):
@@ -29,7 +32,7 @@ def old_keywords(thing):
     return {old: new for maker in makers for old, new in getattr(maker, "old_keywords", {}).items()}
 
 
-@pytest.mark.parametrize("release", ["b256f04", "276511d", "c8d3b81"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_every_released_name_imports_and_takes_its_arguments(release):
     broken = []
     for module, *entries in map(str.split, (RELEASED / f"{release}.txt").read_text().splitlines()):
@@ -52,6 +55,12 @@ def test_every_released_name_imports_and_takes_its_arguments(release):
 def test_a_script_for_b256f04_runs(scene_dir, tmp_path):
     path = f"{ROOT}:{RELEASED}"
     assert "All is well" in command("script_b256f04", scene_dir, tmp_path / "run", env={"PYTHONPATH": path})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_examples_in_a_releases_docs_run_unchanged(release, scene_dir, tmp_path):
+    assert "All is well" in command("tests.released_examples", release, scene_dir, devices=1, cwd=tmp_path)
 
 
 def test_a_moved_module_is_the_same_module_however_it_is_reached():
@@ -104,6 +113,26 @@ def test_hooks_that_are_overridden_by_their_old_names_are_called_and_reach_their
     assert doubled == 2 * single and model.strategy.differentiable_in_rays(None) == "mine"
     np.testing.assert_array_equal([mine["interlevel"], mine["mass"]], [usual["interlevel"], opacity])
     assert (NeRF.gives, DIVeR().gives, strategies.Voxels.takes) == ("opacity", "optical depth", "optical depth")
+
+
+def test_an_override_of_an_optional_method_reaches_the_default():
+    class Loose(strategies.Split):
+        def bounded(self, rays, space):
+            return super().bounded(rays, space)._replace(far=rays.far)
+
+    class Marked(NeRF):
+        @nn.nowrap
+        def baked(self, params, places, alive):
+            return super().baked(params, places=places, alive=alive)[0], "baked"
+
+        @nn.nowrap
+        def informed(self, params, views):
+            return super().informed(params, views), views
+
+    rays = make_rays([[0, 0, 4]], [0, 0, -1])
+    inside = Loose().bounded(rays, Space(isolated=True))
+    assert (inside.near, inside.far) == (2.5, 6) and Loose().losses() == Loose().loss_terms() == {}
+    assert Marked().baked({}, None, None) == (Marked(), "baked") and Marked().init_from_views(1, 2) == (1, 2)
 
 
 def test_renamed_settings_and_attributes_take_their_old_names(request):
