@@ -191,7 +191,7 @@ class Effects:
 
         with pytest.MonkeyPatch.context() as patch, pytest.raises(Ready) as ready:
             patch.setattr(loop, "Trainer", stop)
-            patch.setattr(loop.objective, "check", lambda *_: None)
+            patch.setattr(loop.checking, "check", lambda *_: None)
             runs.train(self.config, self.folder)
         return ready.value.args
 
