@@ -85,6 +85,7 @@ def remembered(function, contents=lambda *arguments: arguments):
     """A pure function that works out each result once. `contents` gives all that the result depends on."""
     results = {}
 
+    @functools.wraps(function)
     def looked_up(*arguments):
         key = hashlib.sha256(pickle.dumps(contents(*arguments))).digest()
         if key not in results:

@@ -114,6 +114,7 @@ def test_the_new_field_trains_and_opens(scene_dir, saved_examples):
     assert "import my_field" in (run.folder / "config.gin").read_text()
 
 
+@pytest.mark.slow
 def test_the_python_example(scene_dir, tmp_path, monkeypatch):
     load = config.load
     monkeypatch.setattr(config, "load", lambda file, bindings: load([file, "small.gin", TINY], bindings[:1]))

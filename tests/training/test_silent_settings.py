@@ -17,6 +17,7 @@ from tests.helpers import sparse_config, tiny_config
 from tests.training.test_step import parts
 
 
+@pytest.mark.slow
 def test_blocks_of_any_size_keep_the_planarity_losss_rows_whole(scene_dir):
     def planarity(block_size):
         bindings = "Training.planarity_weight = 1", "Renderer.num_fine = 0", f"Renderer.block_size = {block_size}"
