@@ -53,6 +53,14 @@ for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A worker can send only Unicode, and a test's output may hold a file name that is not."""
+    report = yield
+    report.sections = [(title, text.encode(errors="backslashreplace").decode()) for title, text in report.sections]
+    return report
+
+
 @pytest.fixture(autouse=True)
 def optimised(request, monkeypatch):
     """Tests of precision compile as users do. The rest compile in half the time, without LLVM's optimisations."""

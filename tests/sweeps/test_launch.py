@@ -113,6 +113,7 @@ def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tm
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     more = ["--gin_bindings=Sweep.seeds = [0]", "--gin_bindings=Sweep.slurm = {'slurm_partition': 'long'}", "--slurm"]
+    more.append(f"--gin_bindings=Training.checkpoint_every = {trained.config.training.checkpoint_every}")
     assert sweep.main(train_flags(scene_dir, tmp_path / "out", *more, "--steps=300", f"--reuse={trained.folder}")) == 0
     assert "--partition=long" in (tmp_path / "job").read_text()
     (result,) = sweeps.report(tmp_path / "out")
