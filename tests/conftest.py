@@ -15,6 +15,7 @@ import numpy as np
 import psutil
 import pytest
 from jax._src import compiler
+from jax.experimental.compilation_cache import compilation_cache
 
 from plnerf_jax import runs
 from plnerf_jax.checks import features
@@ -77,6 +78,15 @@ def optimised(request, monkeypatch):
         monkeypatch.setattr(compiler, "get_compile_options", as_users_do)
     yield
     jax.config.update("jax_disable_most_optimizations", True)  # Also for the fixtures that tests share.
+
+
+@pytest.fixture(autouse=True)
+def cache_kept():
+    """A test of a full disk, or of many hosts, turns the compilation cache off for its whole process."""
+    yield
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        jax.config.update("jax_enable_compilation_cache", True)
+        compilation_cache.reset_cache()
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,7 @@
 """The rules of docs/tour.md, "The layout"."""
 
 import ast
+import functools
 import graphlib
 
 import pytest
@@ -19,10 +20,16 @@ FORBIDDEN = {
 FIELD_CLASSES = {"PointField", "ConeField", "SplitField", "VoxelField", "NeRF", "MipNeRF", "DIVeR", "Grid"}
 
 
+@functools.cache
+def nodes_in(path):
+    return list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+
+
 def nodes(folder):
     for path in sorted(folder.rglob("*.py")):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            yield path.relative_to(PACKAGE), node
+        relative = path.relative_to(PACKAGE)
+        for node in nodes_in(path):
+            yield relative, node
 
 
 def imports(layer):

@@ -112,17 +112,18 @@ def test_on_a_gpu_the_jobs_are_full_sized_and_are_timed_one_at_a_time_within_the
 
 
 def test_the_cards_busy_share_is_the_mean_of_what_its_driver_reports(tmp_path, monkeypatch):
-    (tmp_path / "nvidia-smi").write_text(
-        f'#!/bin/sh\necho 80; echo 90; echo "$1" > {tmp_path}/asked; exec /bin/sleep 9\n'
-    )
+    """The driver's first two answers are numbers."""
+    script = f'cd {tmp_path}; echo "$1" >> asked; n=0; [ -e n ] && read n < n; echo $((n + 1)) > n'
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{script}\n[ $n -lt 2 ] && echo $((80 + 10 * n)) || : > third\n")
+    monkeypatch.setattr(models, "_BETWEEN_SAMPLES", 0.001)
     (tmp_path / "nvidia-smi").chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,1")
     monkeypatch.setattr(models, "platform", lambda: Platform(backend="gpu"))
     with models._busy_share() as share:
-        while not (tmp_path / "asked").exists() or not (tmp_path / "asked").read_text():
+        while not (tmp_path / "third").exists():
             time.sleep(0.01)
-    assert share == [pytest.approx(0.85)] and (tmp_path / "asked").read_text() == "--id=3\n"
+    assert share == [pytest.approx(0.85)] and (tmp_path / "asked").read_text().startswith("--id=3\n")
 
 
 @pytest.mark.parametrize(

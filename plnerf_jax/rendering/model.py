@@ -128,7 +128,7 @@ class Model:
     def init(self, key: Array) -> Params:
         """New parameters: a dictionary with an entry for each network, such as "coarse" and "fine"."""
         point = Samples(jnp.zeros((1, 3)))
-        with self._users_bindings():
+        with users_bindings(self):
             return {
                 name: module.init(jax.random.fold_in(key, i), point, jnp.ones((1, 3)))["params"]
                 for i, (name, module) in enumerate(self.modules.items())
@@ -155,18 +155,10 @@ class Model:
         rays = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(batch) :])), rays)
         context = self._context(rays, None if keys is None else keys.reshape(-1), occupancy, progress)
         params = self._in_use(params, progress)
-        with self._users_bindings():
+        with users_bindings(self):
             passes = self.strategy.render(context, params)
         _check_passes(passes, context, self.strategy)
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), list(passes))
-
-    def _users_bindings(self) -> AbstractContextManager[None]:
-        """Puts the gin bindings of the user's own parts in force. A model of built-in parts leaves gin alone."""
-        field, renderer = self.field, self.renderer
-        parts = type(field), type(self.strategy), field.activation, renderer.quadrature, renderer.sampler
-        built_in = all(str(getattr(part, "__module__", "")).startswith("plnerf_jax.") for part in parts)
-        scope = renderer.bindings_scope
-        return nullcontext() if built_in and not scope.bindings else scope.in_force()
 
     def _context(
         self, rays: Rays, keys: Array | None, occupancy: Occupancy | None, progress: Array | None
@@ -201,7 +193,7 @@ class Model:
         if not hasattr(self.strategy, "may_hit"):
             return hit
         context = RenderContext(self.field, self.renderer, self.space, inside, None, None, inside.far, False)
-        with self._users_bindings():
+        with users_bindings(self):
             return hit & self.strategy.may_hit(context, params)
 
     def distance(self, final: Pass, rays: Rays) -> Float[Array, "..."]:
@@ -230,7 +222,7 @@ class Model:
     ) -> tuple[Float[Array, "n"], Float[Array, "n 3"]]:
         """The final network's density and colour at points of the field's frame."""
         samples = Samples(points)
-        with self._users_bindings():
+        with users_bindings(self):
             field, baked = self.field.baked(params["fine"], samples, None)
             tau, rgb = field.apply_method("__call__", baked, samples, views)
         tau = self.strategy.to_density(self.field, tau)
@@ -257,6 +249,14 @@ def _check_passes(passes: Any, context: RenderContext, strategy: strategies.Stra
             f"The strategy {strategy.name} did not return its passes. End its render with a list of them, "
             'the image last, as in: return [context.at_points(params["fine"], s)].'
         )
+
+
+def users_bindings(model: Model, *more: object) -> AbstractContextManager[None]:
+    """Puts the gin bindings of the user's own parts in force. If they and `more` are built in, gin is left alone."""
+    field, renderer, scope = model.field, model.renderer, model.renderer.bindings_scope
+    parts = type(field), type(model.strategy), field.activation, renderer.quadrature, renderer.sampler, *more
+    built_in = all(str(getattr(part, "__module__", "")).startswith("plnerf_jax.") for part in parts)
+    return nullcontext() if built_in and not scope.bindings else scope.in_force()
 
 
 def _with_range(rays: Rays, clipped: Rays) -> Rays:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.context import uniform
-from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.model import Model, users_bindings
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.scenes import images
 from plnerf_jax.system.errors import require
@@ -221,7 +221,7 @@ def add_regularisers(
 
 
 def _value(name: str, loss: Loss, inputs: Inputs) -> Array:
-    with inputs.model.renderer.bindings_scope.in_force():
+    with users_bindings(inputs.model, getattr(loss, "func", loss)):
         value = loss(inputs)
     shape = getattr(value, "shape", None)
     gave = f"a {type(value).__name__}" if shape is None else f"the shape {shape}"

@@ -60,8 +60,8 @@ def test_a_cache_that_cannot_be_written_is_not_handed_to_xla(blocked, ours, tmp_
         options = compiler.get_compile_options(1, 1)  # Its parts are freed with it.
         return options.executable_build_options.debug_options.xla_gpu_per_fusion_autotune_cache_dir
 
-    for name in ("jax_compilation_cache_dir", "jax_enable_compilation_cache"):
-        request.addfinalizer(lambda name=name, value=jax.config.values[name]: jax.config.update(name, value))
+    usual = jax.config.values["jax_compilation_cache_dir"]
+    request.addfinalizer(lambda: jax.config.update("jax_compilation_cache_dir", usual))
     (tmp_path / blocked).parent.mkdir(exist_ok=True)
     (tmp_path / blocked).touch()
     monkeypatch.setenv("PLNERF_CACHE", str(tmp_path if ours else tmp_path / "elsewhere"))

@@ -6,6 +6,7 @@ import resource
 import shutil
 import signal
 import subprocess
+import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -42,7 +43,7 @@ _BLOCK = 32
 _RUN = "Training.steps = 100000", "Training.constant_steps = 0", "Data.check_cameras = False"
 _SAVED, _KILLED = 10, 15
 _ASTRAY = 0.1  # How far a GPU's resumed run may be from the killed one, as a share of the way since the checkpoint.
-_SECONDS = 2.0
+_SECONDS, _BETWEEN_SAMPLES = 2.0, 0.2
 
 
 class _Enough(Exception):
@@ -155,12 +156,19 @@ def _busy_share() -> Iterator[list[float]]:
     elif shutil.which("nvidia-smi"):
         first = os.environ.get("CUDA_VISIBLE_DEVICES", "0").split(",")[0]
         line = ["nvidia-smi", f"--id={first}", "--query-gpu=utilization.gpu", "--format=csv,noheader,nounits"]
-        with subprocess.Popen([*line, "--loop-ms=200"], stdout=subprocess.PIPE, text=True) as sampler:
-            try:
-                yield share
-            finally:
-                sampler.send_signal(signal.SIGINT)
-            samples = [int(word) / 100 for word in sampler.communicate()[0].split() if word.isdecimal()]
+        samples: list[float] = []
+        done = threading.Event()
+
+        def sample() -> None:
+            while not done.wait(_BETWEEN_SAMPLES):
+                answer = subprocess.run(line, capture_output=True, text=True).stdout.strip()
+                samples.extend([int(answer) / 100] if answer.isdecimal() and not done.is_set() else [])
+
+        threading.Thread(target=sample, daemon=True).start()
+        try:
+            yield share
+        finally:
+            done.set()
         share += [float(np.mean(samples))] if samples else []
     else:
         yield share
