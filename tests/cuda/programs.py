@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,8 @@ from plnerf_jax.rendering import Model, images
 from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.training import dispatch, trainer
-from tests.helpers import ROOT
 
+NOTEBOOK = Path(__file__).parents[2] / "experiments/plnerf.ipynb"
 PAPER = sorted(path.name for rule in ("constant", "linear") for path in PACKAGED.glob(f"*_{rule}.gin"))
 SKIPPING, SPARSE = "blender_linear.gin skip.gin", "capture_gpu.gin"
 _MIXABLE = "blender_constant.gin", "blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", SKIPPING
@@ -45,7 +46,7 @@ def presets():
 
 def _notebook():
     """Each configuration that the notebook trains, found by running its cells with a `train` that only takes notes."""
-    cells = ["".join(cell["source"]) for cell in json.loads((ROOT / "experiments/plnerf.ipynb").read_text())["cells"]]
+    cells = ["".join(cell["source"]) for cell in json.loads(NOTEBOOK.read_text())["cells"]]
     calls = []
     names = {"train": lambda *bindings: calls.append([binding.replace(" ", "") for binding in bindings])}
     exec(next(cell for cell in cells if cell.startswith("SOURCE")), names)
