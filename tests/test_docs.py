@@ -150,6 +150,7 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     monkeypatch.setattr(local, "run", lambda jobs, _: jobs[0].perform())
     monkeypatch.setattr(Viewer, "serve", lambda _: None)
     monkeypatch.setattr(diagnostics, "examine", lambda _: [])
+    monkeypatch.setattr("plnerf_jax.diagnostics.trial.run", lambda *_: [])
     tiny = [f"--gin_configs={TINY}", "--steps=20"]
     shrunk = {"train": tiny, "sweep": tiny, "render": ["--frames=2"], "mesh": ["--resolution=16", "--threshold=1"]}
     shrunk["study"] = ["--rays=33", "--queries=8", "--distances=1", "--points=256"]
