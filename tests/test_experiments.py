@@ -49,7 +49,7 @@ def test_the_fair_study_resumes_and_pairs_rules_by_view(scene_dir, tmp_path, cap
     row = "| linear − constant |" + " +1.10 ±1.27 |" * 4  # Student's t is 12.7 for two.
     assert capsys.readouterr().out.count(row) == 2
     with pytest.raises(UserError, match="--steps differs"):
-        fair_study.main([*flags, "--steps=3"])
+        fair_study.main([flag.replace("--steps=2", "--steps=3") for flag in flags])
 
 
 @pytest.mark.slow
