@@ -37,7 +37,7 @@ from plnerf_jax.training.trainer import Snapshot, Trainer
 _FLOAT32 = "Model.mixed_precision = False", "Model.dtype = 'float32'", "Model.precision = 'highest'"
 # The relative errors that are allowed in the loss and in the gradient: in float32, and where products are rounded.
 _EXACT, _ROUNDED = (1e-4, 1e-2), (2e-2, 0.25)
-_LEAST_DOWNHILL = 0.8
+_LEAST_DOWNHILL = 0.65  # A wrong gradient gives a half. A right one gives about 0.8, since only some samples carry it.
 _BLOCK = 32
 # It is long enough to stay in its first stage. Its steps differ from the timed ones only in what is not compiled.
 _RUN = "Training.steps = 100000", "Training.constant_steps = 0", "Data.check_cameras = False"
