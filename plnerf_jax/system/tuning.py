@@ -56,18 +56,11 @@ class Platform:
         """Whether one really runs the programs."""
         return self.backend != "cpu"
 
-    def only_if(self, condition: Array, change: Callable[[T], T], value: T) -> T:
-        """`change(value)` where `condition` holds, as it usually does, and otherwise `value`."""
-        if self.fixed_work:
+    def only_if(self, condition: Array, change: Callable[[T], T], value: T, cheap: bool = True) -> T:
+        """`change(value)` if `condition` holds. An accelerator computes a `cheap` change anyway, rather than wait."""
+        if self.fixed_work and cheap:
             return jax.tree.map(functools.partial(jnp.where, condition), change(value), value)
         return jax.lax.cond(condition, change, lambda same: same, value)
-
-    def when_due(self, due: Array, change: Callable[[T], T], value: T, cheap: bool = True) -> T:
-        """The same where it seldom holds. An accelerator computes a `cheap` change anyway, rather than wait."""
-        if self.fixed_work and cheap:
-            return self.only_if(due, change, value)
-        # A loop of one turn or none, since a branch would copy the value each time that it was not taken.
-        return jax.lax.fori_loop(0, due.astype(int), lambda _, value: change(value), value)
 
 
 _ACCELERATOR = Platform(

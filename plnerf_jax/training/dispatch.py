@@ -92,7 +92,10 @@ def compiled_loop(
 
         history = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), jax.eval_shape(advance, *carry)[1])
         turns = length if platform().fixed_work else jnp.minimum(given.end - carry.step, length)
-        return jax.lax.fori_loop(0, turns, turn, (carry, history))
+        after, history = jax.lax.fori_loop(0, turns, turn, (carry, history))
+        if after.errors is not None and not platform().fixed_work:
+            after = after._replace(errors=_updated_if_due(after.errors, after.step, after.step > carry.step, training))
+        return after, history
 
     return jax.pmap(loop, axis_name=AXIS, donate_argnums=0)
 
@@ -102,9 +105,22 @@ def _with_errors(errors: Errors, batch: Batch, stats: Stats, done: Array, taken:
     assert stats.errors is not None
     tile = jax.lax.all_gather(errors.tiles.holding(*batch[:3]), AXIS, tiled=True)
     errors = errors.recorded(tile, stats.errors, taken)
+    return _updated_if_due(errors, done, taken, training) if platform().fixed_work else errors
+
+
+def _updated_if_due(errors: Errors, done: Array, taken: Array, training: Training) -> Errors:
+    """A CPU's branch copies the map, so there this ends a dispatch, and `next_map_update` ends one when it is due."""
     due = taken & (done % steps_between_updates(training.batch_size, training.steps) == 0)
 
     def updated(changing: Any) -> Any:
         return Errors._make((*changing, errors.tiles)).updated(training.error_sampling)[:-1]
 
-    return Errors._make((*platform().when_due(due, updated, errors[:-1]), errors.tiles))
+    return Errors._make((*platform().only_if(due, updated, errors[:-1]), errors.tiles))
+
+
+def next_map_update(step: int, training: Training) -> int:
+    """The next step at which a dispatch must end for the error map's sake, or the run's length."""
+    if platform().fixed_work or not training.error_sampling:
+        return training.steps
+    every = int(steps_between_updates(training.batch_size, training.steps))
+    return (step // every + 1) * every

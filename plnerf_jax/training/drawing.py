@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
-from plnerf_jax.system.tuning import fusion_barrier
+from plnerf_jax.system.tuning import fusion_barrier, materialised
 from plnerf_jax.training.capture import planarity
 from plnerf_jax.training.error_map import Errors
 from plnerf_jax.training.groups import Drawing
@@ -63,7 +63,7 @@ def draw(
         pixel = jnp.where(cropped, pixel, _by_error(pool, errors, held, singles_before, total - in_rows, u[0]))
     if in_rows:
         pixel = jnp.where(in_row, planarity.pixel_in_row(even[:, 0], place, pool.sizes, u[0, 3:5]), pixel)
-    view, column, row = pixel
+    view, column, row = pixel = materialised(pixel)
     if errors is not None:  # Each pixel could have come from either draw (Veach's balance heuristic).
         weight = jnp.where(cropped, 1.0, total / (in_rows + (total - in_rows) * _density(pool, errors, held, pixel)))
 
@@ -107,7 +107,7 @@ def _by_error(
     whole, rest = jnp.divmod(ends[-1], count)  # Apart, so that float32 only has to resolve one stratum.
     at = jnp.minimum(number * whole + (number * (rest / count) + u[0] * (ends[-1] / count)).astype(int), ends[-1] - 1)
     view = _interval(ends, at)
-    tile = _interval(before[1:], at - ends[view] + before[tiles.starts[view + 1]])
+    tile = _interval(before, at - ends[view] + before[tiles.starts[view + 1]]) - 1
     top, left = (tiles.side * x for x in jnp.divmod(tile - tiles.starts[view], tiles.across[view]))
     column = left + _below(jnp.minimum(tiles.side, pool.sizes[view, 0] - left), u[1])
     row = top + _below(jnp.minimum(tiles.side, pool.sizes[view, 1] - top), u[2])
@@ -131,7 +131,7 @@ def _choice(masses: Int[Array, "n"], u: Float[Array, "..."]) -> Int[Array, "..."
 @fusion_barrier
 def _interval(ends: Int[Array, "n"], at: Int[Array, "..."]) -> Int[Array, "..."]:
     """The first of these sorted `ends` that lies above each value. A loop would cost a GPU a kernel for each turn."""
-    return jnp.searchsorted(ends, at, side="right", method="scan_unrolled")
+    return jnp.searchsorted(ends, materialised(at), side="right", method="scan_unrolled")
 
 
 def _below(count: Array | int, u: Float[Array, "..."]) -> Int[Array, "..."]:

@@ -216,7 +216,7 @@ def add_regularisers(
 
     for name, loss in regularisers(model, training).items():
         due, with_it = step % period(loss) == 0, functools.partial(add, name, period(loss))
-        grads = platform().when_due(due, with_it, grads, cheap=period(loss) <= _OFTEN)
+        grads = platform().only_if(due, with_it, grads, cheap=period(loss) <= _OFTEN)
     return grads
 
 

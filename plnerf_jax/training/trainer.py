@@ -25,7 +25,7 @@ from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective, traced
 from plnerf_jax.training.batches import Overview, Pixels
 from plnerf_jax.training.capture import parameters
-from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length
+from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length, next_map_update
 from plnerf_jax.training.error_map import Errors
 from plnerf_jax.training.fast.sharded import layout_of
 from plnerf_jax.training.fast.sparse_tables import SparseTables
@@ -172,7 +172,7 @@ class Trainer:
         training, first = self.training, self.step
         constant_until = training.phase_end(training.constant_steps)
         events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
-        events.append(self._pools.next_change(first, training))
+        events += [self._pools.next_change(first, training), next_map_update(first, training)]
         count = min([self._pace, *(event - self.step for event in events if event > self.step)])
         model = self.model
         if self.step < constant_until:  # The constant rule stands in, for `Training.constant_steps`.

@@ -101,7 +101,7 @@ def test_a_step_that_overflows_either_capacity_changes_nothing(shares, monkeypat
     jax.tree.map(np.testing.assert_array_equal, (params, moments), (PARAMS, ADAM.init(PARAMS)))
 
 
-def test_a_regulariser_counts_once_however_many_devices_there_are():
+def test_a_regulariser_counts_once_however_many_devices_there_are(monkeypatch):
     def penalty(params):
         return 0.01 * (params["fine"]["table"] ** 2).sum()
 
@@ -113,6 +113,8 @@ def test_a_regulariser_counts_once_however_many_devices_there_are():
     training = Training(losses=[regulariser(lambda inputs: penalty(inputs.params))])
     found = stepped(lambda: regularised(plain(loss, ADAM), jnp.int32(0), model, training))
     assert_close(found, stepped(lambda: plain(with_penalty, ADAM)))
+    monkeypatch.setattr(shards, "LARGE", 100)
+    assert_close(stepped(lambda: regularised(sharded(plain(loss, ADAM)), jnp.int32(0), model, training), shards), found)
 
 
 @pytest.mark.parametrize("preset", ["blender_linear.gin", "llff_constant.gin", "depth_linear.gin"])

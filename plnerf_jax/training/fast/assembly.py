@@ -57,12 +57,12 @@ def wrapped_step(
         step = sparse.around(step, factors, number, batch.shared.pixel_count)
     if size < len(batch.weight):
         step = in_blocks(step, size)
-    if not sparse and objective.regularisers(model, training):
-        step = regularised(step, number, model, training)
     if lazy:
         step = lazy_rows.by_rows(step, lazy, budget)
     if large:
         step = sharded(step)
+    if not sparse and objective.regularisers(model, training):
+        step = regularised(step, number, model, training)
     if budget:
         step = capacities.unless_overflowed(step, budget, functools.partial(lazy_rows.shares_touched, lazy))
     return step

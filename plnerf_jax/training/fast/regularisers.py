@@ -1,29 +1,39 @@
 """Taking a regulariser's gradient once for a step, or once in several steps, and not for each block of rays."""
 
+import functools
 from typing import Any
 
 import jax
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
+from plnerf_jax.kernels import shards
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import objective
-from plnerf_jax.training.ray_batches import RayBatch
+from plnerf_jax.training.fast.sharded import as_shard
+from plnerf_jax.training.ray_batches import RayBatch, is_marked
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Step
 
 
 def regularised(step: Step, number: Array, model: Model, training: Training) -> Step:
-    """`number` is the step's. The devices' gradients are summed later, so each adds an equal part."""
+    """`number` is the step's. A gradient that is already a shard of the sum gets that shard of the regulariser's.
 
-    def part(grads: Params) -> Params:
-        return jax.tree.map(lambda grad: grad / jax.lax.psum(1, AXIS), grads)
+    The others are summed over the devices later, so each device adds an equal part.
+    """
 
     def gradient(params: Params, batch: RayBatch) -> Any:
         grads, metrics = step.gradient(params, batch)
-        return objective.add_regularisers(
-            grads, params, number, batch.shared.pixel_count, model, training, part
-        ), metrics
+
+        def by_kind(of_shard: Any, of_other: Any, tree: Params) -> Params:
+            return jax.tree.map(
+                lambda g, x: (of_shard if is_marked(g) else of_other)(x), grads, tree, is_leaf=is_marked
+            )
+
+        part = functools.partial(by_kind, shards.own, lambda x: x / jax.lax.psum(1, AXIS))
+        values, count = by_kind(lambda shard: shard.value, lambda x: x, grads), batch.shared.pixel_count
+        values = objective.add_regularisers(values, params, number, count, model, training, part)
+        return by_kind(as_shard, lambda x: x, values), metrics
 
     return step._replace(gradient=gradient)

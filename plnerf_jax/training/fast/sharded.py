@@ -22,6 +22,10 @@ class _Shard(Summed):
     """This device's shard of a parameter's gradient."""
 
 
+def as_shard(values: jax.Array) -> Summed:
+    return _Shard(values, jnp.vdot(values, values))
+
+
 def layout_of(model: Model, training: Training) -> Any:
     """The functions that split arrays among the devices and join them again."""
     return shards.Replicated if callable(training.optimiser) or SparseTables.of(model, training).levels else shards
@@ -39,7 +43,7 @@ def sharded(step: Step) -> Step:
     def own_sum(grad: Any) -> Any:
         if is_marked(grad) or grad.size < shards.LARGE:
             return grad
-        return _Shard(shard := shards.summed(grad), jnp.vdot(shard, shard))
+        return as_shard(shards.summed(grad))
 
     def gradient(params: Params, batch: RayBatch) -> Any:
         grads, metrics = step.gradient(params, batch)
