@@ -14,6 +14,8 @@ def test_the_wheel_finds_its_presets_from_anywhere(scene_dir, tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
+    presets = [path.relative_to(ROOT) for path in (ROOT / "gin_configs").rglob("*.gin")]
+    assert presets and [path for path in presets if not (tmp_path / "site" / "plnerf_jax" / path).is_file()] == []
     flags = "--gin_configs=llff_linear.gin", f"--data_dir={scene_dir}", "--json"
     assert '"blender"' in command("plnerf_jax.check", *flags, cwd=tmp_path, env={"PYTHONPATH": str(tmp_path / "site")})
 

@@ -17,10 +17,10 @@ import numpy as np
 from experiments.benchmarks import timing, workers
 from experiments.benchmarks.authors_worker import RAYS
 from plnerf_jax import config, runs
-from plnerf_jax.config.build import load_stored
 from plnerf_jax.diagnostics.machine import vector_instructions
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.runs.stored_gin import load_stored
 from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices

@@ -11,9 +11,8 @@ from gin.config import ConfigurableReference
 
 from plnerf_jax.config import functions
 from plnerf_jax.config.binding import Macros
-from plnerf_jax.config.registry import SECTIONS, configurable_of, is_section, owner_of, registered, section_name
-from plnerf_jax.config.state import Binding
-from plnerf_jax.config.values import checked
+from plnerf_jax.config.registry import SECTIONS, Binding, configurable_of, is_section, owner_of, registered
+from plnerf_jax.config.values import value_of
 from plnerf_jax.fields import Field, NeRF
 from plnerf_jax.fields.settings import ModelSettings
 from plnerf_jax.rendering import Renderer, Strategy
@@ -86,13 +85,14 @@ class _Lines:
         return [b._replace(scope="", general=b.general or self._is_conditional(b)) for b in found]
 
     def _of_this_field(self, lines: list[Binding]) -> list[Binding]:
-        """A preset that takes another field under a budget also has the lines of its usual one."""
+        """A preset that takes another field under a budget has the lines of its usual one before that."""
         swaps = [b for b in self._settings if (b.scope, b.setting) == ("minutes", "field") and b.preset]
-        if any(_value(swap) is self._field for swap in swaps):
-            lines = [b for b in lines if not b.preset or issubclass(self._field, owner_of(b))]
+        for swap in (swap for swap in swaps if _value(swap) is self._field):
+            before = {id(b) for b in self._settings[: self._settings.index(swap)]}
+            lines = [b for b in lines if id(b) not in before or issubclass(self._field, owner_of(b))]
         for binding in lines if self._field_line in swaps else ():
             require(
-                issubclass(self._field, owner_of(binding)),
+                binding.preset or issubclass(self._field, owner_of(binding)),
                 f"In {binding.where}: {owner_of(binding).__name__}.{binding.setting} means nothing here, because "
                 f"Model.field is @{self._field.__name__}. With --minutes the preset takes that field. Remove the line, "
                 "or bind Model.field too.",
@@ -124,8 +124,7 @@ class _Lines:
 
 
 def _value(binding: Binding) -> Any:
-    name = section_name(owner_of(binding))
-    return checked(binding._replace(section=name), {name: owner_of(binding)})
+    return value_of(binding._replace(section=functions.name_of(owner_of(binding))), owner_of(binding))
 
 
 def _scope_of(binding: Binding | None) -> list[str]:

@@ -21,16 +21,14 @@ from gin import config as engine
 from gin import config_parser
 
 from plnerf_jax.compat import gin_shared
-from plnerf_jax.config import state
-from plnerf_jax.config.parsing import PACKAGED
-from plnerf_jax.config.registry import SHORT_NAMES
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config import registry
+from plnerf_jax.config.parsing import PACKAGED, is_preset
+from plnerf_jax.config.registry import SHORT_NAMES, Binding
 from plnerf_jax.system.files import read_text
 
-_IS_PRESET = re.compile(rb"^IS_PRESET *= *True\b", re.MULTILINE)
 _clock = itertools.count()
 _reading = threading.local()  # `file` is the preset that gin itself is parsing, if it is.
-_gins_parse, _in_gins_order = engine.ParsedBindingKey.parse, state.global_bindings
+_gins_parse, _in_gins_order = engine.ParsedBindingKey.parse, registry.global_bindings
 
 
 def patch_when_used() -> None:
@@ -52,7 +50,7 @@ def patch() -> None:
     gin.__class__ = engine.__class__ = ModuleType
     engine._REGISTRY.matching_selectors = _matches
     engine.ParsedBindingKey.parse = staticmethod(_parse_key)
-    state.global_bindings = _in_order
+    registry.global_bindings = _in_order
     search_last(PACKAGED)
 
 
@@ -91,7 +89,7 @@ def _matches(selector: str) -> list[str]:
 
 
 def _parse_key(key: Any) -> Any:
-    if type(engine._CONFIG) is dict:  # Here, before each binding, since `state.isolated` may bring a plain one back.
+    if type(engine._CONFIG) is dict:  # Here, before each binding, since `registry.isolated` may bring a plain one back.
         engine._CONFIG = _Bindings({name: _Arguments(bound) for name, bound in engine._CONFIG.items()})
     try:
         return _gins_parse(key)
@@ -107,11 +105,14 @@ def _parse_key(key: Any) -> Any:
 def search_last(folder: Path) -> None:
     """Lets gin find the files in `folder` by name, if its own search paths do not have them, and tell a preset."""
 
+    def located(name: str) -> Path:
+        return next(filter(Path.is_file, (Path(name), folder / name)), folder / "earlier" / name)
+
     def is_ours(name: str) -> bool:
         if Path(name).is_file():
-            return bool(_IS_PRESET.search(Path(name).read_bytes()))
+            return is_preset(Path(name).read_text("utf-8-sig", "replace"))
         elsewhere = any(Path(prefix, name).is_file() for prefix in engine._LOCATION_PREFIXES)
-        return (folder / name).is_file() and not elsewhere
+        return located(name).is_file() and not elsewhere
 
     def in_full(text: str) -> str:
         """With complete names, which no configurable of a user's shares."""
@@ -120,10 +121,10 @@ def search_last(folder: Path) -> None:
 
     @contextlib.contextmanager
     def opened(name: str) -> Iterator[io.StringIO]:
-        path, before = Path(name) if Path(name).is_file() else folder / name, getattr(_reading, "file", None)
-        _reading.file = str(path) if _IS_PRESET.search(path.read_bytes()) else None
+        text, before = read_text(located(name)), getattr(_reading, "file", None)
+        _reading.file = str(located(name)) if is_preset(text) else None
         try:
-            yield io.StringIO(in_full(read_text(path)))
+            yield io.StringIO(in_full(text))
         finally:
             _reading.file = before
 

@@ -8,15 +8,43 @@ import gin
 from gin import config as engine
 
 from plnerf_jax.compat import gin_global
-from plnerf_jax.config import state
+from plnerf_jax.config import registry
 from plnerf_jax.config.binding import Macros, _looked_up
+from plnerf_jax.config.functions import FrozenBindings
+from plnerf_jax.config.parsing import Reference
+from plnerf_jax.config.registry import Binding
 from plnerf_jax.config.run_config import Config
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.values import value_of
 from plnerf_jax.rendering import ignored
+from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.errors import Ignored
+from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.system.errors import Ignored, require, suggest
+from plnerf_jax.system.names import mapped
 
 Rule = Ignored
+
+
+def warn(config: Config, scene: Scene | None = None) -> Config:
+    return config.warned(scene)
+
+
+def in_training(config: Config) -> dict[str, str]:
+    return config.ignored_settings()
+
+
+def in_rendering(config: Config) -> dict[str, str]:
+    return ignored.in_rendering(Model(config.field, config.renderer))
+
+
+def section_name(section: type) -> str:
+    return getattr(section, "name", None) or section.__name__
+
+
+def checked(binding: Binding, sections: dict[str, type], bindings_scope: BindingsScope | None = None) -> Any:
+    remedy = suggest(binding.section, sections)
+    require(binding.section in sections, f"In {binding.where}: there is no setting {binding.name}. {remedy}")
+    return value_of(binding, sections[binding.section], bindings_scope or FrozenBindings())
 
 
 def masks_itself(config: Config) -> bool:
@@ -24,7 +52,10 @@ def masks_itself(config: Config) -> bool:
 
 
 def bind_all(statements: Sequence[Binding]) -> None:
-    for statement in map(_looked_up, statements):
+    def as_gins(item: Any) -> Any:
+        return engine.parse_value(repr(item)) if isinstance(item, Reference) else item
+
+    for statement in (s._replace(value=mapped(as_gins, s.value)) for s in map(_looked_up, statements)):
         if not statement.section:
             note_import(statement.value)
         elif not statement.setting:
@@ -34,11 +65,11 @@ def bind_all(statements: Sequence[Binding]) -> None:
 
 
 def without_macros(value: Any, where: str, within: tuple[str, ...] = ()) -> Any:
-    return Macros(state.global_bindings()).replaced(value, where, within)
+    return Macros(registry.global_bindings()).replaced(value, where, within)
 
 
 def bindings() -> list[Binding]:
-    return [found for found in state.global_bindings() if found.setting]
+    return [found for found in registry.global_bindings() if found.setting]
 
 
 def note_import(module: str) -> None:

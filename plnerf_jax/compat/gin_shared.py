@@ -7,8 +7,7 @@ from typing import Any
 from gin import config as engine
 from gin.config import ConfigurableReference
 
-from plnerf_jax.config.registry import REFERENCES, SHORT_NAMES, is_section, owner_of, registered
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.registry import REFERENCES, SHORT_NAMES, Binding, is_section, owner_of, registered
 from plnerf_jax.system.names import items, mapped
 
 gins_matches = engine._REGISTRY.matching_selectors

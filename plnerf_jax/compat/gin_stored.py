@@ -6,8 +6,7 @@ from collections.abc import Iterable
 
 from plnerf_jax.config import functions
 from plnerf_jax.config.parsing import PACKAGED, parse
-from plnerf_jax.config.registry import is_section, owner_of, section_name
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.registry import Binding, is_section, owner_of
 
 # Every `config.gin` binds all of these, which a file written by hand has no reason to.
 _ALWAYS_WRITTEN = {"Model.dtype", "Data.download_url", "Data.llff_factor", "Training.steps_per_dispatch"}
@@ -32,9 +31,9 @@ def completed(bindings: list[Binding]) -> list[Binding]:
     return added + bindings
 
 
-def with_presets_lines(bound: list[Binding], scope: list[str] | None) -> list[Binding]:
+def with_presets_lines(bound: list[Binding]) -> list[Binding]:
     """A run's file has its presets' lines too, and they draw no warning there either."""
-    names = [f"{section_name(owner_of(b))}.{b.setting}" if is_section(owner_of(b)) else "" for b in bound]
+    names = [f"{functions.name_of(owner_of(b))}.{b.setting}" if is_section(owner_of(b)) else "" for b in bound]
     if not is_stored(names):
         return bound
     return [
@@ -46,6 +45,6 @@ def with_presets_lines(bound: list[Binding], scope: list[str] | None) -> list[Bi
 @functools.cache
 def _in_presets() -> dict[str, set[str]]:
     found: dict[str, set[str]] = {}
-    for binding in parse(sorted(PACKAGED.glob("*.gin"))):
+    for binding in parse(sorted([*PACKAGED.glob("*.gin"), *PACKAGED.glob("earlier/*.gin")])):
         found.setdefault(binding.name, set()).add(repr(binding.value))
     return found

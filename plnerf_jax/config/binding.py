@@ -9,8 +9,7 @@ from gin import config as engine
 from gin.config import Configurable, ConfigurableReference
 
 from plnerf_jax.config.parsing import Reference
-from plnerf_jax.config.registry import REFERENCES, SECTIONS, adopt, named, registered
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.registry import REFERENCES, SECTIONS, Binding, adopt, named, registered
 from plnerf_jax.system import limits
 from plnerf_jax.system.errors import UserError, require, suggest
 from plnerf_jax.system.names import imported, mapped
@@ -41,26 +40,21 @@ class Macros:
 
     def replaced(self, value: Any, where: str, within: tuple[str, ...] = (), depth: int = 0) -> Any:
         """`value` with its macros and constants replaced. `within` has the macros that it is part of."""
-        self._size.add(value, depth, where)
-        if type(value) in (list, tuple):
-            return type(value)(self.replaced(item, where, within, depth + 1) for item in value)
-        if type(value) is dict:
-            items = [self.replaced(item, where, within, depth) for item in value.items()]
-            try:
-                return dict(items)
-            except TypeError:
-                raise UserError(f"In {where}: a dictionary has a list for a key. Give a tuple.") from None
-        if isinstance(value, Reference) and value.form == "%{}":
-            value = engine.parse_value(repr(value))
-        selector = value.configurable.selector if isinstance(value, ConfigurableReference) else None
-        if selector == "gin.macro":
-            name = "/".join(value.scopes)
-            defined = name in self._values and name not in within
-            require(defined, f"In {where}: %{name} is not defined. Add a line {name} = VALUE.")
-            return self.replaced(self._values[name], where, (*within, name), depth + 1)
-        value = value.scoped_configurable_fn() if selector == "gin.constant" else value
-        require(value is not gin.REQUIRED, f"In {where}: %gin.REQUIRED was never replaced. Bind a value after it.")
-        return value
+
+        def one(item: Any, depth: int) -> Any:
+            if isinstance(item, Reference) and item.form == "%{}":
+                item = engine.parse_value(repr(item))
+            selector = item.configurable.selector if isinstance(item, ConfigurableReference) else None
+            if selector == "gin.macro":
+                name = "/".join(item.scopes)
+                defined = name in self._values and name not in within
+                require(defined, f"In {where}: %{name} is not defined. Add a line {name} = VALUE.")
+                return self.replaced(self._values[name], where, (*within, name), depth + 1)
+            item = item.scoped_configurable_fn() if selector == "gin.constant" else item
+            require(item is not gin.REQUIRED, f"In {where}: %gin.REQUIRED was never replaced. Bind a value after it.")
+            return item
+
+        return self._size.mapped(one, value, depth, where)
 
 
 def _looked_up(statement: Binding) -> Binding:
@@ -88,10 +82,8 @@ def _with_selector(statement: Binding) -> Binding:
 
 
 def _referred(item: Any, statement: Binding) -> Any:
-    if not isinstance(item, Reference):
+    if not isinstance(item, Reference) or item.form == "%{}":
         return item
-    if item.form == "%{}":
-        return engine.parse_value(repr(item))
     scope, slash, selector = item.name.rpartition("/")
     built_in = registered(REFERENCES[statement.setting]) if statement.setting in REFERENCES else {}
     # Left unregistered where that will do, since each new name can make another ambiguous.

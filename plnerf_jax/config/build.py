@@ -2,30 +2,27 @@
 
 import dataclasses
 import inspect
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import gin
-
-from plnerf_jax.config import functions, ignored, state
+from plnerf_jax.config import functions, registry
 from plnerf_jax.config.binding import bind, written_out
 from plnerf_jax.config.parsing import ON_COMMAND_LINE, parse
-from plnerf_jax.config.registry import SECTIONS, configurable_of, is_section, owner_of, section_name
+from plnerf_jax.config.registry import Binding, configurable_of, is_section, owner_of
 from plnerf_jax.config.run_config import Config
-from plnerf_jax.config.state import Binding
-from plnerf_jax.config.values import checked
+from plnerf_jax.config.values import value_of
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import Field
 from plnerf_jax.fields.settings import ModelSettings
-from plnerf_jax.rendering import Renderer, strategies
+from plnerf_jax.rendering import Renderer, Strategy, strategies
+from plnerf_jax.rendering.ignored import EVEN_IN_A_PRESET
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system.errors import require
 from plnerf_jax.training.settings import Training
 
-# Each takes the bindings, and gin's current scope if they are its global ones, and gives the bindings to freeze.
-# compat/gin_conditions.py adds the one that decides lines such as `NeRF/Training.steps = 3000`.
-REWRITES: list[Callable[[list[Binding], list[str] | None], list[Binding]]] = []
+_log = logging.getLogger(__name__)
 
 
 def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] | str = ()) -> Config:
@@ -34,43 +31,40 @@ def load(files: Sequence[str | Path] | str | Path = (), bindings: Sequence[str] 
     It neither reads nor changes gin's global bindings.
     """
     files = [files] if isinstance(files, str | Path) else files
-    return ignored.warn(build(parse(files, [bindings] if isinstance(bindings, str) else bindings), warn=True))
-
-
-def load_stored(*texts: str) -> Config:
-    """The configuration in a stored `config.gin`'s text, then in any further bindings. It draws no warnings."""
-    config = build(parse([], texts))
-    return dataclasses.replace(config, excused=frozenset(config.settings().items()))
+    return build(parse(files, [bindings] if isinstance(bindings, str) else bindings), warn=True).warned()
 
 
 def from_gin() -> Config:
     """The configuration that gin's global bindings describe, in its current scope. Later changes do not reach it."""
-    return ignored.warn(_freeze(written_out(state.global_bindings()), gin.current_scope(), warn=True))
+    return _freeze(written_out(registry.global_bindings()), warn=True).warned()
 
 
 def build(bindings: Sequence[Binding], warn: bool = False) -> Config:
-    return _freeze(bind(bindings), None, warn)
+    return _freeze(bind(bindings), warn)
 
 
-def _freeze(bound: list[Binding], scope: list[str] | None, warn: bool) -> Config:
-    for rewrite in REWRITES:
-        bound = rewrite(bound, scope)
-    settings = [b for b in bound if is_section(owner_of(b))]
-    own = functions.freeze([b for b in bound if not is_section(owner_of(b))], [b.value for b in settings])
+def _freeze(bound: list[Binding], warn: bool) -> Config:
+    """Each line is taken to apply. compat/gin_conditions.py has already decided those with a scope."""
+    lines = [b for b in bound if is_section(owner_of(b))]
+    own = functions.freeze([b for b in bound if not is_section(owner_of(b))], [b.value for b in lines])
+    used: dict[str, Binding] = {}  # The line that gave each setting its value, by the setting's name.
 
     def values(section: type) -> dict[str, Any]:
-        name, given = section_name(section), (b for b in settings if issubclass(section, owner_of(b)))
-        return {b.setting: checked(b._replace(section=name), {name: section}, own) for b in given}
+        given = [b._replace(section=functions.name_of(section)) for b in lines if issubclass(section, owner_of(b))]
+        used.update({b.name: b for b in given})
+        return {b.setting: value_of(b, section, own) for b in given}
 
-    with state.isolated(bound):  # For a value such as `@mine()`.
-        model = ModelSettings(**values(ModelSettings))
-        _refuse_two_lengths(settings)
+    with registry.isolated(bound):  # For a value such as `@mine()`.
+        model, training = ModelSettings(**values(ModelSettings)), Training(**values(Training))
+        _refuse_two_lengths(used.get("Training.steps"), used.get("Training.minutes"))
         field, rendering = model.make_field(**values(model.field)), values(Renderer)
-        rendering["strategy"] = _strategy(rendering.get("strategy"), field, values)
-        parts = Training(**values(Training)), Data(**values(Data)), Evaluation(**values(Evaluation))
-        config = Config(field, Renderer(**rendering, bindings_scope=own), *parts)
-    ignored.check_lines(config, settings, warn)
-    return _with_origins(config, settings)
+        rendering |= {"strategy": _strategy(rendering.get("strategy"), field, values), "bindings_scope": own}
+        config = Config(field, Renderer(**rendering), training, Data(**values(Data)), Evaluation(**values(Evaluation)))
+    _check_lines(config, lines, warn)
+    given = [(name, value) for name, value in config.settings().items() if name in used]
+    chosen = frozenset(pair for pair in given if not used[pair[0]].preset)
+    excused = frozenset(pair for pair in given if used[pair[0]].general and pair[0] not in EVEN_IN_A_PRESET)
+    return dataclasses.replace(config, chosen=chosen, excused=excused)
 
 
 def _strategy(given: Any, field: Field, values: Callable[[type], dict[str, Any]]) -> Any:
@@ -82,10 +76,8 @@ def _strategy(given: Any, field: Field, values: Callable[[type], dict[str, Any]]
     return (found.wrapper if found else kind)() if inspect.isclass(kind) else kind
 
 
-def _refuse_two_lengths(settings: list[Binding]) -> None:
+def _refuse_two_lengths(steps: Binding | None, minutes: Binding | None) -> None:
     """A budget wins over a preset's steps, and as a flag over any file's."""
-    last = {b.setting: b for b in settings if owner_of(b) is Training}
-    steps, minutes = last.get("steps"), last.get("minutes")
     if steps and minutes and minutes.value is not None and not steps.preset:
         require(
             minutes.where.startswith(ON_COMMAND_LINE) and not steps.where.startswith(ON_COMMAND_LINE),
@@ -94,14 +86,17 @@ def _refuse_two_lengths(settings: list[Binding]) -> None:
         )
 
 
-def _with_origins(config: Config, settings: list[Binding]) -> Config:
-    def name(binding: Binding) -> str:
-        owner = type(config.field) if issubclass(owner_of(binding), Field) else owner_of(binding)
-        return f"{section_name(owner) if owner in SECTIONS.values() else functions.name_of(owner)}.{binding.setting}"
+def _check_lines(config: Config, lines: list[Binding], warn: bool) -> None:
+    """Refuses a line that means nothing for the field, and warns of one for another strategy.
 
-    last = {name(binding): binding for binding in settings}
-    pairs = {pair: last[pair[0]] for pair in config.settings().items() if pair[0] in last}
-    # skip.gin and mixed_precision.gin are given for these, so a field that gains nothing must say so.
-    excused = (p for p, b in pairs.items() if b.general and p[0] not in ("Renderer.march", "Model.mixed_precision"))
-    chosen = (pair for pair, binding in pairs.items() if not binding.preset)
-    return dataclasses.replace(config, chosen=frozenset(chosen), excused=frozenset(excused))
+    A preset may bind several fields and strategies. As in gin, the lines for those that are not made do nothing.
+    """
+    field, strategy, unused = type(config.field).__name__, config.strategy, config.unused_settings()
+    for line, owner in zip(lines, map(owner_of, lines), strict=True):
+        name, where = f"{functions.name_of(owner)}.{line.setting}", line.where
+        fits = line.preset or isinstance(config.field, owner) or not issubclass(owner, Field)
+        require(fits, f"In {where}: {name} means nothing here, because Model.field is @{field}. Remove it.")
+        reason = unused.get(name)
+        require(reason is None, f"In {where}: {name} means nothing for {field}, because {reason}. Remove it.")
+        if warn and issubclass(owner, Strategy) and not isinstance(strategy, owner) and not line.general:
+            _log.warning("%s has no effect, because the strategy is @%s.", name, strategy.name)

@@ -14,8 +14,7 @@ from gin.config import Configurable, ConfigurableReference
 
 from plnerf_jax.config.binding import bind
 from plnerf_jax.config.parsing import Reference, parse
-from plnerf_jax.config.registry import REFERENCES, adopt, configurable_of, named, registered
-from plnerf_jax.config.state import Binding, isolated
+from plnerf_jax.config.registry import Binding, adopt, configurable_of, isolated, named, short_name
 from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.strategies import Strategy
 from plnerf_jax.system.errors import require
@@ -137,11 +136,9 @@ def name_of(thing: Any) -> str:
     thing = found.wrapped if found else thing
     path = path_of(thing)
     importable = imported(path) in ((found.wrapped, found.wrapper) if found else (thing,))
-    if inspect.isclass(thing) or not importable or path.startswith(("plnerf_jax.", "__main__.")):
-        for kind in REFERENCES.values():
-            for name, known in registered(kind).items():
-                if known is thing:
-                    return name
+    short = inspect.isclass(thing) or not importable or path.startswith(("plnerf_jax.", "__main__."))
+    if short and (name := short_name(thing)):
+        return name
     if importable or found:
         return found.selector if found and not importable else path
     return adopt(thing, made_up_name(thing), "__main__").selector

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import re
 import tokenize
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,18 +10,18 @@ from typing import Any
 
 from gin import config_parser
 
-from plnerf_jax.config.registry import SECTIONS
-from plnerf_jax.config.state import Binding, isolated
-from plnerf_jax.posing.pipeline import began_in
-from plnerf_jax.system.errors import UserError, require, shortened, suggest
+from plnerf_jax.config.registry import Binding, isolated
+from plnerf_jax.posing.pipeline import scene_of_run
+from plnerf_jax.system.errors import UserError, shortened, suggest
 from plnerf_jax.system.files import local_path, read_text
-from plnerf_jax.system.limits import MOST_NESTED, Tally
+from plnerf_jax.system.limits import Tally, check_includes
 
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package in a wheel, and beside it in a checkout.
 PACKAGED = next(path for path in (_PACKAGE / "gin_configs", _PACKAGE.parent / "gin_configs") if path.is_dir())
 ON_COMMAND_LINE = "the binding"  # How `Binding.where` starts for one that is not from a file.
-SCENE = "scene"  # The folder of a run in which photos that came with no poses are posed.
+_COMMENTS_AND_SPACE = re.compile(r"#.*|\s")
+_PRESETS = {_COMMENTS_AND_SPACE.sub("", read_text(path)) for path in PACKAGED.rglob("*.gin")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,33 +62,32 @@ def parse(files: Sequence[str | Path], bindings: Sequence[str] = ()) -> list[Bin
 
 
 def find(name: str | Path, beside: Path | None = None) -> Path:
-    """A config by its path, its name beside the including file, or the name of a packaged one."""
-    places = [
-        folder / local_path(name, "The config file") for folder in (beside, Path(), PACKAGED, PACKAGED.parent) if folder
-    ]
+    """A config by its path, its name beside the including file, or the name of a packaged one, even in `earlier/`."""
+    here = PACKAGED if beside and beside.is_relative_to(PACKAGED) else Path()  # A preset includes only presets.
+    places = [f / local_path(name, "The config file") for f in (beside, here, PACKAGED, PACKAGED.parent) if f]
+    places += [PACKAGED / "earlier" / place.name for place in places if place.parent.resolve() == PACKAGED]
     for path in places:
         if path.is_file():
             return path
-    known = {path.name for place in (*places, PACKAGED / "any") for path in place.parent.glob("*.gin")}
+    known = {str(path.relative_to(PACKAGED)) for path in PACKAGED.rglob("*.gin")}
+    known |= {path.name for place in places for path in place.parent.glob("*.gin")}
     raise UserError(f"There is no config file {name}. {suggest(Path(name).name, known)}")
 
 
+def is_preset(text: str) -> bool:
+    """Whether a file with this text is a packaged one or a copy of one. Comments and spacing do not count."""
+    return _COMMENTS_AND_SPACE.sub("", text) in _PRESETS
+
+
 def _parse_file(path: Path, parents: tuple[Path, ...], tally: Tally) -> Iterator[Binding]:
-    require(path.resolve() not in parents, f"{path} includes itself. Rename it, or remove that include.")
-    require(
-        len(parents) <= MOST_NESTED,
-        f"{path} lies at the end of a chain of over {MOST_NESTED} includes. Include the files side by side.",
-    )
-    scene = path.resolve().parent / SCENE
-    for binding in _parse_text(read_text(path), str(path), (*parents, path.resolve()), tally):
-        # A run's config.gin means the scene that was posed beside it, wherever the run lay when it was written.
-        names_it = (path.name, binding.name) == ("config.gin", "Data.dir") and Path(str(binding.value)).name == SCENE
-        yield binding._replace(value=str(scene.resolve())) if names_it and began_in(scene) else binding
+    check_includes(path, parents)
+    for b in _parse_text(read_text(path), str(path), (*parents, path.resolve()), tally):
+        yield b._replace(value=scene_of_run(path, b.value)) if b.name == "Data.dir" else b
 
 
 def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: Tally) -> Iterator[Binding]:
     tally.add(text, source, bool(parents))
-    delegate, preset = _Delegate(), False
+    delegate, preset = _Delegate(), bool(parents) and is_preset(text)
     for statement in _statements(text, delegate, source, bool(parents)):
         where = f"{source}, line {statement.location.line_num}" if parents else source
         if isinstance(statement, config_parser.IncludeStatement):
@@ -104,11 +104,7 @@ def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: Tally)
                 delegate.aliases[statement.bound_name()] = statement.module
             yield Binding("", "", "", statement.module, where)
         elif isinstance(statement, config_parser.BindingStatement):
-            last = statement.selector.rpartition(".")[2]
-            ours = last in (*SECTIONS, "Sweep") and statement.selector.startswith("plnerf_jax.")
-            section = last if ours else delegate.in_full(statement.selector)
-            if (section, statement.arg_name) == ("IS_PRESET", ""):
-                preset = statement.value is True
+            section = delegate.in_full(statement.selector)
             yield Binding(statement.scope, section, statement.arg_name, statement.value, where, preset, preset)
 
 

@@ -1,23 +1,24 @@
-"""The sections and the short names that gin knows."""
+"""gin's global state: the names that it knows, and its bindings, which it has no public way to list or set aside."""
 
 import contextlib
 import dataclasses
 import inspect
-from typing import Any, Literal, TypeVar
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import gin
 from gin import config as engine
 from gin.config import Configurable, ConfigurableReference
 
 from plnerf_jax import fields
-from plnerf_jax.config import state
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields.settings import SET_FROM_OUTSIDE, ModelSettings
 from plnerf_jax.rendering import Renderer, Strategy, strategies
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system.errors import UserError, require, suggest
 from plnerf_jax.training.settings import Training
-from plnerf_jax.volume import authors, node_samplers, rules, sampling
+from plnerf_jax.volume import built_in
 
 Kind = Literal["field", "strategy", "rule", "sampler", "activation", "loss"]
 T = TypeVar("T")
@@ -29,6 +30,23 @@ REFERENCES |= {"activation": "activation", "losses": "loss"}
 # The complete selector of each of our names. gin would find `@constant` ambiguous with its own.
 SHORT_NAMES: dict[str, str] = {}
 _registered: dict[Kind, dict[str, Any]] = {kind: {} for kind in REFERENCES.values()}
+_lock = threading.RLock()
+
+
+class Binding(NamedTuple):
+    """One line. Without a `setting` it defines the macro `section`, and with neither it imports the module `value`."""
+
+    scope: str
+    section: str
+    setting: str
+    value: Any
+    where: str
+    preset: bool = False  # Whether it is a preset's line, so that it is no choice of the user's.
+    general: bool = False  # Whether it was written for many runs, as a preset's is, and need not suit this one.
+
+    @property
+    def name(self) -> str:
+        return f"{self.section}.{self.setting}"
 
 
 def register(kind: Kind, thing: T) -> T:
@@ -44,9 +62,9 @@ def registered(kind: Kind) -> dict[str, Any]:
     return _registered[kind]
 
 
-def section_name(section: type) -> str:
-    """What gin files call a class of settings."""
-    return getattr(section, "name", None) or section.__name__
+def short_name(thing: Any) -> str | None:
+    tables: tuple[dict[str, Any], ...] = (SECTIONS, *_registered.values())
+    return next((name for table in tables for name, known in table.items() if known is thing), None)
 
 
 def is_section(thing: Any) -> bool:
@@ -69,7 +87,7 @@ def named(selector: str) -> Configurable | None:
         raise UserError(f"{selector} could be {options}. Give its name in full.") from None
 
 
-def owner_of(binding: state.Binding) -> Any:
+def owner_of(binding: Binding) -> Any:
     """The class or function that a binding with a complete name is for."""
     return engine._REGISTRY[binding.section].wrapped if binding.setting else None
 
@@ -85,7 +103,7 @@ def adopt(thing: Any, name: str, module: str, alias: bool = False) -> Configurab
     """Makes `thing` configurable and leaves it unchanged. With `alias`, `name` alone is enough to mean it."""
     found = configurable_of(thing)
     if found is None or named(found.selector) is not found:
-        with state.isolated(), contextlib.nullcontext() if engine._INTERACTIVE_MODE else engine.interactive_mode():
+        with isolated(), contextlib.nullcontext() if engine._INTERACTIVE_MODE else engine.interactive_mode():
             gin.external_configurable(thing, name, module)
         found = engine._INVERSE_REGISTRY[thing]
     assert found is not None
@@ -94,20 +112,32 @@ def adopt(thing: Any, name: str, module: str, alias: bool = False) -> Configurab
     return found
 
 
-_BUILT_IN: dict[Kind, Any] = {
-    "field": (fields.NeRF, fields.MipNeRF, fields.DIVeR, fields.Grid, fields.HashGrid, fields.FeatureGrid),
-    "strategy": strategies.BUILT_IN.values(),
-    "rule": (
-        rules.constant,
-        rules.midpoint,
-        rules.linear,
-        rules.linear_colour,
-        rules.linear_emission,
-        rules.linear_left,
-    ),
-    "sampler": (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped),
-    "activation": (fields.base.relu, fields.base.softplus, fields.base.sharp_softplus, fields.base.exp),
-}
+@contextlib.contextmanager
+def isolated(bound: Iterable[Binding] = ()) -> Iterator[None]:
+    """gin with only these bindings, unlocked and in no scope. What was bound before comes back afterwards."""
+    with _lock, gin.config_scope(None), contextlib.ExitStack() as stack:
+        stack.callback(engine._set_config_is_locked, gin.config_is_locked())
+        engine._set_config_is_locked(False)
+        for name in ("_CONFIG", "_IMPORTS", "_OPERATIVE_CONFIG", "_SINGLETONS"):
+            stack.callback(setattr, engine, name, getattr(engine, name))
+            setattr(engine, name, type(getattr(engine, name))())
+        for binding in (binding for binding in bound if binding.setting):
+            gin.bind_parameter(binding[:3], binding.value)
+        yield
+
+
+def global_bindings() -> list[Binding]:
+    where = "gin's bindings"
+    found = [Binding("", "", "", statement.module, where) for statement in engine._IMPORTS]
+    for (scope, selector), bound in engine._CONFIG.items():
+        for name, value in bound.items():
+            macro = Binding("", scope, "", value, where)
+            found.append(macro if selector == "gin.macro" else Binding(scope, selector, name, value, where))
+    return found
+
+
+_BUILT_IN: dict[Kind, Any] = {"field": fields.BUILT_IN, "strategy": strategies.BUILT_IN.values()}
+_BUILT_IN |= {"rule": built_in.RULES, "sampler": built_in.SAMPLERS, "activation": fields.base.ACTIVATIONS}
 for _name, _section in SECTIONS.items():
     adopt(_section, _name, _section.__module__, alias=True)
 for _kind, _things in _BUILT_IN.items():

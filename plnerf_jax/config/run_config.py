@@ -1,6 +1,7 @@
 """A run's whole configuration, and its text."""
 
 import dataclasses
+import logging
 from typing import Any, Self
 
 from plnerf_jax.config import functions
@@ -8,14 +9,15 @@ from plnerf_jax.config.registry import is_section, settings_of
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.fields import Field, NeRF
 from plnerf_jax.fields.settings import ModelSettings
-from plnerf_jax.rendering import strategies
+from plnerf_jax.rendering import Model, Renderer, strategies
 from plnerf_jax.rendering.bindings_scope import BindingsScope
-from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.ignored import on_rule
+from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.scenes.settings import Data
+from plnerf_jax.training import ignored
 from plnerf_jax.training.settings import Training
 
-# A strategy that draws no samples still does for the depth loss.
-USED_BY_DEPTH_LOSS = ("Renderer.sampler", "Renderer.num_fine")
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,14 +45,24 @@ class Config:
         return strategies.chosen(self.field, self.renderer)
 
     def unused_settings(self) -> dict[str, str]:
-        """The settings that mean nothing here, each with the reason.
+        """The settings that mean nothing here, each with the reason."""
+        return ignored.unused_settings(self.field, self.strategy, self.training)
 
-        Those of the field's usual strategy always count as used, so that a preset can be given another.
-        """
-        usual = strategies.usual(self.field).unused_settings
-        unused = {name: reason for name, reason in self.strategy.unused_settings.items() if name in usual}
-        used = USED_BY_DEPTH_LOSS if self.training.depth_weight else ()
-        return {name: reason for name, reason in (self.field.unused_settings | unused).items() if name not in used}
+    def ignored_settings(self, scene: Scene | None = None) -> dict[str, str]:
+        """For each setting that training ignores or cuts short, the rest of a sentence that says so."""
+        model, asked_for_lazy = Model(self.field, self.renderer), ("Training.lazy_tables", "True") in self.chosen
+        return ignored.in_training(model, self.training, self.data, self.evaluation, scene, asked_for_lazy)
+
+    def warned(self, scene: Scene | None = None) -> Self:
+        """Warns of each setting that was changed in vain, and returns a copy that does not warn of it again."""
+        reasons, settings = self.ignored_settings(scene), self.settings()
+        changed = [name for name in reasons if name in settings and not self.is_default(name)]
+        warnings = {(name, settings[name]): f"{name} = {settings[name]} {reasons[name]}." for name in changed}
+        if note := on_rule(Model(self.field, self.renderer)):  # Even a preset's, since one is given only for its rule.
+            warnings["Renderer.quadrature", note] = note
+        for pair in (pair for pair in warnings if pair not in self.excused):
+            _log.warning(warnings[pair])
+        return dataclasses.replace(self, excused=self.excused.union(warnings))
 
     def settings(self) -> dict[str, str]:
         """Every setting that applies and every binding of the user's functions, with its value as gin writes it."""

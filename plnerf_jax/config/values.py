@@ -5,9 +5,8 @@ from typing import Any
 
 from gin.config import ConfigurableReference
 
-from plnerf_jax.config import functions
-from plnerf_jax.config.registry import REFERENCES, Kind, configurable_of, registered, settings_of
-from plnerf_jax.config.state import Binding
+from plnerf_jax.config.functions import FrozenBindings, frozen_function, text_of
+from plnerf_jax.config.registry import REFERENCES, Binding, Kind, configurable_of, registered, settings_of
 from plnerf_jax.fields import Field
 from plnerf_jax.rendering.bindings_scope import BindingsScope
 from plnerf_jax.rendering.strategies import Strategy
@@ -15,55 +14,35 @@ from plnerf_jax.system import limits, typed
 from plnerf_jax.system.errors import UserError, require, shortened, suggest
 from plnerf_jax.system.names import mapped
 
+_NO_BINDINGS = FrozenBindings()
 
-def checked(binding: Binding, sections: dict[str, type], bindings_scope: BindingsScope | None = None) -> Any:
-    """The binding's value, as its setting's type. Functions are frozen with `bindings_scope`."""
-    known = [f"{name}.{setting}" for name, section in sections.items() for setting in settings_of(section)]
-    if binding.name not in known:  # Not `require`, since finding a suggestion takes longer than all the rest.
-        raise UserError(f"In {binding.where}: there is no setting {binding.name}. {suggest(binding.name, known)}")
-    bindings_scope = bindings_scope or functions.FrozenBindings()
-    if kind := REFERENCES.get(binding.setting):
-        if kind != "loss":
-            return _referred(binding, binding.value, kind, bindings_scope)
-        require(
-            isinstance(binding.value, list | tuple),
-            f"In {binding.where}: {binding.name} takes a list. Write [{functions.text_of(binding.value)}].",
-        )
-        return tuple(_referred(binding, value, kind, bindings_scope) for value in binding.value)
 
-    if binding.name == "Training.optimiser" and not isinstance(binding.value, str):
-        return _optimiser(binding, bindings_scope)
-
-    def evaluated(item: Any) -> Any:
-        return item.scoped_configurable_fn() if _is_called(item) else functions.frozen_function(item, bindings_scope)
-
-    wanted = settings_of(sections[binding.section])[binding.setting]
-    value = binding.value if wanted is dict else mapped(evaluated, binding.value)
-    built_in = sections[binding.section].__module__.startswith("plnerf_jax.")
-    limits.check_size(value, binding.name, binding.where, built_in)
+def value_of(binding: Binding, section: type, own: BindingsScope = _NO_BINDINGS) -> Any:
+    """The binding's value, as the type of that setting of `section`. Functions are frozen with the bindings `own`."""
+    settings, value, name, where = settings_of(section), binding.value, binding.name, binding.where
+    if binding.setting not in settings:
+        known = [f"{binding.section}.{setting}" for setting in settings]
+        raise UserError(f"In {where}: there is no setting {name}. {suggest(name, known)}")
+    if (kind := REFERENCES.get(binding.setting)) == "loss":
+        require(isinstance(value, list | tuple), f"In {where}: {name} takes a list. Write [{text_of(value)}].")
+        return tuple(_part(binding, item, "loss", own) for item in value)
+    if kind:
+        return _part(binding, value, kind, own)
+    if name == "Training.optimiser" and not isinstance(value, str):
+        # A config.gin cannot hold one that is made, so @name() means the same as @name.
+        return frozen_function(ConfigurableReference(value.scoped_selector, False) if _is_called(value) else value, own)
+    if (wanted := settings[binding.setting]) is not dict:
+        value = mapped(lambda x: x.scoped_configurable_fn() if _is_called(x) else frozen_function(x, own), value)
+    limits.check_size(value, name, where, built_in=section.__module__.startswith("plnerf_jax."))
     try:
         return typed.convert(value, wanted)
     except TypeError:
-        given = shortened(functions.text_of(value), 200)
-        raise UserError(
-            f"In {binding.where}: {binding.name} cannot be {given}. Give {typed.describe(wanted)}."
-        ) from None
+        given = shortened(text_of(value), 200)
+        raise UserError(f"In {where}: {name} cannot be {given}. Give {typed.describe(wanted)}.") from None
 
 
-def _optimiser(binding: Binding, bindings_scope: BindingsScope) -> Any:
-    """The function that makes it. A config.gin cannot hold one that is made, so @name() means the same as @name."""
-    value = binding.value
-    if isinstance(value, ConfigurableReference):
-        value = ConfigurableReference(value.scoped_selector, False)
-    require(
-        callable(value) or isinstance(value, ConfigurableReference),
-        f"In {binding.where}: {binding.name} cannot be {type(value).__name__}. Give 'adam', 'radam', or a function "
-        "that returns an optax optimiser, such as @optax.lion.",
-    )
-    return functions.frozen_function(value, bindings_scope)
-
-
-def _referred(binding: Binding, value: Any, kind: Kind, bindings_scope: BindingsScope) -> Any:
+def _part(binding: Binding, value: Any, kind: Kind, own: BindingsScope) -> Any:
+    """The field, strategy or function that `value` names, if it can be of this kind."""
     found = configurable_of(value)
     thing = found.wrapped if found else value
     kinds = [other for other in REFERENCES.values() if any(thing is known for known in registered(other).values())]
@@ -72,12 +51,12 @@ def _referred(binding: Binding, value: Any, kind: Kind, bindings_scope: Bindings
     else:
         fits = callable(thing) or (kind == "strategy" and (thing is None or isinstance(thing, Strategy)))
     if not fits or (kinds and kind not in kinds):
-        given, options = functions.text_of(value), [f"@{name}" for name in registered(kind)]
+        given, options = text_of(value), [f"@{name}" for name in registered(kind)]
         remedy = suggest(given, options) if options else "Give a function under @gin.configurable, as in [@mine]."
         raise UserError(f"In {binding.where}: {binding.name} cannot be {given}. {remedy}")
     if kind == "strategy" and _is_called(value) and not inspect.isclass(thing):
         return value.scoped_configurable_fn()
-    return thing if kind in ("field", "strategy") else functions.frozen_function(value, bindings_scope)
+    return thing if kind in ("field", "strategy") else frozen_function(value, own)
 
 
 def _is_called(value: Any) -> bool:

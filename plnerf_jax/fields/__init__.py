@@ -21,3 +21,5 @@ __all__ = [
     "SplitField",
     "VoxelField",
 ]
+
+BUILT_IN = (NeRF, MipNeRF, DIVeR, Grid, HashGrid, FeatureGrid)

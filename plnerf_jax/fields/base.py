@@ -37,6 +37,9 @@ def exp(raw: Array) -> Array:
     return jnp.exp(capped) * (raw - capped)
 
 
+ACTIVATIONS = (relu, softplus, sharp_softplus, exp)
+
+
 class Field(FieldHooks, nn.Module):
     """A radiance field. Subclass one of its four kinds, such as `PointField`, and define `geometry` and `colour`.
 

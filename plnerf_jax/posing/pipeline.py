@@ -20,6 +20,7 @@ from plnerf_jax.system.files import listed, local_path, read_json, write_json
 
 MOST_FRAMES = 200
 REPORT, DRAWING = "posing.json", "cameras.png"
+SCENE = "scene"  # The folder of a run in which photos that came with no poses are posed.
 
 _WORK = ".posing"
 _log = logging.getLogger(__name__)
@@ -75,6 +76,13 @@ def pose_photos(
 def began_in(folder: Path) -> bool:
     """Whether posing has written to this folder, finished or not."""
     return (folder / REPORT).exists() or (folder / _WORK).exists()
+
+
+def scene_of_run(file: Path, data_dir: Any) -> Any:
+    """What `Data.dir` means in a gin file. A run's means the scene that was posed beside it, even if the run moved."""
+    scene = file.resolve().parent / SCENE
+    is_own = file.name == "config.gin" and Path(str(data_dir)).name == SCENE and began_in(scene)
+    return str(scene.resolve()) if is_own else data_dir
 
 
 @contextlib.contextmanager

@@ -2,16 +2,24 @@
 
 from collections.abc import Iterator
 
+from plnerf_jax.fields.ignored import by_layers
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.system.errors import Ignored
+from plnerf_jax.system.errors import Ignored, without_effect
 from plnerf_jax.volume.rules import CENTRED, linear_colour, linear_emission, linear_left
 
-AFTER_TRAINING: Ignored = (
+# skip.gin and mixed_precision.gin are given for these, so a field that gains nothing must say so.
+EVEN_IN_A_PRESET = ("Renderer.march", "Model.mixed_precision")
+_AFTER_TRAINING: Ignored = (
     True,
     "Renderer.noise proposal.rate_factor proposal.annealed_by deferred.rate_factor deferred.annealed_by",
     "only training uses it",
 )
 _RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
+
+
+def in_rendering(model: Model) -> dict[str, str]:
+    """For each setting that changes no picture of a trained run, the rest of a sentence that says so."""
+    return without_effect([*by_settings(model), *by_layers(model.field), _AFTER_TRAINING])
 
 
 def by_settings(model: Model) -> Iterator[Ignored]:

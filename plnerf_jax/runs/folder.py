@@ -13,13 +13,13 @@ import numpy as np
 
 import plnerf_jax
 from plnerf_jax.config import Config
-from plnerf_jax.config.build import build, load_stored
-from plnerf_jax.config.parsing import SCENE, parse
+from plnerf_jax.config.build import build
+from plnerf_jax.config.parsing import parse
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.posing.pipeline import began_in
+from plnerf_jax.posing.pipeline import SCENE, began_in
 from plnerf_jax.runs import checksums
-from plnerf_jax.runs.stored_gin import EARLIER, earlier_values
+from plnerf_jax.runs.stored_gin import EARLIER, earlier_values, load_stored
 from plnerf_jax.scenes import builtin
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import locks

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 
 from plnerf_jax.checks.checking import checked_scene
-from plnerf_jax.config import Config, ignored
+from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import budget, duration, unposed
 from plnerf_jax.runs import folder as run_folder
@@ -111,7 +111,7 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
     with explaining_memory(config, training=True), contextlib.ExitStack() as stack:
         scene = _load(config, new=not (folder / "config.gin").exists())
         config, scene = _without_misposed(config, scene)
-        config = ignored.warn(config, scene)
+        config = config.warned(scene)
         config, pixels, record = _prepared(config, scene, started)
         training, views = config.training, scene.views("train")
         if devices.is_leader():

@@ -12,20 +12,19 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from plnerf_jax.config import Config, ignored
-from plnerf_jax.config.build import load_stored
+from plnerf_jax.config import Config
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering import supersampling
 from plnerf_jax.rendering.exposure import ExposureModel, exposed
-from plnerf_jax.rendering.ignored import on_rule
+from plnerf_jax.rendering.ignored import in_rendering, on_rule
 from plnerf_jax.rendering.images import ImageRenderer, Layers, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.runs.folder import Record, lacks_converted_weights
-from plnerf_jax.runs.stored_gin import load_to_render
+from plnerf_jax.runs.stored_gin import load_stored, load_to_render
 from plnerf_jax.scenes import bounds
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system import devices
@@ -130,7 +129,7 @@ class Run:
 
     def ignored_bindings(self) -> dict[str, str]:
         """Those of `rebound` that change no picture, each with the reason."""
-        reasons = ignored.in_rendering(dataclasses.replace(self.config, renderer=self.model.renderer))
+        reasons = in_rendering(Model(self.config.field, self.model.renderer))
         return {line: reasons[name] for line in self.rebound if (name := line.partition(" = ")[0]) in reasons}
 
     @property

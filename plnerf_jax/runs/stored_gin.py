@@ -1,5 +1,6 @@
 """Reading a run's `config.gin`, which an earlier release or another process may have written."""
 
+import dataclasses
 import re
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,12 @@ def earlier_values(stored: str) -> dict[str, Any]:
     found = {name: old for name, old in EARLIER.items() if name not in stored or f"{name} = {old}\n" in stored}
     revision = re.search(r"^Data\.revision = (\d+)", stored, re.MULTILINE)
     return found | ({"Data.revision": int(revision[1])} if revision else {})
+
+
+def load_stored(*texts: str) -> Config:
+    """The configuration in a stored `config.gin`'s text, then in any further bindings. It draws no warnings."""
+    config = build(parse([], texts))
+    return dataclasses.replace(config, excused=frozenset(config.settings().items()))
 
 
 def load_to_render(path: Path) -> Config:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from plnerf_jax.config.binding import Macros, bind
 from plnerf_jax.config.build import build
-from plnerf_jax.config.parsing import ON_COMMAND_LINE, Binding, find, parse
+from plnerf_jax.config.parsing import ON_COMMAND_LINE, find, parse
+from plnerf_jax.config.registry import Binding
 from plnerf_jax.config.run_config import Config
-from plnerf_jax.config.values import checked
+from plnerf_jax.config.values import value_of
 from plnerf_jax.system import archives
 from plnerf_jax.system.errors import require, require_at_least, require_positive, suggest
 
@@ -99,7 +100,7 @@ class Design:
         macros = Macros(bind([b for b in found if not b.setting]))
         own = [b for b in found if b.section == "Sweep" or b.name == "Data.dir"]
         own = [b._replace(value=macros.replaced(b.value, b.where)) for b in own]
-        self.sweep = Sweep(**{b.setting: checked(b, {"Sweep": Sweep}) for b in own if b.section == "Sweep"})
+        self.sweep = Sweep(**{b.setting: value_of(b, Sweep) for b in own if b.section == "Sweep"})
         require(
             self.sweep.axes or self.sweep.scenes or self.sweep.seeds,
             "No config sets Sweep.axes, Sweep.scenes or Sweep.seeds. Try --gin_configs=sampling_ablation.gin.",

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from plnerf_jax import runs
-from plnerf_jax.config.build import load_stored
 from plnerf_jax.meshing.chamfer import chamfer_distance
 from plnerf_jax.runs import meshing
 from plnerf_jax.runs.evaluating import SCORES
+from plnerf_jax.runs.stored_gin import load_stored
 from plnerf_jax.sweeps.folder import Slot
 from plnerf_jax.sweeps.planning import Plan, Trial, beside_scene
 from plnerf_jax.system import streams

@@ -6,10 +6,9 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from plnerf_jax.config.build import load_stored
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs import same_scene
-from plnerf_jax.runs.stored_gin import EARLIER, earlier_values
+from plnerf_jax.runs.stored_gin import EARLIER, earlier_values, load_stored
 from plnerf_jax.scenes import builtin, loading, prepared
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm

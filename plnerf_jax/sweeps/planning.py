@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from plnerf_jax.config import Config, ignored
+from plnerf_jax.config import Config
 from plnerf_jax.scenes import builtin, formats, loading, prepared
 from plnerf_jax.sweeps.design import Design, Sweep, scene_name
 from plnerf_jax.sweeps.published import read_published
@@ -97,12 +97,12 @@ def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ())
 
 def _warn_of_ignored_settings(sweep: Sweep, trials: Sequence[Trial]) -> None:
     """Of those that no run uses. One that only some use is the nature of an ablation."""
-    reasons = [ignored.in_training(trial.config) for trial in trials]
+    reasons = [trial.config.ignored_settings() for trial in trials]
     used = {name for t, idle in zip(trials, reasons, strict=True) for name in t.config.settings() if name not in idle}
     excused: frozenset[tuple[str, str]] = frozenset()
     for config in (trial.config for trial in trials):
         excused |= config.excused | {pair for pair in config.settings().items() if pair[0] in used}
-        excused = ignored.warn(dataclasses.replace(config, excused=excused)).excused
+        excused = dataclasses.replace(config, excused=excused).warned().excused
     needs = {"mesh_resolution": "reference_mesh", "mesh_threshold": "reference_mesh", "published_note": "published"}
     for name, needed in needs.items():
         if getattr(sweep, name) != getattr(Sweep(), name) and not getattr(sweep, needed):

@@ -70,3 +70,8 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module}, which did not import ({error}). "
             f'Install the "{extra}" extra: pip install -e ".[{extra}]" in the plnerf_jax folder.'
         ) from error
+
+
+def without_effect(rules: Iterable[Ignored]) -> dict[str, str]:
+    """For each setting of the rules that hold, the rest of a sentence that says why it has no effect."""
+    return {name: f"has no effect, because {why}" for holds, names, why in rules if holds for name in names.split()}

@@ -4,6 +4,8 @@ import contextlib
 import io
 import math
 import tokenize
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from plnerf_jax.system.errors import MOST_DIGITS, UserError, require, shortened
@@ -51,7 +53,20 @@ class WrittenOut:
     def __init__(self) -> None:
         self._characters = 0
 
-    def add(self, value: Any, depth: int, where: str) -> None:
+    def mapped(self, function: Callable[[Any, int], Any], value: Any, depth: int, where: str) -> Any:
+        """Counts a nested value, and replaces each item by `function` of it and its depth."""
+        self._add(value, depth, where)
+        if type(value) in (list, tuple):
+            return type(value)(self.mapped(function, item, depth + 1, where) for item in value)
+        if type(value) is not dict:
+            return function(value, depth)
+        items = [self.mapped(function, item, depth, where) for item in value.items()]
+        try:
+            return dict(items)
+        except TypeError:
+            raise UserError(f"In {where}: a dictionary has a list for a key. Give a tuple.") from None
+
+    def _add(self, value: Any, depth: int, where: str) -> None:
         """Counts one value, less its items, that lies within `depth` brackets and macros."""
         self._characters += 3 + (len(value) if isinstance(value, str | bytes) else 0)  # With a comma and a space.
         if depth > MOST_NESTED or self._characters > MOST_CHARACTERS:
@@ -77,6 +92,15 @@ def check_text(text: str, source: str) -> None:
                 require(not long, f"{where}: {shortened(word)} has over {_LONGEST_NUMBER} digits. Shorten it.")
                 require(not joined > _MOST_JOINED, f"{where}: over {_MOST_JOINED} texts are joined. Write them as one.")
                 check_nesting(depth, where)
+
+
+def check_includes(path: Path, parents: tuple[Path, ...]) -> None:
+    """`parents` has the files that lead to this one by their includes."""
+    require(path.resolve() not in parents, f"{path} includes itself. Rename it, or remove that include.")
+    require(
+        len(parents) <= MOST_NESTED,
+        f"{path} lies at the end of a chain of over {MOST_NESTED} includes. Include the files side by side.",
+    )
 
 
 def check_nesting(depth: int, where: str) -> None:

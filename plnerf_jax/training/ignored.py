@@ -1,17 +1,53 @@
-"""The `Training` settings that the model, the scene and the other settings leave without effect."""
+"""The `Training` settings that have no effect, and with the other parts' rules, all that training ignores."""
 
 import dataclasses
 from collections.abc import Iterator
 
 import jax
 
+from plnerf_jax.evaluation import ignored as of_evaluation
+from plnerf_jax.evaluation.settings import Evaluation
+from plnerf_jax.fields import Field
+from plnerf_jax.fields import ignored as of_fields
 from plnerf_jax.kernels import shards
+from plnerf_jax.rendering import ignored as of_rendering
+from plnerf_jax.rendering import strategies
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.scenes import ignored as of_scenes
 from plnerf_jax.scenes.scene import Scene
-from plnerf_jax.system.errors import Ignored
+from plnerf_jax.scenes.settings import Data
+from plnerf_jax.system.errors import Ignored, without_effect
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.settings import Training
+
+# A strategy that draws no samples still does for the depth loss.
+USED_BY_DEPTH_LOSS = ("Renderer.sampler", "Renderer.num_fine")
+
+
+def in_training(
+    model: Model, training: Training, data: Data, evaluation: Evaluation, scene: Scene | None, asked_for_lazy: bool
+) -> dict[str, str]:
+    """For each setting that training ignores or cuts short, the rest of a sentence that says so."""
+    rules = [*of_rendering.by_settings(model), *of_fields.by_layers(model.field), *of_fields.by_settings(model.field)]
+    rules += [*by_settings(model, training), *of_evaluation.by_settings(evaluation), *of_scenes.by_settings(data)]
+    if scene:
+        rules += [*of_scenes.by_scene(data, scene), *by_scene(model, training, scene, asked_for_lazy)]
+    return cut_short(training) | _less_those_of_depth(without_effect(rules), training)
+
+
+def unused_settings(field: Field, strategy: strategies.Strategy, training: Training) -> dict[str, str]:
+    """The settings that mean nothing for this field, each with the reason.
+
+    Those of the field's usual strategy always count as used, so that a preset can be given another.
+    """
+    usual = strategies.usual(field).unused_settings
+    unused = {name: reason for name, reason in strategy.unused_settings.items() if name in usual}
+    return _less_those_of_depth(field.unused_settings | unused, training)
+
+
+def _less_those_of_depth(reasons: dict[str, str], training: Training) -> dict[str, str]:
+    return {name: why for name, why in reasons.items() if not (training.depth_weight and name in USED_BY_DEPTH_LOSS)}
 
 
 def by_settings(model: Model, training: Training) -> Iterator[Ignored]:

@@ -12,7 +12,7 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import config
-from plnerf_jax.config.parsing import PACKAGED
+from plnerf_jax.config.parsing import find
 from plnerf_jax.fields import base
 from plnerf_jax.rendering import Renderer, Strategy
 from plnerf_jax.runs import folder
@@ -79,7 +79,7 @@ def test_gin_finds_the_packaged_files_from_anywhere_and_later_bindings_win(prese
 
 
 def test_gin_itself_reads_a_copy_of_a_preset_as_that_preset(tmp_path):
-    copy = shutil.copy(PACKAGED / "fast.gin", tmp_path / "mine.gin")
+    copy = shutil.copy(find("fast.gin"), tmp_path / "mine.gin")
     assert both([str(copy)], ["Training.minutes = 5"]) == config.load("fast.gin", "Training.minutes = 5")
 
 
@@ -213,6 +213,18 @@ def test_the_released_functions_that_bind_into_gin_still_do():
     bind_all(parse(["blender_constant.gin"], ["N = 5", "Renderer.num_fine = %N"]))
     assert without_macros([Reference("N", "%{}")], "here") == [5]
     assert config.from_gin() == config.load("blender_constant.gin", "Renderer.num_fine = 5")
+
+
+def test_the_released_functions_that_check_and_warn_still_do(caplog):
+    from plnerf_jax.config import ignored, state, values
+
+    line = state.Binding("", "Training", "learning_rate", 1, "here")
+    assert repr(values.checked(line, {"Training": Training}, ambient=None)) == "1.0"
+    settings = config.Config(renderer=Renderer(march=True))
+    assert "Renderer.march" in ignored.in_training(settings).keys() & ignored.in_rendering(settings).keys()
+    ignored.warn(ignored.warn(settings))
+    assert caplog.text.count("Renderer.march = True has no effect") == 1
+    assert config.load([], "plnerf_jax.config.registry.Model.precision = 'highest'").field.matmul_precision == "highest"
 
 
 SHARED_NAMES = """

@@ -3,7 +3,7 @@
 import pytest
 
 from plnerf_jax import config, converting, sweeps
-from plnerf_jax.config.registry import SECTIONS, is_section, registered, section_name, settings_of
+from plnerf_jax.config.registry import SECTIONS, is_section, registered, settings_of, short_name
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.files import read_json
 from tests.converting.checkpoints import write_run
@@ -77,7 +77,7 @@ def test_no_numeric_setting_takes_a_number_that_overflows():
     parts = [*SECTIONS.values(), *registered("field").values(), *registered("strategy").values()]
     tried = 0
     for part in (part for part in parts if is_section(part) and part.__module__.startswith("plnerf_jax.")):
-        name = section_name(part)
+        name = short_name(part)
         choice = [f"Model.field = @{name}"] * (name in registered("field"))
         choice += [f"Renderer.strategy = @{name}"] * (name in registered("strategy"))
         for setting in (s for s, kind in settings_of(part).items() if kind in (int, float, int | None, float | None)):

@@ -6,8 +6,8 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import config
-from plnerf_jax.config import build
-from plnerf_jax.config.parsing import PACKAGED
+from plnerf_jax.config import binding, build, parsing
+from plnerf_jax.config.parsing import PACKAGED, find
 from plnerf_jax.system.errors import UserError
 from tests.helpers import command
 
@@ -50,7 +50,7 @@ def outcome(files, bindings, caplog):
     return found, found.chosen, found.excused, caplog.messages
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in PACKAGED.glob("*.gin")))
+@pytest.mark.parametrize("name", sorted(str(path.relative_to(PACKAGED)) for path in PACKAGED.rglob("*.gin")))
 def test_an_exact_copy_of_a_packaged_file_means_the_same(name, tmp_path, caplog):
     copy = shutil.copy(PACKAGED / name, tmp_path / "mine.gin")
     for before, bindings in (
@@ -62,19 +62,50 @@ def test_an_exact_copy_of_a_packaged_file_means_the_same(name, tmp_path, caplog)
 
 
 def test_a_budget_may_replace_a_presets_lines_and_no_others(tmp_path):
-    text = (PACKAGED / "fast.gin").read_text()
-    (tmp_path / "a.gin").write_text(text + "Training.decay = 0.5")
-    settings = config.load(tmp_path / "a.gin", "Training.minutes = 5")
-    assert type(settings.field).__name__ == "FeatureGrid" and settings.is_open("Training.decay")
-    assert config.load([], settings.to_gin()) == settings
-    (tmp_path / "a.gin").write_text("include 'fast.gin'\nTraining.decay = 0.5")
-    assert not config.load(tmp_path / "a.gin", "Training.minutes = 5").is_open("Training.decay")
+    def is_open(text, *bindings):
+        (tmp_path / "a.gin").write_text(text, newline="\r\n")
+        return config.load(tmp_path / "a.gin", ["Training.minutes = 5", *bindings]).is_open("Training.batch_size")
+
+    text, included = find("mipnerf_constant.gin").read_text(), "include 'mipnerf_constant.gin'\n"
+    assert is_open(text) and is_open(f"# Mine.\n{text.replace(' = ', '=')}") and is_open(f"{included}Training.seed = 1")
+    assert not is_open(text, "Training.batch_size = 4096") and not is_open(f"{included}Training.batch_size = 4096")
+    assert not is_open(text.replace("4096", "2048"))
+
+
+@pytest.mark.parametrize(
+    "files", [["fast.gin"], ["mipnerf_linear.gin", "small.gin"], ["llff_linear.gin", "authors.gin"]]
+)
+@pytest.mark.parametrize("budget", [[], ["Training.minutes = 5"]])
+def test_an_edited_copy_changes_only_what_was_edited(files, budget, tmp_path):
+    (tmp_path / "a.gin").write_text(find(files[-1]).read_text() + "Training.seed = 3")
+    assert config.load([*files[:-1], tmp_path / "a.gin"], budget) == config.load(files, [*budget, "Training.seed = 3"])
 
 
 def test_the_papers_presets_need_no_rewriting(monkeypatch):
-    usual = [config.load(name) for name in PRESETS]
-    monkeypatch.setattr(build, "REWRITES", [])
-    assert [config.load(name) for name in PRESETS] == usual
+    combinations = [[name, *more] for name in PRESETS for more in ([], ["small_networks.gin"])]
+    usual = [config.load(files) for files in combinations]
+    monkeypatch.setattr(build, "bind", binding.bind)
+    assert [config.load(files) for files in combinations] == usual
+
+
+def test_packaged_files_are_found_in_subfolders_and_include_only_each_other(tmp_path, monkeypatch):
+    packaged = tmp_path / "site" / "gin_configs"
+    texts = {
+        "earlier/old.gin": "include 'top.gin'",
+        "paper/study.gin": "include 'old.gin'",
+        "top.gin": "Training.seed = 3",
+    }
+    for name, text in texts.items():
+        (packaged / name).parent.mkdir(parents=True, exist_ok=True)
+        (packaged / name).write_text(text)
+    (tmp_path / "top.gin").write_text("Training.seed = 4")
+    monkeypatch.setattr(parsing, "PACKAGED", packaged)
+    monkeypatch.chdir(tmp_path)
+    for name in ("earlier/old.gin", "old.gin", "gin_configs/old.gin", packaged / "old.gin", "paper/study.gin"):
+        assert config.load(name).training.seed == 3
+    assert config.load("top.gin").training.seed == 4
+    with pytest.raises(UserError, match="Did you mean paper/study.gin"):
+        config.load("study.gin")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])

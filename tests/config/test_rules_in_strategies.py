@@ -38,7 +38,7 @@ def test_it_warns_exactly_where_the_rules_colour_is_never_read(strategy, caplog)
 
 
 def test_a_preset_a_sweep_and_a_rendering_each_warn_once(caplog):
-    config.ignored.warn(config.load(["fast.gin", "linear_emission.gin"]))
+    config.load(["fast.gin", "linear_emission.gin"]).warned()
     sweeps.plan("fast.gin", ["Sweep.axes = {'Renderer.quadrature': [@linear, @linear_colour]}", "Sweep.seeds = [0, 1]"])
     run = runs.Run.open(stored.FORMAT_1 / "grid")
     run.with_bindings(["Renderer.quadrature = @linear_left"])

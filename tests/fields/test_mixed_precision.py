@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config
-from plnerf_jax.config import ignored
 from plnerf_jax.fields import Samples
 from plnerf_jax.fields.layers import Trunk
 from plnerf_jax.rendering import Model
@@ -102,5 +101,5 @@ def test_a_card_without_bfloat16_says_that_it_cannot_help(card, warns, monkeypat
 
 @pytest.mark.parametrize(("preset", "warns"), [("fast.gin", True), ("blender_linear.gin", False)])
 def test_a_field_that_does_not_follow_it_says_so(preset, warns, caplog):
-    ignored.warn(config.load([preset, MIXED]))
+    config.load([preset, MIXED]).warned()
     assert ("Model.mixed_precision = True has no effect" in caplog.text) == warns

@@ -74,7 +74,7 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
     assert type(chosen.field).__name__ == "FeatureGrid" and chosen.renderer.num_fine == 32
     assert 16 < chosen.field.resolution < 48, "The photos are 24 pixels wide."
     assert f"FeatureGrid.resolution = {chosen.field.resolution}" in caplog.text
-    assert config.build.load_stored(chosen.to_gin()).settings() == chosen.settings()
+    assert runs.stored_gin.load_stored(chosen.to_gin()).settings() == chosen.settings()
     assert type(config.load(preset).field).__name__ in ("Grid", "HashGrid")
 
 

@@ -5,7 +5,6 @@ import jax
 import numpy as np
 import pytest
 
-from plnerf_jax.config import ignored
 from plnerf_jax.fields import FeatureGrid, HashGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels.tables import on_slice
@@ -158,7 +157,7 @@ def test_a_subclasss_own_regulariser_gets_a_dense_gradient_and_a_warning(scene_d
 
     def is_dense(field, *bindings):
         settings = dataclasses.replace(sparse_config(scene_dir, *bindings), field=field)
-        return "Training.gradient_samples" in ignored.in_training(settings)
+        return "Training.gradient_samples" in settings.ignored_settings()
 
     assert is_dense(Overrides()) and not is_dense(Inherits())
     assert not is_dense(Overrides(), "Training.smoothness_weight = 0")

@@ -1,0 +1,6 @@
+"""The rules and samplers that have a short name in a configuration, such as `@linear`."""
+
+from plnerf_jax.volume import authors, node_samplers, rules, sampling
+
+RULES = (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_emission, rules.linear_left)
+SAMPLERS = (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped)
