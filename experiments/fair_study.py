@@ -34,11 +34,11 @@ from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.runs import same_scene
-from plnerf_jax.scenes import images
 from plnerf_jax.sweeps.results import paired_difference
 from plnerf_jax.system import cli
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import read_json, write_json
+from plnerf_jax.volume.compositing import over
 
 # For each way to score, the camera's distance as a share of its own, and the factor by which the photo is reduced.
 VIEWPOINTS = {"near": (0.5, 1), "as trained": (1.0, 1), "far": (2.0, 1), "half size": (1.0, 2)}
@@ -76,7 +76,7 @@ def scores(run: runs.Run, split: str, blocks: int) -> dict[str, list[float]]:
         ahead = (1 - share) * space.distance_to_box(view.camera.centre)
         moved = rays._replace(near=rays.near + min(ahead, 0), far=rays.far + max(ahead, 0))
         rendered = np.asarray(_colours(run.model, run.params, run.occupancy, moved))
-        found[name].append(metrics.psnr(rendered, images.over(view.rgba(), space.background)[row, column]))
+        found[name].append(metrics.psnr(rendered, over(view.rgba(), space.background)[row, column]))
     return found
 
 

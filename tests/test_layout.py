@@ -1,11 +1,19 @@
-"""The rules of docs/tour.md, "The layout"."""
+"""The rules of docs/tour.md, "The layout", and the length of the path that it follows."""
 
 import ast
 import functools
 import graphlib
+import sys
+import traceback
 
+import jax
 import pytest
 
+from plnerf_jax import config
+from plnerf_jax.kernels.budgets import Budget
+from plnerf_jax.rendering import Model
+from plnerf_jax.scenes.loading import load_scene
+from plnerf_jax.training import Pixels, dispatch, trainer
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "plnerf_jax"
@@ -97,3 +105,43 @@ def test_only_one_file_asks_which_platform_this_is():
     questions = {"default_backend", "on_cpu", "accelerator"}
     asking = {str(path) for path, node in nodes(PACKAGE) if getattr(node, "attr", getattr(node, "id", 0)) in questions}
     assert {path for path in asking if not path.startswith("compat/")} == {"system/tuning.py"}
+
+
+def calls_in_a_step(scene_dir, budget, monkeypatch):
+    """Our functions that tracing the paper's step calls, as (file, name), and those on the way down to `weights`."""
+    calls, down = set(), []
+
+    def note(frame, event, _):
+        if event == "call" and (path := frame.f_code.co_filename).startswith(str(PACKAGE)):
+            calls.add((path.removeprefix(f"{PACKAGE}/"), frame.f_code.co_name))
+            if frame.f_code.co_name == "weights" and not down:
+                stack = [one.f_code for one, _ in traceback.walk_stack(frame)]
+                down.extend(code.co_name for code in stack[::-1] if code.co_filename.startswith(str(PACKAGE)))
+
+    def watched(loop, *arguments):
+        before = sys.getprofile()
+        sys.setprofile(note)
+        try:
+            return loop(*arguments)
+        finally:
+            sys.setprofile(before)
+
+    settings = config.load("blender_linear.gin", [f"Data.dir = {str(scene_dir)!r}", "NeRF.depth = 1"])
+    scene, pmap = load_scene(settings.data), jax.pmap
+    model, pixels = Model(settings.field, settings.renderer, scene.space), Pixels(scene.views("train"))
+    monkeypatch.setattr(jax, "pmap", lambda loop, **options: pmap(functools.partial(watched, loop), **options))
+    monkeypatch.setattr(trainer, "compiled_loop", dispatch.compiled_loop.__wrapped__)
+    trainer.lowered_steps(model, settings.training, pixels, budget)
+    return calls, down[down.index("loop") + 1 : -1]
+
+
+@pytest.mark.parametrize(("card", "wrappers"), [("H100", set()), ("", {"training/fast/blocks.py"})])
+def test_the_papers_step_is_short(card, wrappers, scene_dir, monkeypatch):
+    monkeypatch.setenv("PLNERF_CARD", card)
+    calls, between = calls_in_a_step(scene_dir, Budget() if card else None, monkeypatch)
+    files = {path for path, _ in calls}
+    assert len(files) <= 24 + len(wrappers), sorted(files)
+    assert len(between) <= 8 + len(wrappers), between
+    assert {path for path in files if path.startswith(("training/fast/", "training/capture/"))} == wrappers
+    # A method that also takes a released keyword is looked up through `compat`, which is in no traceback.
+    assert {call for call in calls if call[0].startswith("compat/")} <= {("compat/members.py", "__get__")}

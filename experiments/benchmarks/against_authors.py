@@ -21,12 +21,12 @@ from plnerf_jax.diagnostics.machine import vector_instructions
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.stored_gin import load_stored
-from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot, Trainer, compiled_grid_update
+from plnerf_jax.volume.compositing import over
 
 WAYS = {
     "dense": [],
@@ -72,7 +72,7 @@ def score(run: runs.Run, every: int = 10) -> float:
         return dataclasses.replace(camera, fx=camera.fx / every, fy=camera.fy / every, **sides, **centre)
 
     views, background = load_scene(run.config.data).views("test"), run.model.space.background
-    photos = (images.over(view.rgba(), background)[::every, ::every] for view in views)
+    photos = (over(view.rgba(), background)[::every, ::every] for view in views)
     return float(np.mean([metrics.psnr(run.render(thinned(view.camera)).rgb, next(photos)) for view in views]))
 
 

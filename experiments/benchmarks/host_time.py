@@ -20,14 +20,23 @@ from plnerf_jax.training import dispatch, objective, step, trainer
 QUIET = ["Training.checkpoint_every = 10000000", "Training.preview_every = 0", "Training.collapse_patience = 0"]
 
 
-def trivial(_: Any, state: Any, batch: Any, networks: Any, __: Any) -> Any:
+def trivial(plan: Any, _: Any, state: Any, batch: Any, __: Any) -> Any:
     """It leaves the state alone, and reports as much as a real step does."""
     each = 1.0 + batch.shared.progress
     return (
         state,
-        step.Metrics(dict.fromkeys("abcd", each), each, jnp.ones(len(networks))),
-        jnp.ones(len(networks), bool),
+        step.Metrics(dict.fromkeys("abcd", each), each, jnp.ones(len(plan.networks))),
+        jnp.ones(len(plan.networks), bool),
     )
+
+
+def plain(model: Any, training: Any, *_: Any, **__: Any) -> step.Plan:
+    """With no capacities, which `trivial` does not count."""
+    return step.plain_plan(model, training)
+
+
+def same(first: Any, *_: Any) -> Any:
+    return first
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -39,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     times = []
     with (
         tempfile.TemporaryDirectory() as folder,
-        mock.patch.multiple(dispatch, take_step=trivial, _with_errors=lambda same, *_: same),
+        mock.patch.multiple(dispatch, take_step=trivial, planned=plain, _recorded=same, _updating_the_map=same),
         mock.patch.object(trainer.Trainer, "_keep_up"),  # Occupancy updates and new stages are the devices' work too.
         mock.patch.object(objective, "regulariser_values", lambda _, progress, *__: {"all": progress}),
     ):

@@ -13,9 +13,9 @@ import numpy as np
 from experiments.benchmarks import timing
 from plnerf_jax import runs
 from plnerf_jax.evaluation import metrics
-from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli
+from plnerf_jax.volume.compositing import over
 
 
 def main() -> None:
@@ -34,7 +34,7 @@ def main() -> None:
         )
     views = load_scene(run.config.data).views(flags.split)
     views = views[:: max(1, len(views) // flags.views)][: flags.views]
-    photos = [images.over(view.rgba(), run.model.space.background) for view in views]
+    photos = [over(view.rgba(), run.model.space.background) for view in views]
 
     start = time.perf_counter()
     ways = {"dense": run, "skipping": run.skipping()} if not run.model.renderer.skip else {"skipping": run}

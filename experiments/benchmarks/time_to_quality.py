@@ -16,10 +16,10 @@ from experiments.benchmarks import timing
 from plnerf_jax import config, runs
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.evaluation.colours import styles
-from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices
 from plnerf_jax.system.files import read_json, write_json
+from plnerf_jax.volume.compositing import over
 
 _SCORED_AT = (0.04, 0.08, 0.13, 0.16, 0.2, 0.3, 0.6, 1.0)  # Fractions of the run.
 
@@ -28,7 +28,7 @@ def race(settings: config.Config, folder: Path) -> dict:
     """Scores the validation views as training goes. The clock stops meanwhile."""
     scene = load_scene(settings.data)
     views, curve = scene.views("val"), []
-    photos = [images.over(view.rgba(), scene.space.background) for view in views]
+    photos = [over(view.rgba(), scene.space.background) for view in views]
     due = [fraction * settings.training.steps for fraction in _SCORED_AT]
 
     def score(progress: runs.Progress) -> None:

@@ -1,6 +1,5 @@
 """Released parts of drawing batches on the host, from before that moved into the compiled loop."""
 
-import math
 import operator
 
 import jax
@@ -10,7 +9,7 @@ from scipy import ndimage
 
 from plnerf_jax.training.batches import Batch, Pixels
 from plnerf_jax.training.capture.planarity import _LONGEST, _SHORTEST, ROW, ROW_EVERY
-from plnerf_jax.training.error_map import _KEPT, _MOST_TILES, _RAYS_BETWEEN_UPDATES, _SMALLEST_TILE
+from plnerf_jax.training.error_map import _KEPT, _RAYS_BETWEEN_UPDATES, Tiles
 from plnerf_jax.training.settings import Training
 
 
@@ -22,11 +21,9 @@ class ErrorMap:
     ) -> None:
         """`share` of the rays are drawn by error, and the others evenly. `saved` is an earlier map's `arrays`."""
         self._sizes, self._share = sizes, share
-        self._side = max(_SMALLEST_TILE, math.ceil((sizes.prod(axis=1).sum() / _MOST_TILES) ** 0.5))
-        self._tiles = -(-sizes // self._side)
-        self._starts = np.concatenate([[0], np.cumsum(self._tiles.prod(axis=1))])
-        areas = [np.outer(*(np.bincount(np.arange(n) // self._side) for n in size[::-1])).ravel() for size in sizes]
-        self._areas = np.concatenate(areas).astype(np.float32)
+        tiles = Tiles.of(sizes)
+        self._side, self._starts, self._areas = int(tiles.side), np.array(tiles.starts, int), np.asarray(tiles.areas)
+        self._tiles = np.column_stack([tiles.across, np.diff(self._starts) // tiles.across])
         self.arrays = np.zeros((3, len(self._areas)), np.float32) if saved is None else np.array(saved)
         # The last is a pixel's probability, over the mean.
         self._errors, self._counts, self._density = self.arrays[0], self.arrays[1], self.arrays[2]

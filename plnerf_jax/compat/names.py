@@ -74,6 +74,7 @@ ELSEWHERE = {
         "rendering.strategies",
     ),
     "rendering.strategies.proposal": ("compat.passes",),
+    "scenes.images": ("volume.compositing",),
     "system.devices": ("compat.platforms",),
     "training.capture.planarity": ("compat.drawing",),
     "training.capture.robust": ("training.capture.parameters",),
@@ -83,7 +84,7 @@ ELSEWHERE = {
     "training.losses": ("compat.capture",),
     "training.objective": ("compat.step", "training.checking"),
     "training.optimisers": ("compat.step",),
-    "training.ray_batches": ("training.fast.blocks",),
+    "training.ray_batches": ("compat.step",),
     "training.step": ("compat.step",),
 }
 # These hold in every module that defines or imports the new name.

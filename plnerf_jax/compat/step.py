@@ -18,11 +18,12 @@ from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import Training, loss_fn, objective, optimisers, ray_batch, train_step
 from plnerf_jax.training.batches import Batch, Overview
 from plnerf_jax.training.fast import lazy_rows as lazy
-from plnerf_jax.training.fast.blocks import sum_over_blocks
+from plnerf_jax.training.fast.blocks import block_by_block
 from plnerf_jax.training.fast.lazy_rows import Update
 from plnerf_jax.training.fast.sharded import layout_of, own_factors
 from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.optimisers import optimiser
+from plnerf_jax.training.ray_batches import PerRay, RayBatch, Summed
 from plnerf_jax.training.step import State, Stats
 
 __all__ = ["Totals", "batch_gradients", "compiled_steps", "gradients", "optimiser", "update", "updated", "with_priors"]
@@ -96,6 +97,20 @@ def update(
     start = state._replace(optimiser=layout.own(state.optimiser))
     after, stats = train_step(start, batch, step, overview, own_factors(layout, factors, state), model, training)
     return after._replace(optimiser=layout.whole(after.optimiser, state.optimiser)), stats
+
+
+def sum_over_blocks(function: Callable[[Params, RayBatch], Any], params: Params, batch: RayBatch, size: int) -> Any:
+    return over_blocks(lambda *arguments: (function(*arguments), None), params, batch, size)[0]
+
+
+def over_blocks(function: Callable[[Params, RayBatch], Any], params: Params, batch: RayBatch, size: int) -> Any:
+    """`block_by_block` for a function that returns a pair: what is to be summed, and arrays for each ray."""
+
+    def marked(params: Params, block: RayBatch) -> tuple[Summed, PerRay]:
+        summed, each = function(params, block)
+        return Summed(summed), PerRay(each)
+
+    return tuple(part.value for part in block_by_block(marked, params, batch, size))
 
 
 def with_priors(

@@ -73,7 +73,7 @@ class Field(FieldHooks, nn.Module):
     def apply_method(self, method: str, params: Params, *inputs: Any) -> Any:
         """Runs the method of this name with these parameters, at `Model.precision`."""
         with self.at_precision():
-            return self.apply({"params": params}, *inputs, method=method)
+            return self.apply({"params": params}, method=lambda bound: getattr(bound, method)(*inputs))
 
     @nn.nowrap
     def at_precision(self) -> contextlib.AbstractContextManager[Any]:

@@ -1,6 +1,7 @@
 """The render context: a batch of rays, and the operations that a strategy builds its passes from."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,11 @@ from plnerf_jax.volume.rules import interval_means
 def uniform(keys: Array, stream: int, count: int) -> Float[Array, "rays count"]:
     """Numbers in [0, 1) for each ray. Each use of a ray's key has its own `stream`."""
     return jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, stream), (count,)))(keys)
+
+
+def overrides(part: object, hook: Callable[..., object]) -> bool:
+    """Whether a field or a strategy has its own version of this optional method. NeRF needs none as it trains."""
+    return getattr(getattr(part, hook.__name__), "__func__", None) is not hook
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +73,9 @@ class RenderContext:
         self, params: Params, samples: Samples, mask: Bool[Array, "rays n"] | None, nodes: Nodes, stream: int
     ) -> Pass:
         """A whole pass over any samples, such as Gaussians: it queries the field, and composites on `nodes`."""
-        field, params = self.field.baked(params, samples, mask)
-        at, training = self._queries(samples, stream), self.keys is not None
+        field, at, training = self.field, self._queries(samples, stream), self.keys is not None
+        if overrides(field, Field.baked):
+            field, params = field.baked(params, samples, mask)
         if mask is None:
             raw, features = field.apply_method("geometry", params, samples)
             tau, rgb = field.activation(raw + at.noise), field.apply_method("colour", params, features, at.views)

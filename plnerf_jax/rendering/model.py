@@ -15,7 +15,7 @@ from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering import blocks, strategies
-from plnerf_jax.rendering.context import RenderContext
+from plnerf_jax.rendering.context import RenderContext, overrides
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
@@ -41,6 +41,7 @@ class Model:
     def __post_init__(self) -> None:
         object.__setattr__(self, "field", self.field.clone(box=self.space.field_box))
         object.__setattr__(self, "_strategy", strategies.chosen(self.field, self.renderer))
+        object.__setattr__(self, "_opaque_far", self.strategy.opaque_far(self.renderer, self.space))
 
     def at_stage(self, stage: int) -> Self:
         """The model at another stage of its field's training."""
@@ -78,7 +79,7 @@ class Model:
     @property
     def opaque_far(self) -> bool:
         """Whether every ray ends at the far plane."""
-        return self.strategy.opaque_far(self.renderer, self.space)
+        return self._opaque_far  # type: ignore[attr-defined]
 
     @property
     def masked(self) -> bool:
@@ -164,7 +165,8 @@ class Model:
         self, rays: Rays, keys: Array | None, occupancy: Occupancy | None, progress: Array | None
     ) -> RenderContext:
         """The context of a flat batch of rays, each cut to the part that is to be sampled."""
-        rays = _with_range(rays, self.strategy.bounded(rays, self.space))
+        if overrides(self.strategy, strategies.Strategy.bounded):
+            rays = _with_range(rays, self.strategy.bounded(rays, self.space))
         done = 1.0 if progress is None else progress
         context = RenderContext(
             self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far, done
@@ -178,7 +180,10 @@ class Model:
     def _in_use(self, params: Params, progress: Array | None) -> Params:
         """The parameters that the strategy is given."""
         if progress is not None:
-            return {name: module.at_progress(params[name], progress) for name, module in self.modules.items()}
+            return {
+                name: field.at_progress(params[name], progress) if overrides(field, Field.at_progress) else params[name]
+                for name, field in self.modules.items()
+            }
         # A run with a coarse network of its own can be rendered with a shared one.
         return {name: part for name, part in params.items() if name != "coarse" or name in self.networks}
 
@@ -251,12 +256,16 @@ def _check_passes(passes: Any, context: RenderContext, strategy: strategies.Stra
         )
 
 
+def is_built_in(part: object) -> bool:
+    """Whether a class or a function is this package's, and not a user's."""
+    return str(getattr(part, "__module__", "")).startswith("plnerf_jax.")
+
+
 def users_bindings(model: Model, *more: object) -> AbstractContextManager[None]:
     """Puts the gin bindings of the user's own parts in force. If they and `more` are built in, gin is left alone."""
     field, renderer, scope = model.field, model.renderer, model.renderer.bindings_scope
     parts = type(field), type(model.strategy), field.activation, renderer.quadrature, renderer.sampler, *more
-    built_in = all(str(getattr(part, "__module__", "")).startswith("plnerf_jax.") for part in parts)
-    return nullcontext() if built_in and not scope.bindings else scope.in_force()
+    return nullcontext() if all(map(is_built_in, parts)) and not scope.bindings else scope.in_force()
 
 
 def _with_range(rays: Rays, clipped: Rays) -> Rays:

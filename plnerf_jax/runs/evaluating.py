@@ -20,11 +20,12 @@ from plnerf_jax.rendering.images import Layers
 from plnerf_jax.runs import checksums, same_scene, score_folders
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import images, loading
+from plnerf_jax.scenes import loading
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require, require_within
 from plnerf_jax.system.files import local_path, write_json
+from plnerf_jax.volume.compositing import over
 
 SCORES = ("psnr", "psnr_corrected", "ssim", "lpips", "depth_rmse", "depth_error", "normal_error", "depth_disagreement")
 
@@ -207,7 +208,7 @@ class _Scorer:
         return found | ({"lpips": f"{self._settings.lpips}, version 0.1"} if self._lpips else {})
 
     def score(self, view: View, picture: Layers) -> dict[str, Any]:
-        photo, mask = images.over(view.rgba(), self._background), view.mask()
+        photo, mask = over(view.rgba(), self._background), view.mask()
         if mask is not None and not mask.any():
             return {}
         row = {
@@ -237,7 +238,7 @@ class _Scorer:
         return row
 
     def save(self, folder: Path, stem: str, view: View, picture: Layers) -> None:
-        photo = images.over(view.rgba(), self._background)
+        photo = over(view.rgba(), self._background)
         pictures.save(folder / f"{stem}.png", pictures.to_bytes(picture.rgb))
         pictures.save(folder / f"{stem}_photo.png", pictures.to_bytes(photo))
         pictures.save(folder / f"{stem}_depth.png", pictures.depth_picture(picture.picture))

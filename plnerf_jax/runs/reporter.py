@@ -14,11 +14,11 @@ from plnerf_jax.evaluation import metrics, pictures
 from plnerf_jax.runs import duration
 from plnerf_jax.runs.logs import Logs
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import images
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.system import devices
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
+from plnerf_jax.volume.compositing import over
 
 _PREVIEW_SIDE = 400
 _log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ class Reporter:
     def preview(self, run: Run) -> pictures.Pixels | None:
         try:
             picture = run.render(self._view.camera, supersample=False)
-            photo = images.over(self._view.rgba(), run.model.space.background)
+            photo = over(self._view.rgba(), run.model.space.background)
             strip = np.hstack(
                 [pictures.to_bytes(photo), pictures.to_bytes(picture.rgb), pictures.depth_picture(picture)]
             )

@@ -15,9 +15,10 @@ from plnerf_jax.runs import checksums, score_folders
 from plnerf_jax.runs.folder import Record, is_traced_again
 from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes import builtin, images, loading
+from plnerf_jax.scenes import builtin, loading
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system.errors import UserError, listing
+from plnerf_jax.volume.compositing import over
 
 _SAME_PHOTO_DB = 45  # Rounding to 8 bits leaves 59.
 _log = logging.getLogger(__name__)
@@ -87,7 +88,7 @@ def check_scored_photos(run: Run, scene: Scene, split: str) -> None:
         if row["name"] not in by_name:
             raise Changed(run.folder, scene.name, f"it no longer has {row['name']}, which {folder} scores")
         if path.is_file():
-            now = images.over(by_name[row["name"]].reduced(row["scale"]).rgba(), run.model.space.background)
+            now = over(by_name[row["name"]].reduced(row["scale"]).rgba(), run.model.space.background)
             with Image.open(path) as image:
                 before = np.asarray(image) / 255
             if before.shape != now.shape or metrics.psnr(before, now) < _SAME_PHOTO_DB:

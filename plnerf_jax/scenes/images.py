@@ -3,7 +3,6 @@
 import contextlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
@@ -179,9 +178,3 @@ def _area_average(channel: Float[np.ndarray, "h w"], size: Size) -> Float[np.nda
     whole = image.width % size[0] == 0 and image.height % size[1] == 0
     # Pillow's box filter takes pixels whole, which would displace them when the ratio is not an integer.
     return np.asarray(image.resize(size, Image.Resampling.BOX if whole else Image.Resampling.HAMMING))
-
-
-def over(rgba: Any, background: Any) -> Any:
-    """Straight-alpha bytes as colours in [0, 1] over a background, in NumPy or JAX."""
-    values = rgba.astype(np.float32) / 255
-    return values[..., :3] * values[..., 3:] + background * (1 - values[..., 3:])

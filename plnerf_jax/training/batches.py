@@ -19,10 +19,10 @@ from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import drawing, traced
 from plnerf_jax.training.coverage import coverage, share_of_views
-from plnerf_jax.training.drawing import Batch
+from plnerf_jax.training.drawing import Batch, Pool
 from plnerf_jax.training.error_map import Errors
-from plnerf_jax.training.pools import Pool, Pools
-from plnerf_jax.training.settings import Training
+from plnerf_jax.training.pools import Pools
+from plnerf_jax.training.settings import Training, with_numbers
 
 
 class Overview(NamedTuple):
@@ -136,4 +136,4 @@ class Pixels:
 def _drawn(
     pool: Pool, errors: Errors | None, seed: Array, step: Array, fixed: Training, numbers: traced.Numbers
 ) -> Batch:
-    return drawing.draw(pool, errors, seed, step, traced.joined(fixed, numbers), jnp.arange(fixed.batch_size))
+    return drawing.draw(pool, errors, seed, step, with_numbers(fixed, numbers), jnp.arange(fixed.batch_size))

@@ -7,18 +7,38 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int, UInt8
+from flax import struct
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt8, UInt32
 
 from plnerf_jax.system.tuning import fusion_barrier, materialised
 from plnerf_jax.training.capture import planarity
 from plnerf_jax.training.error_map import Errors
 from plnerf_jax.training.groups import Drawing
-from plnerf_jax.training.pools import Pool
 from plnerf_jax.training.settings import is_on
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
 _REDRAWS = 6
 _FIRST_KEY = 2**31  # The numbers below this give the keys that jitter each ray's samples.
+
+
+@struct.dataclass
+class Pool:
+    """The views that a batch is drawn from, with their pixels end to end."""
+
+    rgba: UInt32[Array, "pixels"]  # Each pixel's four bytes.
+    mask: Bool[Array, "pixels"] | None
+    distances: Float[Array, "pixels hypotheses"] | None
+    starts: Int[Array, "views"]  # Where each view's pixels begin.
+    held: Bool[Array, "views"]  # Which of all the training views are in the pool.
+    sizes: Int[Array, "views 2"]  # Each view's width and height.
+    areas: Float[Array, "views"]  # The area of a view's pixels, in those of the full-sized photo.
+    cut_out: bool = struct.field(pytree_node=False)  # Whether any pixel is transparent.
+
+    def index(self, view: Array, column: Array, row: Array) -> Int[Array, "..."]:
+        return self.starts[view] + row * self.sizes[view, 0] + column
+
+    def colours(self, index: Int[Array, "..."]) -> UInt8[Array, "... 4"]:
+        return jax.lax.bitcast_convert_type(self.rgba[index], jnp.uint8)
 
 
 class Batch(NamedTuple):
@@ -103,7 +123,7 @@ def _by_error(
 ) -> Int[Array, "3 rays"]:
     """Pixels drawn by their tile's probability. Each ray is that `number` among `count` stratified draws."""
     tiles, before = errors.tiles, errors.mass_before
-    ends = jnp.cumsum(held * jnp.diff(before[tiles.starts]))
+    ends = jnp.cumsum(held * errors.view_masses)
     whole, rest = jnp.divmod(ends[-1], count)  # Apart, so that float32 only has to resolve one stratum.
     at = jnp.minimum(number * whole + (number * (rest / count) + u[0] * (ends[-1] / count)).astype(int), ends[-1] - 1)
     view = _interval(ends, at)
@@ -117,7 +137,7 @@ def _by_error(
 def _density(pool: Pool, errors: Errors, held: Array, pixel: Int[Array, "3 rays"]) -> Float[Array, "rays"]:
     """The probability that `_by_error` gives each of these pixels, over that of an even draw."""
     tiles, before = errors.tiles, errors.mass_before
-    mean = (held * jnp.diff(before[tiles.starts])).sum() / (held * pool.sizes.prod(axis=1)).sum()
+    mean = (held * errors.view_masses).sum() / (held * pool.sizes.prod(axis=1)).sum()
     tile = tiles.holding(*pixel)
     return (before[tile + 1] - before[tile]) / tiles.areas[tile] / mean
 

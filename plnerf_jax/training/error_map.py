@@ -6,14 +6,14 @@ map, so a run resumes exactly. All of it runs on the devices, within the compile
 """
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.system.tuning import fusion_barrier, materialised
+from plnerf_jax.system.tuning import fusion_barrier, materialised, platform
 
 _SMALLEST_TILE, _MOST_TILES = 8, 2**20
 _RAYS_BETWEEN_UPDATES = 2**19
@@ -74,6 +74,11 @@ class Errors(NamedTuple):
         sums, counts, density = even if saved is None else saved
         return cls._make((sums, counts, density, _mass_before(density, tiles.areas), tiles))
 
+    @property
+    def view_masses(self) -> Int[Array, "views"]:
+        """The sum of each view's tiles' probabilities."""
+        return jnp.diff(self.mass_before[self.tiles.starts])
+
     def recorded(self, tile: Int[Array, "rays"], errors: Float[Array, "rays"], counted: Array) -> Self:
         """With these rays' squared errors added, if they are `counted`."""
         errors = jnp.where(counted & jnp.isfinite(errors), errors, 0.0)
@@ -88,6 +93,14 @@ class Errors(NamedTuple):
         density = share * wanted / jnp.average(wanted, weights=self.tiles.areas) + (1 - share)
         density, masses = _with_masses(density, self.tiles.areas)
         return self._replace(sums=_KEPT * self.sums, counts=_KEPT * self.counts, density=density, mass_before=masses)
+
+    def updated_if(self, due: Array, share: float) -> Self:
+        """`updated`, if that is `due`. The tiles never change, so they stay out of the branch."""
+
+        def updated(changing: Any) -> Any:
+            return self._make((*changing, self.tiles)).updated(share)[:-1]
+
+        return self._make((*platform().only_if(due, updated, self[:-1]), self.tiles))
 
 
 def steps_between_updates(batch_size: int, steps: Array | int) -> Array:

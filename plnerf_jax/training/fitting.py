@@ -14,9 +14,10 @@ from plnerf_jax.system.cards import card_of
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training.batches import Pixels
+from plnerf_jax.training.drawing import Pool
 from plnerf_jax.training.fast.sharded import layout_of
 from plnerf_jax.training.fast.sparse_tables import SparseTables
-from plnerf_jax.training.pools import Pool, Pools
+from plnerf_jax.training.pools import Pools
 from plnerf_jax.training.settings import Training
 
 _log = logging.getLogger(__name__)

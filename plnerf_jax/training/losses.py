@@ -1,21 +1,14 @@
-"""The formulas of the built-in losses, each with one value for each ray."""
+"""The formulas of the losses that are added to the squared error, each with one value for each ray."""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, UInt8
+from jaxtyping import Array, Float
 
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.context import centred_bins
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.scenes import images
 from plnerf_jax.volume.lastaxis import running_total
-
-
-def photometric(rendered: Pass, rgba: UInt8[Array, "rays 4"], usual: Array, behind: Array) -> Float[Array, "rays"]:
-    """The squared error with both pixels put over `behind`, in place of the `usual` background."""
-    rgb = rendered.rgb + (1 - rendered.opacity[:, None]) * (behind - usual)
-    return ((rgb - images.over(rgba, behind)) ** 2).mean(axis=-1)
 
 
 def depth(

@@ -17,8 +17,7 @@ from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model, users_bindings
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.scenes import images
-from plnerf_jax.system.errors import require
+from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import losses
 from plnerf_jax.training.capture.planarity import planarity
@@ -26,6 +25,7 @@ from plnerf_jax.training.capture.robust import pixel_weights, residual_maps
 from plnerf_jax.training.drawing import Batch
 from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training, is_on
+from plnerf_jax.volume.compositing import over
 
 _CLEAR = 1.5  # In the normal frame, where cameras stand about 4 from the subject.
 # An accelerator evaluates a regulariser of this period or less at every step, rather than wait for a branch.
@@ -62,7 +62,7 @@ class Inputs(NamedTuple):
     @property
     def target(self) -> Float[Array, "rays 3"]:
         """The photos' colours over the scene's background, as the passes' are."""
-        return jnp.asarray(images.over(self.rgba, jnp.array(self.model.space.background)))
+        return jnp.asarray(over(self.rgba, jnp.array(self.model.space.background)))
 
     @property
     def robust_weights(self) -> Float[Array, "rays"]:
@@ -86,6 +86,12 @@ def regulariser(loss: Loss | None = None, *, every: int = 1) -> Any:
         return loss
 
     return mark(loss) if loss else mark
+
+
+def squared_error(rendered: Pass, rgba: UInt8[Array, "rays 4"], usual: Array, behind: Array) -> Float[Array, "rays"]:
+    """The squared error with both pixels put over `behind`, in place of the `usual` background."""
+    rgb = rendered.rgb + (1 - rendered.opacity[:, None]) * (behind - usual)
+    return ((rgb - over(rgba, behind)) ** 2).mean(axis=-1)
 
 
 def photometric(inputs: Inputs) -> Float[Array, "rays"]:
@@ -183,9 +189,10 @@ def has_own_regulariser(model: Model, training: Training) -> bool:
     return any(map(period, (*training.losses, *model.strategy.loss_terms().values())))
 
 
-def evaluate(inputs: Inputs) -> dict[str, Float[Array, "rays"]]:
-    """Each loss on rays, for each ray."""
-    return {name: _value(name, loss, inputs) for name, loss in terms(inputs.model, inputs.training).items()}
+def evaluate(inputs: Inputs, chosen: dict[str, Loss] | None = None) -> dict[str, Float[Array, "rays"]]:
+    """Each of the `chosen` losses for each ray. By default, they are all the `terms`."""
+    chosen = terms(inputs.model, inputs.training) if chosen is None else chosen
+    return {name: _value(name, loss, inputs) for name, loss in chosen.items()}
 
 
 def regulariser_values(
@@ -223,17 +230,19 @@ def add_regularisers(
 def _value(name: str, loss: Loss, inputs: Inputs) -> Array:
     with users_bindings(inputs.model, getattr(loss, "func", loss)):
         value = loss(inputs)
-    shape = getattr(value, "shape", None)
-    gave = f"a {type(value).__name__}" if shape is None else f"the shape {shape}"
-    if period(loss):
-        require(shape == (), f"The regulariser {name} gave {gave}. Return a single number, as a JAX array.")
-    else:
-        require(
-            shape == inputs.rays.near.shape,
-            f"The loss {name} gave {gave} for a trial of {len(inputs.rays.near)} rays. Return one value for each "
-            "ray: average over any other axis. A loss on the parameters alone takes @training.regulariser.",
-        )
+    if getattr(value, "shape", None) != (() if period(loss) else inputs.rays.near.shape):
+        raise _wrong_shape(name, loss, inputs, value)
     return value
+
+
+def _wrong_shape(name: str, loss: Loss, inputs: Inputs, value: object) -> UserError:
+    gave = f"the shape {value.shape}" if hasattr(value, "shape") else f"a {type(value).__name__}"
+    if period(loss):
+        return UserError(f"The regulariser {name} gave {gave}. Return a single number, as a JAX array.")
+    return UserError(
+        f"The loss {name} gave {gave} for a trial of {len(inputs.rays.near)} rays. Return one value for each "
+        "ray: average over any other axis. A loss on the parameters alone takes @training.regulariser."
+    )
 
 
 def _error(inputs: Inputs, rendered: Pass) -> Float[Array, "rays"]:
@@ -241,4 +250,4 @@ def _error(inputs: Inputs, rendered: Pass) -> Float[Array, "rays"]:
     usual = behind = jnp.array(model.space.background)
     if inputs.training.random_background and model.space.isolated and not model.opaque_far:
         behind = uniform(inputs.keys, 51, 3)
-    return inputs.robust_weights * losses.photometric(rendered, inputs.rgba, usual, behind)
+    return inputs.robust_weights * squared_error(rendered, inputs.rgba, usual, behind)

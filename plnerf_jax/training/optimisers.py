@@ -9,7 +9,8 @@ import optax
 from flax import serialization
 from jaxtyping import Array, Float
 
-from plnerf_jax.fields.base import Params
+from plnerf_jax.fields.base import Field, Params
+from plnerf_jax.rendering.context import overrides
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.training.capture import parameters, poses
@@ -61,6 +62,11 @@ def rate_factors(model: Model, training: OfPhotos, params: Params, coverage: Flo
         return model.modules[owner].rate_factor(name, coverage)
 
     return jax.tree.map_with_path(factor, params)
+
+
+def has_rate_factors(model: Model, training: OfPhotos) -> bool:
+    """Whether any of the `rate_factors` can differ from 1."""
+    return parameters.are_learnt(training) or any(overrides(one, Field.rate_factor) for one in model.modules.values())
 
 
 def has_own_rate(training: Optimising) -> bool:

@@ -10,39 +10,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from flax import struct
-from jaxtyping import Array, Bool, Float, Int, UInt8, UInt32
 
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
+from plnerf_jax.training.drawing import Pool
 from plnerf_jax.training.groups import Drawing
 
 _MOST_PIXELS = 2**31 - 1  # Indices have 32 bits.
 # A turn has at most this many pixels, and lasts for this many rays, which should take longer than sending those.
 _TURN_PIXELS, _TURN_RAYS = 2**29, 2**25
 _FEWEST_ROUNDS = 16  # In a short run, turns are shorter, so that every photo has this many.
-
-
-@struct.dataclass
-class Pool:
-    """The views that a batch is drawn from, with their pixels end to end."""
-
-    rgba: UInt32[Array, "pixels"]  # Each pixel's four bytes.
-    mask: Bool[Array, "pixels"] | None
-    distances: Float[Array, "pixels hypotheses"] | None
-    starts: Int[Array, "views"]  # Where each view's pixels begin.
-    held: Bool[Array, "views"]  # Which of all the training views are in the pool.
-    sizes: Int[Array, "views 2"]  # Each view's width and height.
-    areas: Float[Array, "views"]  # The area of a view's pixels, in those of the full-sized photo.
-    cut_out: bool = struct.field(pytree_node=False)  # Whether any pixel is transparent.
-
-    def index(self, view: Array, column: Array, row: Array) -> Int[Array, "..."]:
-        return self.starts[view] + row * self.sizes[view, 0] + column
-
-    def colours(self, index: Int[Array, "..."]) -> UInt8[Array, "... 4"]:
-        return jax.lax.bitcast_convert_type(self.rgba[index], jnp.uint8)
 
 
 class Pools:

@@ -1,5 +1,6 @@
 """The `Training` settings, and the schedules that follow from them."""
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Literal
@@ -108,7 +109,8 @@ class Training:
 
     def phase_end(self, steps: int) -> int:
         """The step at which an opening phase of this nominal length ends."""
-        return min(steps, self.steps // 10)
+        least: Any = jnp.minimum if isinstance(self.steps, Array) else min
+        return least(steps, self.steps // 10)
 
     def rate(self, step: Array) -> Array:
         """The learning rate at this step."""
@@ -119,6 +121,13 @@ class Training:
             risen = jnp.where(step < warmup, step / jnp.maximum(warmup, 1), 1)
             rate *= 0.01 + 0.99 * jnp.sin(jnp.pi / 2 * risen)  # Mip-NeRF's ramp.
         return jnp.asarray(rate)
+
+
+def with_numbers(fixed: Training, numbers: dict[str, Any]) -> Training:
+    """The settings with some values replaced by a compiled program's arguments, which were checked as numbers."""
+    training = copy.copy(fixed)
+    vars(training).update(numbers)
+    return training
 
 
 def is_on(setting: Array | float, off: float = 0) -> bool:

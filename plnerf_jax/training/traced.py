@@ -3,10 +3,9 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.model import Model, is_built_in
 from plnerf_jax.training.settings import Training, is_on
 
 Numbers = dict[str, Any]  # By the name of the setting.
@@ -23,7 +22,8 @@ _SCHEDULED_BY_THE_HOST = "constant_steps dense_steps occupancy_every steps_per_d
 def split(training: Training, model: Model | None = None) -> tuple[Training, Numbers]:
     """The settings that shape the program, with the others at fixed values, and those others that it reads.
 
-    A user's loss or optimiser may do anything with a setting, so with one of those the `model`'s step gets no arrays.
+    `with_numbers` joins the two again, within the program. A user's loss or optimiser may do anything with a setting,
+    so with one of those the `model`'s step gets no arrays.
     """
     if model and calls_users_code(model, training):
         return dataclasses.replace(training, **_defaults(_FOR_THE_HOST)), {}
@@ -36,24 +36,10 @@ def split(training: Training, model: Model | None = None) -> tuple[Training, Num
     return dataclasses.replace(training, **_defaults(_ALWAYS, _FOR_THE_HOST, _SCHEDULED_BY_THE_HOST), **on), numbers
 
 
-def joined(fixed: Training, numbers: Numbers) -> Training:
-    """Undoes `split`, within a compiled program."""
-    return _Traced(**vars(fixed) | numbers) if numbers else fixed
-
-
 def calls_users_code(model: Model, training: Training) -> bool:
     """Whether the step hands the settings to code from outside this package."""
-    homes = [getattr(loss, "__module__", "") for loss in model.strategy.loss_terms().values()]
-    ours = all(home.startswith("plnerf_jax.") for home in homes) and type(training) is Training
+    ours = all(map(is_built_in, model.strategy.loss_terms().values())) and type(training) is Training
     return bool(training.losses) or callable(training.optimiser) or not ours
-
-
-class _Traced(Training):
-    def __post_init__(self) -> None:
-        """The values were checked before they became arrays."""
-
-    def phase_end(self, steps: Any) -> Any:
-        return jnp.minimum(steps, self.steps // 10)
 
 
 def _defaults(*names: str) -> dict[str, Any]:

@@ -25,12 +25,13 @@ from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective, traced
 from plnerf_jax.training.batches import Overview, Pixels
 from plnerf_jax.training.capture import parameters
-from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length, next_map_update
+from plnerf_jax.training.dispatch import Carry, Given, compiled_loop, dispatch_length, grouping
 from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.fast import stats_of
 from plnerf_jax.training.fast.sharded import layout_of
 from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.fitting import pools_for
-from plnerf_jax.training.settings import Training
+from plnerf_jax.training.settings import Training, with_numbers
 from plnerf_jax.training.step import State, Stats
 
 _WAIT_SECONDS = 2.0  # Not less, since each dispatch maps its working memory afresh, which takes 0.1 s on a CPU.
@@ -106,7 +107,7 @@ def compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
 @functools.lru_cache(maxsize=4)
 def _compiled_regularisers(model: Model, fixed: Training) -> Any:
     def values(params: Params, done: Array, pixel_count: Array, numbers: traced.Numbers) -> dict[str, Array]:
-        training = traced.joined(fixed, numbers)
+        training = with_numbers(fixed, numbers)
         tables = SparseTables.of(model, training, deal=True)
         return tables.regulariser_values(params, (done - 1) / training.steps, pixel_count)
 
@@ -171,12 +172,13 @@ class Trainer:
         due = time.perf_counter()
         training, first = self.training, self.step
         constant_until = training.phase_end(training.constant_steps)
-        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
-        events += [self._pools.next_change(first, training), next_map_update(first, training)]
-        count = min([self._pace, *(event - self.step for event in events if event > self.step)])
         model = self.model
         if self.step < constant_until:  # The constant rule stands in, for `Training.constant_steps`.
             model = dataclasses.replace(model, renderer=model.strategy.warming_up(model.renderer))
+        _, least, ends_every = grouping(model, training)
+        events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
+        events += [self._pools.next_change(first, training), (first // ends_every + 1) * ends_every]
+        count = min([self._pace, *(event - self.step for event in events if event > self.step)])
 
         self._compile_next_stage()
         while self.step == first:
@@ -185,8 +187,7 @@ class Trainer:
 
         finished = time.perf_counter()
         pace = (self.most_seconds or _WAIT_SECONDS) * (self.step - first) / (finished - due)
-        whole = dispatch_length(model, training) if platform().fixed_work else 1  # Fewer would take as long.
-        pace = np.clip(pace // whole * whole, whole, _MOST_AHEAD * training.steps_per_dispatch)
+        pace = np.clip(pace // least * least, least, _MOST_AHEAD * training.steps_per_dispatch)
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
         return stats
@@ -222,10 +223,11 @@ class Trainer:
         )
         carry = Carry(self._state, self._errors, devices.share(np.int32(self.step)))
         for _ in range(self.step, end, length):
-            carry, stats = program(carry, given)
+            carry, results = program(carry, given)
             self._state, self._errors, _ = carry
-            sent.append(stats)
-        stats = jax.tree.map(lambda *parts: np.concatenate(parts)[: end - self.step], *devices.unreplicate(sent))
+            sent.append(results)
+        results = jax.tree.map(lambda *parts: np.concatenate(parts)[: end - self.step], *devices.unreplicate(sent))
+        stats: Any = stats_of(results[0], results[1], budget)
         if budget is None:
             return stats
         self._planner(model).observe(stats.needed)

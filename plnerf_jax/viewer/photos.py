@@ -7,9 +7,9 @@ import numpy as np
 
 from plnerf_jax.evaluation import metrics, pictures
 from plnerf_jax.runs import same_scene
-from plnerf_jax.scenes import images
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.viewer.state import ViewerState, within
+from plnerf_jax.volume.compositing import over
 
 _MOST_DRAWN, _SIDE = 150, 240
 
@@ -39,7 +39,7 @@ class PhotosPanel:
         self._state.move(event.client, run.refined(run.cameras[index]))
         view = self._views[index]
         view = view.reduced(-(-max(view.size) // _SIDE))
-        photo, rendered = images.over(view.rgba(), run.model.space.background), run.render(view.camera).rgb
+        photo, rendered = over(view.rgba(), run.model.space.background), run.render(view.camera).rgb
         self._compared.image, self._compared.visible = pictures.to_bytes(np.hstack([photo, rendered])), True
         self._state.say(f"{view.name}: {metrics.psnr(rendered, photo, view.mask()):.1f} dB")
 

@@ -124,3 +124,9 @@ def _read(values: Array, readings: list[tuple[Any, Any]], rule: Rule) -> Array:
     pieces = zip(readings, profile(values, rule).pieces, strict=True)
     first, *rest = (share * ((1 - at) * left + at * right) for (share, at), (left, right) in pieces)
     return sum(rest, first)
+
+
+def over(rgba: Any, background: Any) -> Any:
+    """Straight-alpha bytes as colours in [0, 1] over a background, in NumPy or JAX."""
+    values = rgba.astype("float32") / 255
+    return values[..., :3] * values[..., 3:] + background * (1 - values[..., 3:])

@@ -11,9 +11,9 @@ from plnerf_jax import converting, runs
 from plnerf_jax.evaluation import metrics
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.run import restore
-from plnerf_jax.scenes import images
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.volume.compositing import over
 from tests.converting import checkpoints
 from tests.converting.test_convert import POINTS, VIEWS, Trap
 
@@ -85,4 +85,4 @@ def test_nerfs_own_lego_looks_like_its_photos(shared, tmp_path):
     run = converting.convert(shared / "reference/nerf_lego/200000.tar", shared / "scenes/lego_800", tmp_path)
     view = load_scene(run.config.data).views("val")[0]
     crop = dataclasses.replace(view.camera, width=20, height=20, cx=view.camera.cx - 190, cy=view.camera.cy - 190)
-    assert metrics.psnr(run.render(crop).rgb, images.over(view.rgba(), 1.0)[190:210, 190:210]) > 24
+    assert metrics.psnr(run.render(crop).rgb, over(view.rgba(), 1.0)[190:210, 190:210]) > 24

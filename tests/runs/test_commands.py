@@ -13,8 +13,9 @@ from plnerf_jax.evaluation import metrics
 from plnerf_jax.meshing import chamfer
 from plnerf_jax.runs import duration
 from plnerf_jax.runs.logs import read_metrics
-from plnerf_jax.scenes import builtin, images
+from plnerf_jax.scenes import builtin
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.volume.compositing import over
 from tests.geometry.test_space import forward_facing
 from tests.helpers import command, tiny_config, train_flags
 from tests.scenes import captures
@@ -33,7 +34,7 @@ def test_train_then_eval_from_another_directory(scene_dir, tmp_path):
     result = json.loads((run / "eval" / "test" / "metrics.json").read_text())
     (view,) = result["views"]
     saved = np.asarray(Image.open(run / "eval" / "test" / view["image"])) / 255
-    photo = images.over(captures.load(scene_dir).views("test")[0].rgba(), (1, 1, 1))
+    photo = over(captures.load(scene_dir).views("test")[0].rgba(), (1, 1, 1))
     assert result["psnr"] == view["psnr"] == pytest.approx(metrics.psnr(saved, photo), abs=0.02)
     assert "uniform" in result["variants"]["ssim"] and result["depth_rmse"] > 0
 
@@ -60,7 +61,7 @@ def test_without_a_scene_it_says_which_it_uses_and_on_a_cpu_how_long(scene_dir, 
 
 
 def test_training_learns_the_scene(trained, scene_dir, tmp_path):
-    photos = [images.over(view.rgba(), (1, 1, 1)) for view in captures.load(scene_dir).views("test")]
+    photos = [over(view.rgba(), (1, 1, 1)) for view in captures.load(scene_dir).views("test")]
     best_flat_image = np.mean([metrics.psnr(photo, np.mean(photos, axis=(0, 1, 2))) for photo in photos])
     dense = runs.evaluate(trained, out_dir=tmp_path)["psnr"]
     assert dense > best_flat_image + 3

@@ -135,10 +135,10 @@ def test_no_step_after_an_overflow_is_taken_until_that_one_is(scene_dir, monkeyp
     _, expected = run()
 
     def needy(loss, budget):
-        def counted(params, block):
+        def counted(params, block, **settings):
             number = jnp.rint(block.shared.progress * training.steps)
             needed = jnp.where(number == 2, 0.3, jnp.where(number == 6, 0.9, 0.0))
-            value, metrics = loss(params, block)
+            value, metrics = loss(params, block, **settings)
             return value, capacities.Counted(*metrics, PerRay(jnp.full((len(block.weight), 1), needed)))
 
         return counted

@@ -30,7 +30,7 @@ from plnerf_jax.system import devices
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import Pixels, RayBatch, fitting, loss_fn, objective, ray_batch, timing
-from plnerf_jax.training.fast.blocks import sum_over_blocks
+from plnerf_jax.training.fast.blocks import block_by_block
 from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.trainer import Snapshot, Trainer
 
@@ -136,7 +136,7 @@ def _reference(job: Job, trainer: Trainer, pixels: Pixels, start: Snapshot) -> t
             return loss_fn(params, block, model, training, occupancy, regularise=False)[0]
 
         batch, step = ray_batch(drawn, start.step, overview, model, training), jnp.int32(start.step)
-        value, grads = sum_over_blocks(jax.value_and_grad(loss), params, batch, _BLOCK)
+        value, grads = block_by_block(jax.value_and_grad(loss), params, batch, _BLOCK)
         dense = SparseTables.of(model, training).with_dense_regularisers()
         return value, objective.add_regularisers(grads, params, step, overview.pixel_count, model, dense, lambda x: x)
 

@@ -1,5 +1,6 @@
 """Where what is learnt for each photo lies among the parameters, and how fast it is learnt."""
 
+import jax
 import jax.numpy as jnp
 
 from plnerf_jax.fields.base import Params
@@ -8,6 +9,11 @@ from plnerf_jax.training.groups import OfPhotos
 PHOTOS = "photos"  # Their entry among the parameters, beside the networks.
 SIDE = 16  # The vertices along each side of a map of the robust loss.
 RATE = 0.02  # Those maps' initial learning rate.
+
+
+def are_learnt(training: OfPhotos) -> bool:
+    """Whether the parameters have such an entry."""
+    return bool(jax.eval_shape(lambda: initial(training, 1)))
 
 
 def initial(training: OfPhotos, count: int) -> Params:

@@ -1,5 +1,6 @@
 """Taking the gradient a block of rays at a time, so that the activations fit a CPU's cache or a card's memory."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,28 +9,17 @@ import jax.numpy as jnp
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.training.ray_batches import RayBatch, apart, together
-from plnerf_jax.training.step import Step
+from plnerf_jax.training.step import Now, Step
 
 T = TypeVar("T")
-U = TypeVar("U")
 
 
-def in_blocks(step: Step, size: int) -> Step:
-    def gradient(params: Params, batch: RayBatch) -> Any:
-        return together(*over_blocks(lambda *block: apart(step.gradient(*block)), params, batch, size))
-
-    return step._replace(gradient=gradient)
+def in_blocks(step: Step, _: Now, size: int) -> Step:
+    return step._replace(gradient=functools.partial(block_by_block, step.gradient, size=size))
 
 
-def sum_over_blocks(function: Callable[[Params, RayBatch], T], params: Params, batch: RayBatch, size: int) -> T:
-    """The sum of `function(params, block)` over blocks of `size` rays, which are small enough to stay in cache."""
-    return over_blocks(lambda *arguments: (function(*arguments), None), params, batch, size)[0]
-
-
-def over_blocks(
-    function: Callable[[Params, RayBatch], tuple[T, U]], params: Params, batch: RayBatch, size: int
-) -> tuple[T, U]:
-    """The same for a function that returns a pair: what is to be summed, and arrays with an entry for each ray."""
+def block_by_block(function: Callable[[Params, RayBatch], T], params: Params, batch: RayBatch, size: int) -> T:
+    """The sum of `function(params, block)` over blocks of `size` rays. Results for each ray are joined instead."""
     count = len(batch.weight)
     size = min(count, size)
     per_ray: Any = batch[:-1]
@@ -42,11 +32,11 @@ def over_blocks(
     def with_shared(block: Any) -> RayBatch:
         return RayBatch._make((*block, batch.shared))
 
-    def add(total: T, block: Any) -> tuple[T, U]:
-        part, each = traced(params, with_shared(block))
+    def add(total: Any, block: Any) -> tuple[Any, Any]:
+        part, each = apart(traced(params, with_shared(block)))
         return jax.tree.map(jnp.add, total, part), each
 
     traced = jax.jit(function, inline=True)  # So that finding its shapes does not trace it a second time.
-    shapes = jax.eval_shape(traced, params, with_shared(jax.tree.map(lambda x: x[0], blocks)))[0]
+    shapes = apart(jax.eval_shape(traced, params, with_shared(jax.tree.map(lambda x: x[0], blocks))))[0]
     total, each = jax.lax.scan(add, jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes), blocks)
-    return total, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], each)
+    return together(total, jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2)[:count], each))

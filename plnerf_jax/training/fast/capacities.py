@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels.budgets import Budget
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
+from plnerf_jax.training.fast import lazy_rows
 from plnerf_jax.training.ray_batches import PerRay, RayBatch, Summed
-from plnerf_jax.training.step import Step
+from plnerf_jax.training.step import Now, Plan, Step
 
 _KEY = "needed"  # Beside the gradients, on its way to the update.
 
@@ -37,23 +38,28 @@ def compacts_anyway(model: Model) -> bool:
     return bool(jax.eval_shape(functools.partial(Budget().run, model.render), *model.trial()[:2])[1].size)
 
 
-def counting(loss: Callable[[Params, RayBatch], Any], budget: Budget) -> Callable[[Params, RayBatch], Any]:
+def within(plan: Plan, budget: Budget, tables: list[lazy_rows.Path]) -> Plan:
+    """The plan with capacities. The `budget` has first the shares of these tables' rows, and then those of samples."""
+    guard = functools.partial(unless_overflowed, budget=budget, tables=tables)
+    loss = counting(plan.loss, Budget(budget.shares[len(tables) :]))
+    return plan._replace(loss=loss, wrappers=(*plan.wrappers, guard), budget=budget)
+
+
+def counting(loss: Callable[..., Any], budget: Budget) -> Callable[..., Any]:
     """The loss with its samples in arrays of fixed sizes. It must be inside the gradient, for `unless_overflowed`."""
 
-    def counted(params: Params, block: RayBatch) -> Any:
-        (value, metrics), needed = budget.run(loss, params, block)
+    def counted(params: Params, block: RayBatch, **settings: Any) -> Any:
+        (value, metrics), needed = budget.run(functools.partial(loss, **settings), params, block)
         return value, Counted._make((*metrics, PerRay(jnp.broadcast_to(needed, (len(block.weight), len(needed))))))
 
     return counted
 
 
-def unless_overflowed(step: Step, budget: Budget, of_tables: Callable[[Params], Float[Array, "tables"]]) -> Step:
-    """The `budget` has first the shares of the rows that `of_tables` finds in a gradient, and then those of samples."""
-
+def unless_overflowed(step: Step, _: Now, budget: Budget, tables: list[lazy_rows.Path]) -> Step:
     def gradient(params: Params, batch: RayBatch) -> Any:
         grads, metrics = step.gradient(params, batch)
         of_samples = jax.lax.pmax(metrics.needed.value.max(axis=0), AXIS)
-        needed = Summed(jnp.concatenate([of_tables(grads), of_samples]))
+        needed = Summed(jnp.concatenate([lazy_rows.shares_touched(tables, grads), of_samples]))
         return grads | {_KEY: needed}, metrics._replace(needed=needed)
 
     def update(grads: Params, moments: Any, params: Params, wanted: Array) -> tuple[Params, Any]:

@@ -20,7 +20,7 @@ from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective
 from plnerf_jax.training.ray_batches import RayBatch, Summed
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.step import Step
+from plnerf_jax.training.step import Now, Step
 
 # From gradients, the optimiser's state and parameters, to new parameters and a new state.
 Update = Callable[[Params, Any, Params], tuple[Params, Any]]
@@ -50,7 +50,7 @@ def tables_of(model: Model, training: Training, params: Params) -> list[Path]:
     ]
 
 
-def by_rows(step: Step, tables: list[Path], budget: Budget | None = None) -> Step:
+def by_rows(step: Step, _: Now, tables: list[Path], budget: Budget | None = None) -> Step:
     """The tables come and go whole, and their moments as shards. They take the first shares of the `budget`."""
 
     def others(tree: Params) -> Params:

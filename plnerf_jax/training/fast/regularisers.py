@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
@@ -13,12 +12,11 @@ from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import objective
 from plnerf_jax.training.fast.sharded import as_shard
 from plnerf_jax.training.ray_batches import RayBatch, is_marked
-from plnerf_jax.training.settings import Training
-from plnerf_jax.training.step import Step
+from plnerf_jax.training.step import Now, Step
 
 
-def regularised(step: Step, number: Array, model: Model, training: Training) -> Step:
-    """`number` is the step's. A gradient that is already a shard of the sum gets that shard of the regulariser's.
+def regularised(step: Step, now: Now, model: Model) -> Step:
+    """A gradient that is already a shard of the sum gets that shard of the regulariser's.
 
     The others are summed over the devices later, so each device adds an equal part.
     """
@@ -32,8 +30,8 @@ def regularised(step: Step, number: Array, model: Model, training: Training) -> 
             )
 
         part = functools.partial(by_kind, shards.own, lambda x: x / jax.lax.psum(1, AXIS))
-        values, count = by_kind(lambda shard: shard.value, lambda x: x, grads), batch.shared.pixel_count
-        values = objective.add_regularisers(values, params, number, count, model, training, part)
+        values = by_kind(lambda shard: shard.value, lambda x: x, grads)
+        values = objective.add_regularisers(values, params, now.step, now.pixel_count, model, now.training, part)
         return by_kind(as_shard, lambda x: x, values), metrics
 
     return step._replace(gradient=gradient)

@@ -15,7 +15,7 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.ray_batches import RayBatch, Summed, is_marked
 from plnerf_jax.training.settings import Training
-from plnerf_jax.training.step import State, Step
+from plnerf_jax.training.step import Now, State, Step
 
 
 class _Shard(Summed):
@@ -37,7 +37,7 @@ def own_factors(layout: Any, factors: Params, state: State) -> Params:
     return jax.tree.map(lambda x, p: own(jnp.broadcast_to(x, p.shape)) if jnp.ndim(x) else x, factors, state.params)
 
 
-def sharded(step: Step) -> Step:
+def sharded(step: Step, _: Now) -> Step:
     """The parameters come and go whole, and the optimiser's state as shards."""
 
     def own_sum(grad: Any) -> Any:

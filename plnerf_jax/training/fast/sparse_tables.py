@@ -29,7 +29,7 @@ from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.fast.sampled_rmsprop import DECAY, DECAY_EVERY, SampledGradient, decayed, thinned, updated
 from plnerf_jax.training.ray_batches import PerRay, RayBatch
 from plnerf_jax.training.settings import Training, is_on
-from plnerf_jax.training.step import Step
+from plnerf_jax.training.step import Now, Step
 
 
 class SparseTables(NamedTuple):
@@ -78,8 +78,9 @@ class SparseTables(NamedTuple):
         moments = {owner: jnp.zeros(len(table)) for owner, table in self._tables(params).items()}
         return {"others": usual, "tables": moments} if self.levels else usual
 
-    def around(self, step: Step, factors: Params, number: Array, pixel_count: Any) -> Step:
-        """The step of this `number`, with a few samples of each ray in place of each table's gradient."""
+    def around(self, step: Step, now: Now) -> Step:
+        """The step with a few samples of each ray in place of each table's gradient."""
+        apply = self._replace(training=now.training).apply
 
         def gradient(params: Params, batch: RayBatch) -> Any:
             others, sampled, metrics = self.sampled(step.gradient, params, batch)
@@ -90,7 +91,7 @@ class SparseTables(NamedTuple):
                 return step.update(self.others(grads), moments, params, wanted)
 
             sampled = {owner: one.value for owner, one in self._tables(grads).items()}
-            return self.apply(update_others, sampled, moments, params, factors, number, pixel_count, wanted)
+            return apply(update_others, sampled, moments, params, now.factors, now.step, now.pixel_count, wanted)
 
         return Step(gradient, update)
 
