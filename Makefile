@@ -22,7 +22,9 @@ test: .venv/.test
 test-slow: .venv/.test
 	$(BIN)/python $(PYTEST) -m slow
 
-test-all: test test-slow
+# One session, so that the quick and the slow tests share their trained runs and traced programs.
+test-all: .venv/.test
+	$(BIN)/python $(PYTEST)
 
 # Compiles the presets for a T4, an A100 and an H100, which needs Linux and no GPU. CUDA_FLAGS=--short takes a few.
 test-cuda: .venv-cuda/.ready

@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import ctypes
 import functools
@@ -14,7 +15,6 @@ import jax
 import numpy as np
 import psutil
 import pytest
-from jax._src import compiler
 from jax.experimental.compilation_cache import compilation_cache
 
 from plnerf_jax import runs
@@ -24,7 +24,7 @@ from plnerf_jax.scenes import bounds, builtin
 from plnerf_jax.system import devices
 from plnerf_jax.training import storage
 from tests import shared_runs, stand_in
-from tests.helpers import SHARED, tiny_config
+from tests.helpers import QUICK_CODE, SHARED, optimising, python_path, tiny_config
 
 # The tests' own cache, kept between runs because compiling is most of their time.
 os.environ["PLNERF_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "plnerf_jax")
@@ -33,9 +33,9 @@ os.environ.pop("TFDS_DATA_DIR", None)
 os.environ["IMAGEIO_FFMPEG_NO_PREVENT_SIGINT"] = "1"  # Or reading a video forks, of which JAX warns.
 # For the workers and the commands. Idle threads would spin on the cores that the other tests need.
 os.environ |= {"OPENBLAS_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
+os.environ |= {"PYTHONPATH": python_path(), "JAX_TRACEBACK_IN_LOCATIONS_LIMIT": "0"}
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Or each of them would compile the package's source again.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the commands that tests start; see `optimised`.
-# XLA's older code generator compiles in two thirds of the time. An unknown flag is fatal, so only on the pinned JAX.
-QUICK_CODE = jax.__version__ == "0.10.2"
 if QUICK_CODE:
     QUICK_FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK_FLAGS
@@ -54,6 +54,11 @@ for files in lpips_weights.PUBLISHED.values():  # No test downloads anything.
     files[:] = [file._replace(url=f"file:///absent/{file.name}") for file in files]
 
 
+def pytest_collection_modifyitems(items):
+    """The longest tests go first, so that the workers finish together."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """A worker can send only Unicode, and a test's output may hold a file name that is not."""
@@ -63,21 +68,13 @@ def pytest_runtest_makereport():
 
 
 @pytest.fixture(autouse=True)
-def optimised(request, monkeypatch):
+def optimised(request):
     """Tests of precision compile as users do. The rest compile in half the time, without LLVM's optimisations."""
     exact = request.path.parent.name == "volume" or request.path.name in ("test_encoding.py", "test_reference.py")
     if marker := request.node.get_closest_marker("optimised"):
         (exact,) = marker.args
-    jax.config.update("jax_disable_most_optimizations", not exact)
-    if exact and QUICK_CODE:
-        usual = compiler.get_compile_options
-
-        def as_users_do(*arguments, env_options_overrides=None, **options):
-            return usual(*arguments, env_options_overrides={"xla_cpu_use_fusion_emitters": True}, **options)
-
-        monkeypatch.setattr(compiler, "get_compile_options", as_users_do)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)  # Also for the fixtures that tests share.
+    with optimising() if exact else contextlib.nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,12 +1,15 @@
+import contextlib
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src import compiler
 
 from plnerf_jax import config
 from plnerf_jax.fields import PointField, base
@@ -16,10 +19,34 @@ from plnerf_jax.geometry.rays import Rays
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 TINY = ROOT / "tests" / "tiny.gin"
+# XLA's older code generator compiles in two thirds of the time. An unknown flag is fatal, so only on the pinned JAX.
+QUICK_CODE = jax.__version__ == "0.10.2"
 AS_USERS = {
     "JAX_DISABLE_MOST_OPTIMIZATIONS": "0",
     "XLA_FLAGS": "",
 }  # An `env` that undoes conftest.py's quick compiling.
+
+
+@contextlib.contextmanager
+def optimising():
+    """Undoes that in this process, for the programs that are compiled meanwhile."""
+
+    def as_users_do(*arguments, usual=compiler.get_compile_options, env_options_overrides=None, **options):
+        return usual(*arguments, env_options_overrides={"xla_cpu_use_fusion_emitters": True}, **options)
+
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            if QUICK_CODE:
+                patch.setattr(compiler, "get_compile_options", as_users_do)
+            yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
+
+
+def python_path(*folders):
+    """A `PYTHONPATH` with these folders, the project and the tests' own `sitecustomize`."""
+    return os.pathsep.join(map(str, [*folders, ROOT, ROOT / "tests" / "startup"]))
 
 
 def slow(*cases):
@@ -42,7 +69,7 @@ def train_flags(scene, out_dir, *more, preset="blender_linear.gin"):
 
 
 def start(module, *flags, devices=2, cwd=None, env=None):
-    env = os.environ | {"PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)} | (env or {})
+    env = os.environ | {"PYTHONPATH": python_path(), "JAX_NUM_CPU_DEVICES": str(devices)} | (env or {})
     line = [sys.executable, "-m", module, *map(str, flags)]
     return subprocess.Popen(line, env=env, cwd=cwd, text=True, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
 

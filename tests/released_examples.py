@@ -63,7 +63,10 @@ def main(release, scene):
     parts_train_together(files, scene)
     # Each release has one example that is not a file.
     (code,) = (code for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL) if code not in files.values())
-    drop_in_renders_fog(code) if "def render_ray" in code else loop_learns(code, Path(scene))
+    if "def render_ray" in code:
+        drop_in_renders_fog(code)
+    elif code not in (ROOT / "docs" / "extending.md").read_text("utf-8"):  # Or test_docs.py runs the very same.
+        loop_learns(code, Path(scene))
     print("All is well")
 
 

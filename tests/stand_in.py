@@ -1,8 +1,13 @@
-"""A trainer that compiles nothing, for the tests of folders, locks and faults."""
+"""A trainer that compiles nothing, for the tests of folders, locks and faults.
+
+Run as a module, this is the `train` command with that trainer.
+"""
 
 import jax
 import numpy as np
 
+from plnerf_jax import runs, train
+from plnerf_jax.system import cli
 from plnerf_jax.training.step import Stats
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
@@ -30,3 +35,8 @@ class Trainer:
 
     def regularisers(self):
         return {}
+
+
+if __name__ == "__main__":
+    runs.loop.Trainer = Trainer
+    cli.run(train.main, prints_a_log=True)

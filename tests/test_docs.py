@@ -172,6 +172,7 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
     """Each in a process of its own, with nothing left out or shrunk but the photos and the minutes."""
     for i, t in enumerate(phone.STEPS):

@@ -53,12 +53,12 @@ def test_the_fair_study_resumes_and_pairs_rules_by_view(scene_dir, tmp_path, cap
 
 
 @pytest.mark.slow
-def test_the_notebook_runs(scene_dir, tmp_path, monkeypatch):
+@pytest.mark.long
+def test_the_notebook_runs(scene_dir, tmp_path):
     notebook = nbformat.read(ROOT / "experiments" / "plnerf.ipynb", 4)
     (settings,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
     settings.source += f"\nSCENE, STEPS, FRAMES = {str(scene_dir)!r}, 20, 3\nCONFIGS.append({str(TINY)!r})"
     settings.source += "\nSTUDY = dict(rays=33, queries=[8], distances=[1], points=256)"
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert sum("image/png" in output.get("data", ()) for output in outputs) == 6

@@ -21,7 +21,7 @@ from plnerf_jax.geometry import Space
 from plnerf_jax.rendering import Model, Renderer, strategies
 from plnerf_jax.training import Training, objective
 from plnerf_jax.training.step import Stats
-from tests.helpers import ROOT, Balls, command, make_rays, rays_at_origin
+from tests.helpers import ROOT, Balls, command, make_rays, python_path, rays_at_origin
 
 RELEASED = ROOT / "tests" / "fixtures" / "api"
 RELEASES = ["b256f04", "276511d", "c8d3b81"]
@@ -53,7 +53,7 @@ def test_every_released_name_imports_and_takes_its_arguments(release):
 
 @pytest.mark.slow
 def test_a_script_for_b256f04_runs(scene_dir, tmp_path):
-    path = f"{ROOT}:{RELEASED}"
+    path = python_path(RELEASED)
     assert "All is well" in command("script_b256f04", scene_dir, tmp_path / "run", env={"PYTHONPATH": path})
 
 

@@ -13,7 +13,9 @@ from plnerf_jax.diagnostics.trial import jobs, models, parts, scores, worker
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.tuning import Platform
 from plnerf_jax.training import dispatch
-from tests.helpers import TINY
+from tests.helpers import TINY, python_path
+
+USUAL_BATCH = "--gin_bindings=Training.batch_size = 128"  # As in tiny.gin, so that other tests share the programs.
 
 
 def trial(part, scene, folder, *flags):
@@ -35,13 +37,22 @@ def in_this_process(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_checks_kills_and_resumes_a_model_whatever_became_of_the_one_before(scene_dir, tmp_path, monkeypatch):
+    def carry_out(job, cache, apart=jobs.carry_out):
+        """The run that was killed in a process of its own is resumed in this one."""
+        resumes = (job.function, job.name) == ("speed_and_resume", "blender_linear.gin")
+        return worker.work(job) if resumes else apart(job, cache)
+
+    monkeypatch.setattr(jobs, "carry_out", carry_out)
+    monkeypatch.setattr(models, "_SECONDS", 0.1)
     (tmp_path / "crashes.py").write_text("import ctypes\nctypes.string_at(0)\n")
     (tmp_path / "crashes.gin").write_text("import crashes\n")
-    monkeypatch.setenv("PYTHONPATH", f"{tmp_path}:{TINY.parents[1]}")
+    monkeypatch.setenv("PYTHONPATH", python_path(tmp_path))
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(worker.devices.cache_dir() / "compiled"))
     status, found = trial(
-        "checks", scene_dir, tmp_path, "--presets", str(tmp_path / "crashes.gin"), "blender_linear.gin"
+        "checks", scene_dir, tmp_path, USUAL_BATCH, "--presets", str(tmp_path / "crashes.gin"), "blender_linear.gin"
     )
     faults = [finding for finding in found if not finding.sound]
     assert status == 1 and {fault.name for fault in faults} == {str(tmp_path / "crashes.gin")}
@@ -69,7 +80,7 @@ def test_the_reference_tells_a_step_whose_loss_is_a_little_wrong(scale, scene_di
 
 @pytest.mark.slow
 def test_paper_scores_four_runs_of_equal_length_on_the_same_views(scene_dir, tmp_path, in_this_process):
-    status, found = trial("paper", scene_dir, tmp_path, "--gin_bindings=Training.constant_steps = 0")
+    status, found = trial("paper", scene_dir, tmp_path, USUAL_BATCH, "--gin_bindings=Training.constant_steps = 0")
     assert status == 0 and figures(found, "steps") == [50] * 4 and figures(found, "views") == [2] * 4
     assert min(figures(found, "psnr")) > 12 and "500,000 would take" in (tmp_path / "paper.txt").read_text()
     assert np.shape(Image.open(tmp_path / "paper.png")) == (400, 5 * 400, 3)

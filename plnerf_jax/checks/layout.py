@@ -4,8 +4,6 @@ import itertools
 from pathlib import Path
 
 import numpy as np
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
 
 from plnerf_jax.scenes import subject
 from plnerf_jax.scenes.scene import Scene
@@ -16,6 +14,9 @@ _MOST_CAMERAS, _MOST_POINTS = 300, 8000
 
 def draw_cameras(scene: Scene, out: Path) -> None:
     """Along each axis of the input's frame: the cameras, any 3D points, the box, and a few rays from near to far."""
+    from matplotlib.collections import LineCollection
+    from matplotlib.figure import Figure
+
     space = scene.space
     corners = np.array(list(itertools.product(*zip(*space.box, strict=True))))
     edges = np.array([(a, b) for a, b in itertools.combinations(corners, 2) if (a != b).sum() == 1])

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 from jaxtyping import Float, UInt8
 from PIL import Image
@@ -34,7 +33,7 @@ def depth_picture(picture: Picture, limits: tuple[float, float] | None = None) -
     low, high = limits or depth_range([picture])
     nearness = np.log(high / np.clip(picture.distance, low, high)) / np.log(high / low)
     opacity = picture.opacity[..., None]
-    return to_bytes(matplotlib.colormaps["turbo"](nearness)[..., :3] * opacity + 1 - opacity)
+    return to_bytes(_coloured(nearness, "turbo") * opacity + 1 - opacity)
 
 
 def median_picture(layers: Layers, limits: tuple[float, float] | None = None) -> Pixels:
@@ -50,7 +49,13 @@ def normal_picture(layers: Layers, camera: Camera) -> Pixels:
 
 def error_picture(rgb: np.ndarray, truth: np.ndarray) -> Pixels:
     """Black for no error, and brightest from a mean absolute error of 0.25."""
-    return to_bytes(matplotlib.colormaps["magma"](np.abs(rgb - truth).mean(axis=-1) / _LARGE_ERROR)[..., :3])
+    return to_bytes(_coloured(np.abs(rgb - truth).mean(axis=-1) / _LARGE_ERROR, "magma"))
+
+
+def _coloured(values: Float[np.ndarray, "height width"], colour_map: str) -> Float[np.ndarray, "height width 3"]:
+    import matplotlib
+
+    return matplotlib.colormaps[colour_map](values)[..., :3]
 
 
 def save(path: Path, pixels: Pixels) -> None:

@@ -1,13 +1,13 @@
 """The study of a frozen field, as a table and a figure."""
 
-from typing import NamedTuple
-
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from typing import TYPE_CHECKING, NamedTuple
 
 from plnerf_jax.evaluation.colours import RULE_COLOURS
 from plnerf_jax.evaluation.quadrature import EVEN
 from plnerf_jax.evaluation.ray_study import RULES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Row(NamedTuple):
@@ -35,8 +35,11 @@ def markdown(rows: list[Row]) -> str:
     return "\n".join(lines)
 
 
-def plot(rows: list[Row]) -> Figure:
+def plot(rows: list[Row]) -> "Figure":
     """Error and deviation against queries, for each distance. Each rule has its usual sampler."""
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import NullLocator
+
     distances, counts = list(dict.fromkeys(row.distance for row in rows)), sorted({row.queries for row in rows})
     figure = Figure(figsize=(max(4.2 * len(distances), 8), 6.6), layout="constrained")
     panels = figure.subplots(2, len(distances), sharex=True, sharey="row", squeeze=False)

@@ -1,19 +1,25 @@
 """A `RayStudy` as a figure."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from plnerf_jax.evaluation.colours import RULE_COLOURS
 from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
 from plnerf_jax.system.errors import require
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _DENSE = {"color": "black", "linewidth": 1, "label": "dense"}
 _BROKEN = {"linear_colour": "--", "linear_emission": ":"}
 
 
-def plot_ray(study: RayStudy, shift: float = 0.5) -> Figure:
+def plot_ray(study: RayStudy, shift: float = 0.5) -> "Figure":
     """`shift` moves the coarse samples, from 0 to 1 of their spacing."""
+    from matplotlib.figure import Figure
+
     require(0 <= shift <= 1, f"The shift is {shift}. Give a share of the samples' spacing, from 0 to 1.")
     at, x = min(int(shift * SHIFTS), SHIFTS - 1), np.asarray(study.dense.s)
     s, figure = study.nodes[at], Figure(figsize=(4.6, 7.2))
@@ -63,7 +69,7 @@ def _where_it_ends(study: RayStudy) -> tuple[float, float]:
     return float(low - 2 * spacing - 1e-6), float(high + 2 * spacing + 1e-6)
 
 
-def _swatches(panel: Axes, pixels: dict[str, np.ndarray]) -> None:
+def _swatches(panel: "Axes", pixels: dict[str, np.ndarray]) -> None:
     panel.imshow(np.clip([list(pixels.values())], 0, 1), aspect="auto")
     panel.set_xticks(range(len(pixels)), [name.replace("linear_", "+ ") for name in pixels])
     panel.set_yticks([])

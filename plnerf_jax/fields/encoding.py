@@ -1,7 +1,9 @@
 """Positional encodings, in float32 and without matrix products, so that accelerators keep their precision."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -29,6 +31,7 @@ def encode_gaussian(
     return sine(_spread(mean, axis) * frequency, phase) * jnp.exp(-blur)
 
 
+@functools.partial(jax.jit, inline=True)  # So that its forty operations are traced once for each shape.
 def sine(x: Array, turns: np.ndarray | float = 0.0) -> Array:
     """sin(x + 2π turns), within 1e-6 for |x| up to 1e4.
 

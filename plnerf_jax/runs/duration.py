@@ -20,8 +20,9 @@ def warn_beforehand(config: Config, step: int) -> None:
     model, training = Model(config.field, config.renderer), config.training
     if platform().has_accelerator or training.minutes or model.field.is_table() or config.renderer.skip:
         return
+    params = jax.eval_shape(lambda: model.init(jax.random.key(0)))
     # Each query multiplies and adds with every weight, and its gradient takes twice that again.
-    weights = sum(x.size for x in jax.tree.leaves(model.trial()[0]["fine"]) if x.ndim == 2)
+    weights = sum(x.size for x in jax.tree.leaves(params["fine"]) if x.ndim == 2)
     operations = 6 * weights * model.queries_per_ray * training.batch_size * (training.steps - step)
     if (seconds := operations / (_CORE_RATE * len(devices.usable_cores()) * jax.process_count())) > _DAY:
         _log.warning("There is no GPU, and on this CPU the run would take roughly %s. %s", in_words(seconds), _REMEDY)

@@ -5,13 +5,12 @@ import functools
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from plnerf_jax.evaluation import metrics, quadrature, quadrature_report, ray_study
@@ -27,6 +26,9 @@ from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require, require_within
 from plnerf_jax.system.files import read_json, replacing, write_json, write_text
 from plnerf_jax.system.tuning import platform
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 QUERIES, DISTANCES = (16, 32, 64, 128, 256, 512), (1.0, 0.5, 0.25)
 FILES = ("results.json", "results.md", "errors.png", "ray.png")
@@ -45,7 +47,7 @@ class FrozenStudy(NamedTuple):
         """The rows, in Markdown."""
         return f"{quadrature_report.markdown(self.rows)}\nThe dense integral is good to about {self.floor:.0f} dB.\n"
 
-    def plot(self) -> Figure:
+    def plot(self) -> "Figure":
         """The error and the deviation under jitter, against the number of queries."""
         return quadrature_report.plot(self.rows)
 

@@ -12,7 +12,6 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from plnerf_jax.runs import score_folders
-from plnerf_jax.sweeps import plots
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section, Table
 from plnerf_jax.system.files import read_json
@@ -40,6 +39,8 @@ _CROPPED_VIEWS = 2
 def page(
     title: str, notes: Sequence[str], troubles: Sequence[str], sections: Sequence[Section], results: Sequence[Result]
 ) -> str:
+    from plnerf_jax.sweeps import plots  # Only here, since each of a sweep's workers would import Matplotlib.
+
     parts = [f"<h1>{escape(title)}</h1>", *(f'<p class="note">{escape(note)}</p>' for note in notes)]
     parts += [f'<p class="failed">{escape(trouble)}</p>' for trouble in troubles]
     if differences := plots.differences(sections):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from plnerf_jax.sweeps.folder import Slot
 
@@ -48,4 +48,4 @@ def paired_difference(values: BySeed, baseline: BySeed) -> tuple[float, float | 
     if not differences:
         return None
     (mean, deviation), count = spread(differences), len(differences)
-    return mean, None if deviation is None else float(stats.t.ppf(0.975, count - 1) * deviation / count**0.5)
+    return mean, None if deviation is None else float(special.stdtrit(count - 1, 0.975) * deviation / count**0.5)

@@ -25,7 +25,7 @@ from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.trainer import Trainer, initial_state, lowered_steps
 from tests import shared_runs
-from tests.helpers import TINY
+from tests.helpers import TINY, rays_at_origin
 from tests.scenes import captures, test_export, test_layouts
 
 SETUPS = {
@@ -191,7 +191,10 @@ class Effects:
 
         with pytest.MonkeyPatch.context() as patch, pytest.raises(Ready) as ready:
             patch.setattr(loop, "Trainer", stop)
+            # Each of these would trace the model.
             patch.setattr(loop.checking, "check", lambda *_: None)
+            patch.setattr(loop.duration, "warn_beforehand", lambda *_: None)
+            patch.setattr(loop, "_with_usable_tables", lambda config, *_: config)
             runs.train(self.config, self.folder)
         return ready.value.args
 
@@ -208,7 +211,7 @@ class Effects:
     @functools.cached_property
     def rendering(self):
         model = self.start[0].at_stage(len(self.config.field.stage_starts()) // 2)
-        state, rays = initial_state.eval_shape(model, self.config.training), model.trial()[1]
+        state, rays = initial_state.eval_shape(model, self.config.training), rays_at_origin(5)
 
         def render(params, rays, occupancy, key):
             passes = model.render(params, rays, jax.random.split(key, len(rays.near)), occupancy, key_progress(key))
@@ -224,6 +227,7 @@ class Effects:
     def first_steps(self):
         """For the numbers that the compiled step takes as arguments."""
         trainer = Trainer(self.start[0], self.config.training, self.start[1])
+        trainer._compile_next_stage = lambda: None  # These steps end before it.
         while trainer.step < 4:
             trainer.advance(4)
         return digest(*jax.tree.leaves(trainer.snapshot().state))

@@ -34,6 +34,7 @@ def finish(processes):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_hosts_survive_losing_one_and_match_one_host(scene_dir, tmp_path):
     bindings = ["Training.checkpoint_every = 2", "Training.preview_every = 10"]
     pair = tmp_path / "pair"

@@ -14,6 +14,7 @@ from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.runs.run import restore
 from plnerf_jax.training.checkpoints import saved_steps
 from tests.helpers import command, start, tiny_config, train_flags
+from tests.shared_runs import RECIPES
 
 
 class Pause(Exception):
@@ -41,9 +42,10 @@ def assert_identical(a, b):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["diver_linear.gin", "fast.gin"])
-def test_resuming_in_any_stage_and_from_another_place_is_exact(preset, scene_dir, tmp_path):
-    settings = tiny_config(scene_dir, "Training.checkpoint_every = 2", "Training.log_every = 1", preset=preset)
+@pytest.mark.parametrize("field", ["DIVeR", "Grid"])
+def test_resuming_in_any_stage_and_from_another_place_is_exact(field, scene_dir, tmp_path):
+    preset, _, shared, _ = RECIPES[field]  # With those bindings, it has the shared run's programs.
+    settings = tiny_config(scene_dir, *shared, "Training.checkpoint_every = 2", "Training.log_every = 1", preset=preset)
     runs.train(settings, tmp_path / "whole")
     for step in (3, 6, 9, 14, 17):
         train_until(settings, tmp_path / "pieces", step)
@@ -52,13 +54,12 @@ def test_resuming_in_any_stage_and_from_another_place_is_exact(preset, scene_dir
 
 
 @pytest.mark.slow
-def test_being_killed_while_saving_loses_nothing(scene_dir, tmp_path, finished):
+@pytest.mark.usefixtures("no_training")
+def test_being_killed_while_saving_loses_nothing(scene_dir, tmp_path, untrained):
     folder = tmp_path / "killed"
     for _ in range(2):
         before = saved_steps(folder / "checkpoints")[:1]
-        process = start(
-            "plnerf_jax.train", *train_flags(scene_dir, folder, "--gin_bindings=Training.checkpoint_every=1")
-        )
+        process = start("tests.stand_in", *train_flags(scene_dir, folder, "--gin_bindings=Training.checkpoint_every=1"))
         while process.poll() is None:
             if saved_steps(folder / "checkpoints")[:1] != before and list(folder.glob("checkpoints/*checkpoint-tmp*")):
                 process.kill()
@@ -68,7 +69,7 @@ def test_being_killed_while_saving_loses_nothing(scene_dir, tmp_path, finished):
     with (folder / "metrics.jsonl").open("a") as log:
         log.write('{"step": 15, "lo')
     runs.train(tiny_config(scene_dir), folder)
-    assert_identical(finished, folder)
+    assert_identical(untrained, folder)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])

@@ -24,43 +24,55 @@ def rows(folder):
         return [row | {"seconds": None} for row in csv.DictReader(file)]
 
 
+def unnamed(row):
+    return {column: value for column, value in row.items() if column not in ("case", "run")}
+
+
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_sweep_resumes_to_the_same_table_and_a_failure_stops_nothing(scene_dir, tmp_path):
+    """The sound cases differ only in their logs, so the two that are never interrupted say what the first should give.
+
+    The second follows the first in one worker, and the last has a new one.
+    """
     broken = shutil.copytree(scene_dir, tmp_path / "broken")
     (broken / "train" / "r_0.png").write_bytes(b"not a picture")
-    cases = {"first": [], "broken": f"Data.dir = {str(broken)!r}", "last": "Training.log_every = 4"}
+    cases = {"first": [], "second": "Training.log_every = 10"}
+    cases |= {"broken": f"Data.dir = {str(broken)!r}", "last": "Training.log_every = 4"}
     (tmp_path / "scene.gin").write_text(f"Data.dir = {str(scene_dir)!r}")
     files, bindings = [*FILES, tmp_path / "scene.gin"], [f"Sweep.axes = {{'case': {cases!r}}}"]
+    folder = tmp_path / "killed"
 
-    def flags(name):
+    def flags():
         configs = [f"--gin_configs={file}" for file in files]
-        return [*configs, f"--gin_bindings={bindings[0]}", f"--out_dir={tmp_path / name}", "--parallel=1"]
+        return [*configs, f"--gin_bindings={bindings[0]}", f"--out_dir={folder}", "--parallel=1"]
 
-    process = start("plnerf_jax.sweep", *flags("killed"))
-    while not list(tmp_path.glob("killed/runs/*/checkpoints/10")):
+    process = start("plnerf_jax.sweep", *flags())
+    while not list(folder.glob("runs/*/checkpoints/10")):
         assert process.poll() is None, process.communicate()[0]
         time.sleep(0.005)
     process.kill()
     process.communicate(timeout=120)
-    for lock in tmp_path.glob("killed/runs/*/.lock"):  # Its worker stops by itself.
+    for lock in folder.glob("runs/*/.lock"):  # Its worker stops by itself.
         filelock.FileLock(lock).acquire(timeout=60).lock.release()
-    assert not (tmp_path / "killed" / "results.csv").exists()
+    assert not (folder / "results.csv").exists()
 
-    assert sweep.main(flags("killed")) == 1
-    first, failed, last = rows(tmp_path / "killed")
-    assert [row["status"] for row in (first, failed, last)] == ["done", "failed", "done"]
+    assert sweep.main(flags()) == 1
+    first, second, failed, last = table = rows(folder)
+    assert [row["status"] for row in table] == ["done", "done", "failed", "done"]
+    assert float(first["psnr"]) > 0 and unnamed(first) == unnamed(second) == unnamed(last)
     assert "r_0.png" in failed["error"]
-    assert "\nTraining into" in next(tmp_path.glob("killed/logs/*first*")).read_text()
-    assert (tmp_path / "killed" / "report.html").read_text().count("data:image/png") >= 4
+    assert "\nTraining into" in next(folder.glob("logs/*first*")).read_text()
+    assert (folder / "report.html").read_text().count("data:image/png") >= 4
 
     del cases["broken"]
     bindings[0] = f"Sweep.axes = {{'case': {cases!r}}}"
-    assert sweep.main(flags("whole")) == 0
-    assert rows(tmp_path / "whole") == [first, last]
-    assert pending(sweeps.plan(files, bindings), tmp_path / "whole") == []
-    assert len(pending(sweeps.plan(files, [*bindings, "Training.steps = 30"]), tmp_path / "whole")) == 2
+    assert sweep.main(flags()) == 0
+    assert rows(folder) == [first, second, last]
+    assert pending(sweeps.plan(files, bindings), folder) == []
+    assert len(pending(sweeps.plan(files, [*bindings, "Training.steps = 30"]), folder)) == 3
     with pytest.raises(UserError, match="num_fine was 6"):
-        pending(sweeps.plan(files, [*bindings, "Renderer.num_fine = 2"]), tmp_path / "whole")
+        pending(sweeps.plan(files, [*bindings, "Renderer.num_fine = 2"]), folder)
 
 
 def test_a_format_1_sweep_gives_its_table_and_has_nothing_left_to_do(tmp_path):
@@ -111,7 +123,6 @@ def test_slurm_gets_the_jobs_and_a_matching_run_is_reused(trained, scene_dir, tm
         (tmp_path / name).chmod(0o755)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     more = ["--gin_bindings=Sweep.seeds = [0]", "--gin_bindings=Sweep.slurm = {'slurm_partition': 'long'}", "--slurm"]
     more.append(f"--gin_bindings=Training.checkpoint_every = {trained.config.training.checkpoint_every}")
     assert sweep.main(train_flags(scene_dir, tmp_path / "out", *more, "--steps=300", f"--reuse={trained.folder}")) == 0

@@ -47,6 +47,7 @@ def sparse_updates(scene_dir, block_size=None):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
     for count in (1, 4):
         command("tests.training.test_step", scene_dir, tmp_path / f"{count}.npz", devices=count)
