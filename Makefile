@@ -11,7 +11,7 @@ PYTEST = -m pytest -n 2 --dist worksteal
 .PHONY: docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-jaxes test-oldest test-newest
 
 demo: .venv/.demo
-	$(BIN)/python -m plnerf_jax.train --gin_configs=demo.gin --out_dir=runs/demo
+	$(BIN)/python -m plnerf_jax.train --gin_configs=instant.gin --steps=2000 --out_dir=runs/demo
 	$(BIN)/python -m plnerf_jax.eval --run=runs/demo --max_views=4
 	$(BIN)/python -m plnerf_jax.render --run=runs/demo --frames=36 --fps=15 --out=runs/demo/orbit.gif
 	@echo "The pictures are runs/demo/orbit.gif and those in runs/demo/eval/test."

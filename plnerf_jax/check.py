@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for note in scene.notes:
         print(f"Warning: {note}", file=messages)
     if scene.space.kind == "unbounded":
-        print("For a capture like this, train with --gin_configs=capture.gin.", file=messages)
+        print("For a capture like this, train with --gin_configs=instant_capture.gin.", file=messages)
     if flags.out or not flags.json:
         # Not the working directory, which may be the data set's own.
         out = flags.out or cache_dir() / "check" / f"{Path(scene.name).resolve().name.replace(':', '_')}.png"

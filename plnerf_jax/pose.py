@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     flags = parser.parse(argv)
     pose_photos(flags.photos, flags.out_dir, flags.sequential, flags.frames)
     scene_flag = shlex.quote(f"--data_dir={flags.out_dir}")
-    print(f"Next: python -m plnerf_jax.train --gin_configs=capture.gin {scene_flag} --minutes=30 --view")
+    print(f"Next: python -m plnerf_jax.train --gin_configs=instant_capture.gin {scene_flag} --minutes=30 --view")
 
 
 if __name__ == "__main__":

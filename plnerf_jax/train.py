@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.warn_of(flags, "without --view", "port", "host")
     require(
         flags.gin_configs,
-        "Name a config, such as --gin_configs=fast.gin or --gin_configs=blender_linear.gin.",
+        "Name a config, such as --gin_configs=instant.gin or --gin_configs=blender_linear.gin.",
     )
     settings = config.load(flags.gin_configs, cli.bindings(flags))
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)

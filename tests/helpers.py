@@ -59,8 +59,7 @@ def tiny_config(scene, *bindings, preset="blender_linear.gin"):
 
 
 def sparse_config(scene, *bindings):
-    """What `--minutes` trains."""
-    return tiny_config(scene, "Model.field = @FeatureGrid", *bindings, preset="fast.gin")
+    return tiny_config(scene, *bindings, preset="instant.gin")
 
 
 def train_flags(scene, out_dir, *more, preset="blender_linear.gin"):

@@ -42,7 +42,7 @@ RECIPES = {
     "DIVeR": ("diver_linear.gin", 150, FROM_DEPTH, None),
     "Grid": ("fast.gin", 150, FROM_DEPTH, None),
     "HashGrid": ("capture.gin", 200, UNBOUNDED, blemish),
-    "FeatureGrid": ("fast.gin", 300, ["Model.field = @FeatureGrid", *EVERYTHING], mask),
+    "FeatureGrid": ("instant.gin", 300, EVERYTHING, mask),
 }
 
 

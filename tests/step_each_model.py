@@ -16,6 +16,7 @@ import numpy as np
 from plnerf_jax import config
 from plnerf_jax.rendering import Model
 from plnerf_jax.rendering.images import ImageRenderer
+from plnerf_jax.runs import sizing
 from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.scenes import builtin
 from plnerf_jax.scenes.loading import load_scene
@@ -29,7 +30,7 @@ MODELS = [
     ("diver_linear.gin", 1, ""),
     ("fast.gin", 2, ""),
     ("capture.gin Data.kind='unbounded'", 0, ""),
-    ("fast.gin Model.field=@FeatureGrid", 0, ""),  # What --minutes trains.
+    ("instant.gin", 0, ""),
 ]
 _ONE_STEP = "Training.batch_size=32", "Training.constant_steps=0", "Training.steps_per_dispatch=1"
 
@@ -39,7 +40,8 @@ def step(preset, stage, scene_dir):
     files, bindings = ([word for word in preset.split() if ("=" in word) == binds] for binds in (False, True))
     settings = config.load(files, [f"Data.dir = {str(scene_dir)!r}", *_ONE_STEP, *bindings])
     scene = load_scene(settings.data)
-    views, model = scene.views("train"), Model(settings.field, settings.renderer, scene.space).at_stage(stage)
+    settings = sizing.for_steps(settings, scene.space, views := scene.views("train"))
+    model = Model(settings.field, settings.renderer, scene.space).at_stage(stage)
     pixels = training_pixels(settings, views)
     before = initial_state(model, settings.training, pixels.photos)._replace(optimiser=None)
     trainer = Trainer(model, settings.training, pixels, Snapshot(before, stage=stage))

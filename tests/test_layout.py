@@ -25,7 +25,7 @@ FORBIDDEN = {
     "fields": {"volume", "scenes", "checks", "posing"},
     "rendering": {"scenes", "checks", "posing"},
 }
-FIELD_CLASSES = {"PointField", "ConeField", "SplitField", "VoxelField", "NeRF", "MipNeRF", "DIVeR", "Grid"}
+FIELD_CLASSES = {"PointField", "ConeField", "VoxelField", "NeRF", "MipNeRF", "DIVeR"}
 
 
 @functools.cache

@@ -11,8 +11,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from plnerf_jax.compat.names import RETIRED
 from plnerf_jax.config.functions import text_of
 from plnerf_jax.config.registry import SECTIONS, registered, settings_of
+from plnerf_jax.rendering.model import is_built_in
 from plnerf_jax.sweeps.design import Sweep
 
 DOCS = Path(__file__).parents[1]
@@ -37,7 +39,8 @@ def _settings() -> Iterator[str]:
     yield "These are all the gin settings, with their defaults. A preset changes some of them, and a run's `config.gin`"
     yield "lists the values that it used. [Configuration](configuration.md) shows how to set them.\n"
     parts = {name: part for kind in ("field", "strategy") for name, part in registered(kind).items()}
-    ours = {name: part for name, part in parts.items() if part.__module__.startswith("plnerf_jax.")}
+    retired = {name for names in RETIRED.values() for name in names}
+    ours = {name: part for name, part in parts.items() if is_built_in(part) and part.__name__ not in retired}
     for name, section in (SECTIONS | ours | {"Sweep": Sweep}).items():
         yield from (f"## {name}", "", f"{_doc(section)} ({_source(section)})", "")
         fields = [field for field in dataclasses.fields(section) if field.name in settings_of(section)]

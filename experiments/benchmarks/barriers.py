@@ -1,6 +1,6 @@
 """Times a preset's training step with each of its fusion barriers turned off in turn.
 
-python -m experiments.benchmarks.barriers --gin_configs=fast.gin --stage=2
+python -m experiments.benchmarks.barriers --gin_configs=diver_linear.gin --stage=2
 
 On a CPU it counts processor time, which other programs disturb less. Each barrier costs one compilation of the step.
 """
@@ -23,6 +23,7 @@ from experiments.benchmarks import timing
 from plnerf_jax import config
 from plnerf_jax.rendering import Model
 from plnerf_jax.rendering.bindings_scope import BindingsScope
+from plnerf_jax.runs import sizing
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices, tuning
 from plnerf_jax.training.batches import Pixels
@@ -67,9 +68,10 @@ def main(arguments: list[str] | None = None) -> None:
         "--off", action="append", metavar="PATTERN", help="turns off together those whose names match; repeats"
     )
     flags = parser.parse(arguments)
-    settings = config.load(flags.gin_configs or "fast.gin", cli.bindings(flags))
+    settings = config.load(flags.gin_configs or "instant.gin", cli.bindings(flags))
     devices.prepare(settings.training.batch_size)
     scene = load_scene(settings.data)
+    settings = sizing.for_steps(settings, scene.space, scene.views("train"))
     model, pixels = Model(settings.field, settings.renderer, scene.space), Pixels(scene.views("train"))
     clock = time.perf_counter if tuning.platform().has_accelerator else time.process_time
 

@@ -1,4 +1,4 @@
-"""Scenes for testing capture.gin: spoilt copies of a real one, and three captures of the built-in objects in a room.
+"""Scenes for instant_capture.gin: spoilt copies of a real one, and three captures of the built-in objects in a room.
 
 python -m experiments.benchmarks.hard_captures --out_dir=DIR [--data_dir=SCENE --downscale=K]
 """

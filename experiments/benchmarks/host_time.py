@@ -1,6 +1,6 @@
 """The host's time for each training step, with the devices' work made trivial.
 
-python -m experiments.benchmarks.host_time [--gin_configs=fast.gin] [--data_dir=SCENE]
+python -m experiments.benchmarks.host_time [--gin_configs=instant.gin] [--data_dir=SCENE]
 
 With PLNERF_CARD=H100 in the environment, the host treats the devices as it would that card.
 """

@@ -16,6 +16,7 @@ from plnerf_jax.diagnostics.machine import vector_instructions
 from plnerf_jax.rendering import Model
 from plnerf_jax.rendering.images import ImageRenderer
 from plnerf_jax.rendering.strategies import voxels
+from plnerf_jax.runs import sizing
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices
 from plnerf_jax.training.batches import Pixels
@@ -29,6 +30,7 @@ def workloads(
 ) -> tuple[dict[str, Callable[[], object]], float]:
     """Some training steps and one render of `RENDERED_RAYS` rays, and the step's nominal FLOP."""
     scene = load_scene(settings.data)
+    settings = sizing.for_steps(settings, scene.space, scene.views("train"))
     training = dataclasses.replace(settings.training, constant_steps=0, crop_steps=0)
     model = Model(settings.field, settings.renderer, scene.space).at_stage(stage)
     pixels, state = Pixels(scene.views("train")), initial_state(model, training)._replace(optimiser=None)

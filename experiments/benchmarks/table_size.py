@@ -11,6 +11,7 @@ import numpy as np
 from experiments.benchmarks import timing
 from plnerf_jax import config
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import sizing
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices
 from plnerf_jax.training.batches import Pixels
@@ -26,11 +27,12 @@ def main() -> None:
     parser.add_argument("--dense", action="store_true", help="take a dense gradient, and update with Adam")
     parser.add_argument("--rounds", type=int, default=9)
     flags = parser.parse(None)
-    given = ["Model.field = @FeatureGrid", "FeatureGrid.resolution = 640", "Training.batch_size = 2048"]
+    given = ["FeatureGrid.resolution = 640", "Training.batch_size = 2048"]
     given += ["Training.gradient_samples = 0"] * flags.dense + cli.bindings(flags)
-    settings = config.load(flags.gin_configs or "fast.gin", given)
+    settings = config.load(flags.gin_configs or "instant.gin", given)
     devices.prepare(settings.training.batch_size)
     scene = load_scene(settings.data)
+    settings = sizing.for_steps(settings, scene.space, scene.views("train"))
     pixels, tasks, counts = Pixels(scene.views("train")), {}, {}
     for bits in map(str, flags.table_bits):
         model = Model(settings.field.clone(table_bits=int(bits)), settings.renderer, scene.space)

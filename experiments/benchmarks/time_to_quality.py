@@ -3,7 +3,7 @@
 Each is its config files and bindings joined by commas. Runs are kept in --out_dir, and not repeated:
 
     python -m experiments.benchmarks.time_to_quality --data_dir=LEGO --out_dir=runs/race \\
-        fast.gin fast.gin,Renderer.quadrature=@constant blender_linear.gin,small.gin
+        instant.gin instant.gin,Renderer.quadrature=@constant blender_linear.gin,small.gin
 """
 
 import re

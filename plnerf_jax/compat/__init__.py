@@ -2,8 +2,8 @@
 
 `install` adds an import hook. It serves the modules that have moved, and gives every other module of the package its
 old names as it is imported. `names.py` lists them, and `members.py` applies them to classes and functions. The other
-files hold released functions whose work is now done another way. `gin_hooks.py` adds the released rules
-for gin files, such as conditional lines, to `config`.
+files hold released functions whose work is now done another way, and the fields and strategies of the presets in
+`gin_configs/earlier`. `gin_hooks.py` adds those, and the released rules for gin files, to `config`.
 """
 
 import importlib
@@ -29,6 +29,7 @@ def install() -> None:
 
 def _add_old_names(module: ModuleType) -> None:
     here, present = module.__name__.partition(".")[2], vars(module)
+    retired = names.RETIRED.get(here, {})
     for name, old_members in names.MEMBERS.get(here, {}).items():
         members.keep(present[name], old_members)
     for name in names.WITH_OLD_KEYWORDS.get(here, ()):
@@ -40,10 +41,12 @@ def _add_old_names(module: ModuleType) -> None:
     def find(name: str) -> Any:
         renamed = {old: new for old, new in (names.RENAMED | names.RENAMED_IN.get(here, {})).items() if new in present}
         if name == "__all__":  # For `import *`.
-            found = {*present, *renamed, *(name for other in others() for name in vars(other))}
+            found = {*present, *renamed, *retired, *(name for other in others() for name in vars(other))}
             return [name for name in found if not name.startswith("_")]
         if name in renamed:
             return members.under_old_name(present[renamed[name]])
+        if name in retired:
+            return getattr(importlib.import_module(_PREFIX + retired[name]), name)
         if f"{here}.{name}".lstrip(".") in names.MOVED:
             return importlib.import_module(f"{module.__name__}.{name}")
         for other in () if name.startswith("_") else others():
@@ -54,7 +57,11 @@ def _add_old_names(module: ModuleType) -> None:
     if here != "compat":
         present["__getattr__"] = find
     if "__all__" in present:
-        present["__all__"] = [*module.__all__, *(old for old, new in names.RENAMED.items() if new in module.__all__)]
+        old_names = (old for old, new in names.RENAMED.items() if new in module.__all__)
+        present["__all__"] = [*module.__all__, *old_names, *retired]
+    if here == "rendering.strategies":  # Each adds itself to `BUILT_IN`, where a field's `usual_strategy` is looked up.
+        for other in retired.values():
+            importlib.import_module(_PREFIX + other)
 
 
 class _Finder(importlib.abc.MetaPathFinder):

@@ -15,8 +15,9 @@ MOVED = {
     "evaluation.chamfer": "meshing.chamfer",
     "evaluation.layout": "checks.layout",
     "evaluation.meshes": "meshing.meshes",
+    **{f"fields.{name}": f"compat.{name}" for name in ("density_grid", "grid", "hash_grid")},
     "fields.lattice": "geometry.lattice",
-    "fields.opacity_grid": "fields.density_grid",
+    "fields.opacity_grid": "compat.density_grid",
     "fields.sparse": "kernels.sparse",
     "fields.tables": "kernels.tables",
     "geometry.places": "geometry.samples",
@@ -29,6 +30,7 @@ MOVED = {
     "rendering.points": "compat.passes",
     "rendering.resampling": "rendering.context",
     "rendering.shading": "compat.passes",
+    **{f"rendering.strategies.{name}": f"compat.{name}" for name in ("proposal", "split")},
     "rendering.voxels": "compat.passes",
     "scenes.alignment": "checks",
     **{f"scenes.alignment.{name}": f"checks.{name}" for name in ("diagnosis", "features", "pairs")},
@@ -53,11 +55,18 @@ MOVED = {
     "viewer.desk": "viewer.state",
     "viewer.flight": "viewer.progressive",
 }
+# The classes that only earlier presets use, by the module that exported them. Each has its place now.
+RETIRED = {
+    "fields": {"Grid": "compat.grid", "HashGrid": "compat.hash_grid", "SplitField": "compat.grid"},
+    "fields.base": {"SplitField": "compat.grid"},
+    "rendering.strategies": {"Proposal": "compat.proposal", "Split": "compat.split"},
+}
 # Where to look for the names that a module has lost.
 ELSEWHERE = {
     "compat.cones": ("geometry.cones",),
     "compat.gin_stored": ("runs.stored_gin",),
     "compat.passes": ("rendering.strategies.voxels",),
+    "compat.proposal": ("compat.passes",),
     "config.binding": ("compat.gin_names",),
     "config.build": ("runs.stored_gin",),
     "config.functions": ("system.names",),
@@ -73,7 +82,6 @@ ELSEWHERE = {
         "rendering.strategies.hooks",
         "rendering.strategies",
     ),
-    "rendering.strategies.proposal": ("compat.passes",),
     "scenes.images": ("volume.compositing",),
     "system.devices": ("compat.platforms",),
     "training.capture.planarity": ("compat.drawing",),
@@ -174,6 +182,7 @@ _CONTEXT: dict[str, Any] = {"alive": "sample_mask", "opacity_at": "density_pass"
 _PANEL = Members(with_old_keywords=("__init__",))
 MEMBERS = {
     "checks.features": {"Features": Members(attributes={"places": "keypoints"})},
+    "compat.grid": {"Grid": Members(attributes=_GRID)},
     "config.functions": {"Bound": Members(attributes={"ambient": "bindings_scope"})},
     "fields.base": {
         "Field": Members(
@@ -181,7 +190,6 @@ MEMBERS = {
             with_old_keywords=("__call__", "encoded", "geometry"),
         )
     },
-    "fields.grid": {"Grid": Members(attributes=_GRID)},
     "fields.hooks": {"FieldHooks": Members(_FIELD, with_old_keywords=("baked",))},
     "meshing.meshes": {"Probe": Members({"opacity": "density"})},
     "rendering.context": {"RenderContext": Members(_CONTEXT, with_old_keywords=("shade",))},

@@ -5,11 +5,12 @@ from typing import Any, Literal
 from jaxtyping import Array
 
 from plnerf_jax.compat.names import call_on_passes
+from plnerf_jax.compat.proposal import interlevel_loss
+from plnerf_jax.compat.split import Split
 from plnerf_jax.fields.base import Params, Samples
 from plnerf_jax.rendering import Pass, RenderContext
 from plnerf_jax.rendering.nodes import Nodes
-from plnerf_jax.rendering.strategies import Hierarchical, Split, Voxels
-from plnerf_jax.rendering.strategies.proposal import interlevel_loss
+from plnerf_jax.rendering.strategies import Hierarchical, Voxels
 
 Answer = Literal["opacity", "optical depth"]
 

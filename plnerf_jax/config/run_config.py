@@ -70,15 +70,24 @@ class Config:
         return found | {name: value for scope in self._bindings_scopes() for name, value in scope.bindings}
 
     def to_gin(self) -> str:
-        """The text of a `config.gin` that gives this configuration back."""
+        """The text of a `config.gin` that gives this configuration back. Sizes yet to be chosen are left out."""
+        sizes = [*self.sized_for(100, 1e6), "Training.batch_size", "Training.decay"]
+        unchosen = {name for name in sizes if self.training.size_from_photos and self.may_size(name)}
+        settings = {name: value for name, value in self.settings().items() if name not in unchosen}
         modules = functions.modules_of(self.values()).union(*(scope.imports for scope in self._bindings_scopes()))
         lines = [f"import {name}" for name in sorted(modules)]
         previous = None
-        for name, value in self.settings().items():
+        for name, value in settings.items():
             section = name.rpartition(".")[0]
             lines += [""] * (section != previous) + [f"{name} = {value}"]
             previous = section
         return "\n".join(lines).lstrip() + "\n"
+
+    def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
+        """The field's and the strategy's choices of their sizes, by gin name. `FieldHooks.sized_for` has the rest."""
+        field, sizes = functions.name_of(type(self.field)), self.field.sized_for(resolution, rays)
+        values = {f"{field}.{name}": value for name, value in sizes.items()}
+        return values and values | self.strategy.sized_for(resolution, rays)
 
     def is_default(self, name: str) -> bool:
         """Whether this setting has its default value."""
@@ -90,6 +99,10 @@ class Config:
         """Whether this setting applies, and has a preset's or the default value that the user did not give."""
         pair = name, self.settings().get(name)
         return name in self.values() and pair not in self.chosen and (pair in self.excused or self.is_default(name))
+
+    def may_size(self, name: str) -> bool:
+        """Whether this size may be chosen for the run. `Training.size_from_photos` keeps those that a preset states."""
+        return self.is_open(name) and (self.is_default(name) or not self.training.size_from_photos)
 
     def with_values(self, values: dict[str, Any]) -> Self:
         """This configuration with these settings replaced, by gin name. Those of `Model` cannot be."""

@@ -9,6 +9,7 @@ import numpy as np
 from plnerf_jax import config
 from plnerf_jax.diagnostics.costs import costs
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import sizing
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system.cards import card_of
@@ -20,8 +21,8 @@ from plnerf_jax.training.dispatch import dispatch_length
 from plnerf_jax.training.fitting import check_fits
 from plnerf_jax.training.trainer import Trainer
 
-# One for each model. The LLFF, DTU and depth presets train the first one's networks.
-USUAL = ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "fast.gin", "capture.gin")
+# The LLFF, DTU and depth presets train the first one's networks.
+USUAL = ("blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", "instant.gin", "instant_capture.gin")
 
 _SECONDS = 0.5
 
@@ -30,6 +31,7 @@ def timed(preset: str, scene: Path) -> str:
     """The pace of the first stage, after compiling it."""
     settings = config.load(preset, [f"Data.dir = {str(scene)!r}", "Training.constant_steps = 0"])
     loaded, count = load_scene(settings.data), jax.local_device_count()
+    settings = sizing.for_steps(settings, loaded.space, loaded.views("train"))
     model = Model(settings.field, settings.renderer, loaded.space)
     # A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray.
     slow = platform().blocks_in_cache and not model.strategy.cheap_queries(model.field, model.renderer)

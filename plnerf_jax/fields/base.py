@@ -1,4 +1,4 @@
-"""What a field is, and its four usual kinds."""
+"""What a field is, and its three usual kinds."""
 
 import contextlib
 import dataclasses
@@ -41,7 +41,7 @@ ACTIVATIONS = (relu, softplus, sharp_softplus, exp)
 
 
 class Field(FieldHooks, nn.Module):
-    """A radiance field. Subclass one of its four kinds, such as `PointField`, and define `geometry` and `colour`.
+    """A radiance field. Subclass one of its three kinds, such as `PointField`, and define `geometry` and `colour`.
 
     Nothing else is required. `FieldHooks` has the optional methods, for stages, learning rates and tables.
     """
@@ -92,16 +92,11 @@ class ConeField(Field):
     usual_strategy: ClassVar[str] = "cones"
 
 
-class SplitField(Field):
-    """A field whose density is cheap, so that density is queried at many points and colour at few."""
-
-    usual_strategy: ClassVar[str] = "split"
-    unused_settings: ClassVar[dict[str, str]] = {"Renderer.occupancy_resolution": "its occupancy follows its own grid"}
-
-
 class VoxelField(Field):
     """A field that returns the optical depth of a ray's segment in each voxel of its `lattice()`."""
 
     outputs_optical_depth: ClassVar[bool] = True
     usual_strategy: ClassVar[str] = "voxels"
-    unused_settings: ClassVar[dict[str, str]] = Field.unused_settings | SplitField.unused_settings
+    unused_settings: ClassVar[dict[str, str]] = Field.unused_settings | {
+        "Renderer.occupancy_resolution": "its occupancy follows its own grid"
+    }

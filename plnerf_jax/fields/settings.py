@@ -16,7 +16,7 @@ SET_FROM_OUTSIDE = {"box", "dtype", "matmul_precision", "mixed_precision", "stag
 class ModelSettings:
     """Which field is trained, and the precision of its matrix products."""
 
-    field: type[Field] = NeRF  # @NeRF, @MipNeRF, @DIVeR, @Grid, @HashGrid, @FeatureGrid, or your own.
+    field: type[Field] = NeRF  # @NeRF, @MipNeRF, @DIVeR, @FeatureGrid, or your own.
     # The type of the inputs to the networks' matrix products. Parameters and the maths along a ray stay float32.
     dtype: Literal["float32", "bfloat16"] = "float32"
     # How far those products may round float32 inputs. None takes the device's default, which keeps 10 bits of

@@ -9,17 +9,14 @@ from plnerf_jax.volume.rules import CENTRED, linear_colour, linear_emission, lin
 
 # skip.gin and mixed_precision.gin are given for these, so a field that gains nothing must say so.
 EVEN_IN_A_PRESET = ("Renderer.march", "Model.mixed_precision")
-_AFTER_TRAINING: Ignored = (
-    True,
-    "Renderer.noise proposal.rate_factor proposal.annealed_by deferred.rate_factor deferred.annealed_by",
-    "only training uses it",
-)
+_OF_TRAINING = ("rate_factor", "annealed_by")  # Among the settings of a strategy with proposals.
 _RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
 
 
 def in_rendering(model: Model) -> dict[str, str]:
     """For each setting that changes no picture of a trained run, the rest of a sentence that says so."""
-    return without_effect([*by_settings(model), *by_layers(model.field), _AFTER_TRAINING])
+    names = " ".join(["Renderer.noise", *(f"{model.strategy.name}.{name}" for name in _OF_TRAINING)])
+    return without_effect([*by_settings(model), *by_layers(model.field), (True, names, "only training uses it")])
 
 
 def by_settings(model: Model) -> Iterator[Ignored]:

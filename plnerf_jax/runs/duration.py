@@ -11,7 +11,7 @@ from plnerf_jax.system.tuning import platform
 
 _CORE_RATE = 75e9  # The operations that a core does in a second, in a large matrix product.
 _HOUR, _DAY = 3600, 86400
-_REMEDY = "Add --gin_configs=small.gin for a run of minutes, or use fast.gin, or a GPU."
+_REMEDY = "Add --gin_configs=small.gin for a run of minutes, or use instant.gin, or a GPU."
 _log = logging.getLogger(__name__)
 
 

@@ -49,7 +49,7 @@ class Record:
     cameras: Sequence[Camera]  # The training views'.
     colours: Sequence[Sequence[float]] | None = None  # Their means, for the built-in scene.
     minutes: float | None = None  # The `Training.minutes` that the run was fitted to.
-    fitted: Sequence[str] = ()  # The settings that were chosen for it.
+    fitted: Sequence[str] = ()  # The settings that were chosen for it, or from the photos.
     views: dict[str, list[checksums.Entry]] | None = None  # By split. Runs of earlier releases have none.
     converted_from: str | None = None  # The checkpoint of another code that the run began as.
 
@@ -69,7 +69,7 @@ class Record:
             "space": dataclasses.asdict(self.space),
             "cameras": [camera.to_json() for camera in self.cameras],
         }
-        if self.minutes:
+        if self.minutes or self.fitted:
             stored["budget"] = {"minutes": self.minutes, "fitted": list(self.fitted)}
         write_json(folder / "run.json", stored | {name: value for name in _OPTIONAL if (value := getattr(self, name))})
 
@@ -135,21 +135,20 @@ def leaving_out(config: Config, names: Iterable[str]) -> Config:
 
 
 def as_fitted(folder: Path, config: Config) -> Config:
-    """`config` with what this run chose for its `Training.minutes`, so that the same command resumes it."""
+    """`config` with the sizes and the length that were chosen for this run, so that the same command resumes it."""
     minutes, path = config.training.minutes, folder / "config.gin"
-    if minutes is None or not path.exists():
+    if not (minutes or config.training.size_from_photos) or not path.exists():
         return config
-    record, stored = Record.read(folder), stored_config(folder)
+    record, values = Record.read(folder), stored_config(folder).values()
     began = f"for {record.minutes:g} minutes" if record.minutes else "without --minutes"
     require(
-        record.minutes == minutes,
-        f"{folder} holds a run that was planned {began}. For {minutes:g} minutes, use another --out_dir. To resume "
-        f"or lengthen it, give --gin_configs={path}, with --steps if need be.",
+        record.minutes == minutes or not minutes,
+        f"{folder} holds a run that was planned {began}. For {minutes or 0:g} minutes, use another --out_dir. To "
+        f"resume or lengthen it, give --gin_configs={path}, with --steps if need be.",
     )
-    values = stored.values()
-    open_names = [name for name in record.fitted if name in values and config.is_open(name)]
-    lengths = {"Training.steps": stored.training.steps, "Training.minutes": None}
-    return config.with_values({name: values[name] for name in open_names} | lengths)
+    names = [name for name in record.fitted if name in values and name != "Training.steps" and config.is_open(name)]
+    names += ["Training.planned_lengths", "Training.minutes", "Training.size_from_photos"]
+    return config.with_values({name: values[name] for name in names + ["Training.steps"] * bool(minutes)})
 
 
 def as_in(stored: str, config: Config, names: Iterable[str] = EARLIER) -> Config:

@@ -6,14 +6,16 @@ import logging
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
 from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.runs import budget, duration, unposed
+from plnerf_jax.runs import budget, duration, sizing, unposed
 from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.runs.corrections import Deadline
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.interrupts import noting_signals
 from plnerf_jax.runs.memory import explaining_memory
@@ -41,6 +43,14 @@ BetweenSteps = Callable[[Progress, Callable[[], bool]], float | None]
 _log = logging.getLogger(__name__)
 
 
+class _Opened(NamedTuple):
+    trainer: Trainer  # At the newest checkpoint.
+    reporter: Reporter | None  # None if the run is finished.
+    deadline: Deadline | None  # For a run that has just been fitted to `Training.minutes`.
+    current: Callable[[], Run]  # Gives the run so far.
+    names: list[str]  # Of the training photos.
+
+
 def train(
     config: Config,
     out_dir: str | Path,
@@ -49,14 +59,14 @@ def train(
 ) -> Run:
     """Trains to `Training.steps`, from the folder's newest checkpoint if it has one.
 
-    With `Training.minutes`, it first chooses the steps and the sizes, and the run's `config` has those in its place.
+    With `Training.minutes` or `Training.size_from_photos`, the run's `config` has what was chosen in their place.
     Photos or a video with no poses are first posed into the folder's `scene`, which those minutes do not cover.
 
     `on_progress` is called at each logged or previewed step. SIGTERM and Ctrl-C save, then raise
     `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
     With many hosts, all call this with the same arguments.
     """
-    with _opened(config, local_path(out_dir, "--out_dir")) as (trainer, reporter, current, names):
+    with _opened(config, local_path(out_dir, "--out_dir")) as (trainer, reporter, deadline, current, names):
         training, watchdog = trainer.training, Watchdog(trainer.model, trainer.training)
         periods = [every for every in (training.log_every, training.checkpoint_every, training.preview_every) if every]
 
@@ -67,6 +77,9 @@ def train(
             while reporter and trainer.step < training.steps:
                 before = trainer.step
                 stats = trainer.advance(min(training.steps, *((before // every + 1) * every for every in periods)))
+                if deadline and (training := deadline.corrected(trainer)) is not trainer.training:
+                    trainer.training = training
+                    reporter.replanned(training)
                 progress = reporter.advanced(trainer.step, trainer.seconds, stats, current)
                 watchdog.observe(before + 1, stats)
                 if due(training.log_every):
@@ -90,12 +103,8 @@ def train(
 
 
 @contextlib.contextmanager
-def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | None, Callable[[], Run], list[str]]]:
-    """Checks everything, loads the scene and locks the folder.
-
-    Yields a trainer at the newest checkpoint, a reporter unless the run is finished, a function for the run so far, and
-    the training photos' names.
-    """
+def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
+    """Checks everything, loads the scene and locks the folder."""
     config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
     config = run_folder.with_own_scene(folder, run_folder.as_it_began(folder, config))
     devices.prepare(config.training.batch_size)
@@ -112,7 +121,7 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
         scene = _load(config, new=not (folder / "config.gin").exists())
         config, scene = _without_misposed(config, scene)
         config = config.warned(scene)
-        config, pixels, record = _prepared(config, scene, started)
+        minutes, (config, pixels, record) = config.training.minutes, _prepared(config, scene, started)
         training, views = config.training, scene.views("train")
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))
@@ -142,8 +151,13 @@ def _opened(config: Config, folder: Path) -> Iterator[tuple[Trainer, Reporter | 
             reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
             stack.callback(reporter.close)
             trainer.on_compiling = reporter.compiling
-        names = [view.name for view in views]
-        yield trainer, reporter, lambda: Run.of(folder, config, record, trainer.snapshot(with_optimiser=False)), names
+        deadline = Deadline(started, minutes, folder, config) if minutes else None
+
+        def current() -> Run:
+            now = dataclasses.replace(config, training=trainer.training)
+            return Run.of(folder, now, record, trainer.snapshot(with_optimiser=False))
+
+        yield _Opened(trainer, reporter, deadline, current, [view.name for view in views])
 
 
 def _without_misposed(config: Config, scene: Scene) -> tuple[Config, Scene]:
@@ -158,10 +172,15 @@ def _without_misposed(config: Config, scene: Scene) -> tuple[Config, Scene]:
 
 
 def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pixels, Record]:
-    """Loads the photos, checks that the configuration can train on them, and fits it to its budget if it has one."""
+    """Loads the photos, checks that the configuration can train on them, and chooses whatever sizes it leaves open."""
     views, minutes, asked = scene.views("train"), config.training.minutes, config
-    config = budget.with_reduction(config, views) if minutes else config
-    pixels, model = training_pixels(config, views), Model(config.field, config.renderer, scene.space)
+    if minutes:
+        config = budget.with_reduction(config, views)
+    elif config.training.size_from_photos:
+        config = sizing.with_reduction(config, views)
+    pixels = training_pixels(config, views)
+    config = config if minutes else sizing.for_steps(config, scene.space, pixels.views)
+    model = Model(config.field, config.renderer, scene.space)
     checking.check(model, config.training, pixels)
     config = _with_usable_tables(config, model, pixels)
     if not minutes:  # A budget checks each size that it tries.
@@ -170,6 +189,7 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     record = Record.of(scene, pixels.fingerprint())
     if minutes:
         config = budget.fitted(config, scene, pixels, started)
+    if minutes or asked.training.size_from_photos:
         record = dataclasses.replace(record, minutes=minutes, fitted=budget.chosen_names(asked, config))
     return config, pixels, record
 

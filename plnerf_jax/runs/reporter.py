@@ -58,6 +58,9 @@ class Reporter:
         again = " again, for the run's next phase" * bool(self._paces)
         _log.info("Compiling the training step%s. That can take a minute, unless it is cached.", again)
 
+    def replanned(self, training: Training) -> None:
+        self._training, self._bar.total = training, training.steps
+
     def advanced(self, step: int, seconds: float, stats: Stats, run: Callable[[], Run]) -> Progress:
         count, now = len(stats.loss), time.perf_counter()
         pace, self._last = (now - self._last) / count, now

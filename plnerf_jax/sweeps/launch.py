@@ -58,11 +58,11 @@ def run(
         _warn_of_differences(plan, folder)
         for job in (job for job in jobs if job.slot.name not in held):
             job.slot.record.unlink(missing_ok=True)
-            if job.gin in spare and not job.slot.run.exists():
-                _log.info("Reusing %s as %s.", spare[job.gin], job.slot.name)
+            if not job.slot.run.exists() and (twin := _twin(job, spare)):
+                _log.info("Reusing %s as %s.", twin, job.slot.name)
                 partial = job.slot.run.with_name(f".{job.slot.name}{_PARTIAL}")
                 shutil.rmtree(partial, ignore_errors=True)
-                shutil.copytree(spare[job.gin], partial).rename(job.slot.run)
+                shutil.copytree(twin, partial).rename(job.slot.run)
         if jobs and on_slurm:
             slurm.run(jobs, plan.sweep.slurm, parallel)
             # Those of an earlier command may have had fewer steps.
@@ -90,7 +90,7 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
         if model := stored[trial.name] or by_cell.get((trial.scene, trial.labels)):
             trial = trial._replace(config=run_folder.as_in(model, trial.config, ["Renderer.noise"]))
         job, steps = Job.of(plan, trial, folder), trial.config.training.steps
-        run_folder.check_same_settings(job.slot.run, trial.config)
+        run_folder.check_same_settings(job.slot.run, run_folder.as_fitted(job.slot.run, trial.config))
         reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)
         require(reached <= steps, f"{job.slot.run} is already at step {reached}. Raise --steps or change --out_dir.")
         if not job.is_done():
@@ -142,6 +142,15 @@ def _revision(gin: str) -> int:
 def _stored(slot: sweep_folder.Slot) -> str | None:
     path = slot.run / "config.gin"
     return read_text(path) if path.exists() else slot.outcome().get("gin")
+
+
+def _twin(job: Job, spare: dict[str, Path]) -> Path | None:
+    """A finished run with the job's settings, once any sizes that those leave open are the run's."""
+    config = load_stored(job.gin)
+    if not config.training.size_from_photos:
+        return spare.get(job.gin)
+    untimed = ((gin, run) for gin, run in spare.items() if not run_folder.Record.read(run).minutes)
+    return next((run for gin, run in untimed if run_folder.as_fitted(run, config).to_gin() == gin), None)
 
 
 def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:

@@ -31,8 +31,8 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
     require(
         not training.refine_poses or model.strategy.differentiable_in_rays(model.renderer),
         f"Training.refine_poses needs gradients to reach the rays, and under @{model.strategy.name} with these "
-        "settings they do not. Set Renderer.skip = False, or refine with capture.gin and train on the poses "
-        "that it writes.",
+        "settings they do not. Set Renderer.skip = False, or refine with instant_capture.gin and train on the "
+        "poses that it writes.",
     )
     whole = planarity.ROW * jax.device_count()
     if training.planarity_weight and (training.batch_size % whole or not planarity.count(training.batch_size)):

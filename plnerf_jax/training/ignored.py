@@ -60,9 +60,9 @@ def by_settings(model: Model, training: Training) -> Iterator[Ignored]:
     yield not training.refine_poses, "Training.pose_rate", "Training.refine_poses is False"
     yield not training.phase_end(training.crop_steps), "Training.crop_fraction", "Training.crop_steps is 0"
     yield training.crop_fraction == 1, "Training.crop_steps", "Training.crop_fraction is 1"
+    yield not field.sized_for(100, 1e6), "Training.size_from_photos", f"{type(field).__name__} has no sizes to choose"
     yield training.decay == 1, "Training.decay_from", "Training.decay is 1"
     yield model.strategy.warming_up(renderer) == renderer, "Training.constant_steps", "the rule is constant anyway"
-    yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
     yield not field.lazy_parameters, "Training.lazy_tables", f"{type(field).__name__} has no table to update by rows"
     regularised = training.smoothness_weight or objective.has_own_regulariser(model, training)
     yield regularised, "Training.lazy_tables", "a regulariser, such as Training.smoothness_weight, touches every row"
@@ -70,7 +70,7 @@ def by_settings(model: Model, training: Training) -> Iterator[Ignored]:
     yield (
         training.gradient_samples and not SparseTables.of(model, training).levels,
         "Training.gradient_samples",
-        "it needs a hash grid under @deferred, or under @proposal without skipping, and no optimiser or regulariser "
+        "it needs a hash grid that is queried once along a ray, as under @deferred, and no optimiser or regulariser "
         "of your own",
     )
     yield "interlevel" not in model.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"

@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
+import itertools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -37,8 +38,8 @@ class Training:
     depth_weight: float = 0.0  # The weight of the paper's depth loss. It needs depth maps.
     sparsity_weight: float = 0.0  # The weight of DIVeR's Cauchy penalty on density.
     distortion_weight: float = 0.0  # The weight of Mip-NeRF 360's distortion loss, which is phased in over the run.
-    # The weight of the field's regulariser: total variation for `Grid`, and an L2 penalty for the hash grids. It
-    # is relative to the squared error summed over all training pixels.
+    # The weight of the field's regulariser: for `FeatureGrid`, an L2 penalty on its table. It is relative to the
+    # squared error summed over all training pixels.
     smoothness_weight: float = 0.0
     log_every: int = 100  # The number of steps between lines of `metrics.jsonl`.
     checkpoint_every: int = 5000  # The number of steps between checkpoints.
@@ -61,10 +62,9 @@ class Training:
     points_weight: float = 0.0  # The weight of a depth loss on the scene's sparse 3D points, which is phased out.
     lazy_tables: bool = False  # Update only those rows of DIVeR's grid that a batch touches, as sparse Adam does.
     clearance_weight: float = 0.0  # The weight of a penalty on floaters near the cameras, in an unbounded scene.
-    interlevel_weight: float = 0.01  # The weight of the loss that trains the grids of `@proposal` and `@deferred`.
-    # Update the table of a `FeatureGrid` or a `HashGrid` from this many samples of each ray, drawn by their gradient,
-    # and the proposals' from half as many. A step's cost then does not follow their size. 0 takes a dense gradient
-    # and Adam.
+    interlevel_weight: float = 0.01  # The weight of the loss that trains the grids of `@deferred`.
+    # Update a `FeatureGrid`'s table from this many samples of each ray, drawn by their gradient, and the proposals'
+    # from half as many. A step's cost then does not follow their size. 0 takes a dense gradient and Adam.
     gradient_samples: int = 0
     # The share of rays that are drawn by the recent error of their part of the photo. Weights keep the loss unbiased.
     error_sampling: float = 0.0
@@ -78,6 +78,12 @@ class Training:
     # Discount the parts of a photo whose colour stays further than this from the rendering's, such as a passer-by.
     # Colours run from 0 to 1. None counts all pixels alike.
     robust_threshold: float | None = None
+    # Choose a `FeatureGrid`'s sizes and the batch size from the photos and `steps`, except where you gave them.
+    # `config.gin` holds what was chosen in its place.
+    size_from_photos: bool = False
+    # Pairs of a step, and the length of run that schedules follow from that step on. `minutes` adds one each time that
+    # it corrects the length. All are stretched so that the last length is `steps`.
+    planned_lengths: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:
         require(
@@ -106,6 +112,29 @@ class Training:
         for name in ("adam_beta2", "decay_from"):
             require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")
         require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")
+        if lengths := self.planned_lengths:
+            pairs = itertools.pairwise([*lengths, (lengths[-1][1], 0)])
+            require(
+                lengths[0][0] == 0 and all(start < end <= length for (start, length), (end, _) in pairs),
+                f"Training.planned_lengths is {lengths}. Give rising steps from 0, each with a length that reaches "
+                "the next step, or () for none.",
+            )
+
+    def plans(self) -> list[tuple[int, int]]:
+        """`planned_lengths`, stretched to `steps`."""
+        lengths = self.planned_lengths or ((0, self.steps),)
+        last = lengths[-1][1]
+        return [(start * self.steps // last, max(1, length * self.steps // last)) for start, length in lengths]
+
+    def planned_at(self, step: int) -> Self:
+        """The settings that this step is taken under: `steps` is the length that was planned then."""
+        length = [length for start, length in self.plans() if start <= step][-1]
+        return dataclasses.replace(self, steps=length, planned_lengths=())
+
+    def replanned(self, step: int, length: int) -> Self:
+        """With another length from this step on, and the same schedules before it."""
+        earlier = [plan for plan in self.plans() if plan[0] < step]
+        return dataclasses.replace(self, steps=length, planned_lengths=(*earlier, (step, length)))
 
     def phase_end(self, steps: int) -> int:
         """The step at which an opening phase of this nominal length ends."""

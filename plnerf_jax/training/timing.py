@@ -15,7 +15,7 @@ from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
 
 def untrained(model: Model, training: Training, pixels: Pixels, stage: int) -> Trainer:
     """A trainer with new parameters, at the first step of this stage of a run that is too long to leave it."""
-    training = dataclasses.replace(training, steps=10**9, minutes=None, constant_steps=0)
+    training = dataclasses.replace(training, steps=10**9, minutes=None, constant_steps=0, planned_lengths=())
     if not stage:
         return Trainer(model, training, pixels)
     state = initial_state(model.at_stage(stage), training, pixels.photos)._replace(optimiser=None)

@@ -136,18 +136,19 @@ class Trainer:
 
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         check_batch(training)
-        overview, (self._fixed, numbers) = pixels.overview(model.space, training.seed), traced.split(training, model)
-        start = start or Snapshot(_first_state(model, self._fixed, pixels, overview))
+        overview = pixels.overview(model.space, training.seed)
+        start = start or Snapshot(_first_state(model, traced.split(training.planned_at(0), model)[0], pixels, overview))
         state, self.step, stage, self.seconds, errors = start
-        self.model, self.training = model.at_stage(stage), training
+        self.model = model.at_stage(stage)
+        self.training = training  # Between steps, it may be replaced by one that is `replanned`.
         self.overflows = 0  # The steps that overflowed an accelerator's budget of samples, and were taken again.
         self.programs: set[object] = set()  # Those that it has run. Each one's first call may include compiling it.
         self._pixels, self._pools = pixels, pools_for(model, training, pixels)
         self._errors = devices.replicate(Errors.of(pixels.sizes, errors)) if training.error_sampling else None
         self._state: State
         self._place(state)
-        self._overview, self._numbers = devices.share((overview, numbers))
-        self._stage_starts = [math.ceil(start * training.steps) for start in model.field.stage_starts()]
+        self._overview = devices.share(overview)
+        self._follow(training.planned_at(self.step))
         self._planners: dict[Model, Planner] = {}
         self._compiling: threading.Thread | None = None
         self.most_seconds: float | None = None  # For one call of `advance`, if the usual is too long.
@@ -170,7 +171,7 @@ class Trainer:
         started = time.perf_counter()
         self._keep_up()
         due = time.perf_counter()
-        training, first = self.training, self.step
+        training, first = self._planned, self.step
         constant_until = training.phase_end(training.constant_steps)
         model = self.model
         if self.step < constant_until:  # The constant rule stands in, for `Training.constant_steps`.
@@ -178,6 +179,7 @@ class Trainer:
         _, least, ends_every = grouping(model, training)
         events = [limit, constant_until, *self._stage_starts, self._next_grid_update(self.step + 1)]
         events += [self._pools.next_change(first, training), (first // ends_every + 1) * ends_every]
+        events += [start for start, _ in self.training.plans()]
         count = min([self._pace, *(event - self.step for event in events if event > self.step)])
 
         self._compile_next_stage()
@@ -202,7 +204,7 @@ class Trainer:
 
     def lowered(self) -> jax.stages.Lowered:
         """The program of its next step, once any opening phase is over."""
-        return lowered_steps(self.model, self.training, self._pixels, self._budget(self.model), self._sharding)
+        return lowered_steps(self.model, self._planned, self._pixels, self._budget(self.model), self._sharding)
 
     @property
     def _sharding(self) -> Any:
@@ -219,7 +221,7 @@ class Trainer:
             self.programs.add(program)
             self.on_compiling()
         given = Given(
-            self._overview, self._pools.at(self.step, self.training), self._numbers, devices.share(np.int32(end))
+            self._overview, self._pools.at(self.step, self._planned), self._numbers, devices.share(np.int32(end))
         )
         carry = Carry(self._state, self._errors, devices.share(np.int32(self.step)))
         for _ in range(self.step, end, length):
@@ -261,17 +263,25 @@ class Trainer:
         if self._compiling or stage > len(self._stage_starts) or not cached or jax.process_count() > 1:
             return
         following = self.model.at_stage(stage)
-        lowered = lowered_steps(following, self.training, self._pixels, self._budget(following), self._sharding)
+        lowered = lowered_steps(following, self._planned, self._pixels, self._budget(following), self._sharding)
         self._compiling = threading.Thread(target=lowered.compile)
         self._compiling.start()
 
+    def _follow(self, planned: Training) -> None:
+        """Takes its schedules from these settings."""
+        self._planned, (self._fixed, numbers) = planned, traced.split(planned, self.model)
+        self._numbers = devices.share(numbers)
+        self._stage_starts = [math.ceil(start * planned.steps) for start in self.model.field.stage_starts()]
+
     def _keep_up(self) -> None:
         """Does what is due before the next step."""
+        if (planned := self.training.planned_at(self.step)) != self._planned:
+            self._follow(planned)
         while self.model.field.stage < sum(start <= self.step for start in self._stage_starts):
             if self._compiling:
                 self._compiling.join()
             self._compiling = None
-            dense = self.step < self.training.phase_end(self.training.dense_steps)
+            dense = self.step < self._planned.phase_end(self.training.dense_steps)
             state = self.snapshot(with_optimiser=False).state
             self._place(_next_stage(self.model, self._fixed, state, self.training.seed, dense))
             self.model = self.model.at_stage(self.model.field.stage + 1)
@@ -282,7 +292,7 @@ class Trainer:
     def _next_grid_update(self, step: int) -> int:
         if self.model.masked:  # Its occupancy grid is part of the model.
             return -1
-        first = self.training.phase_end(self.training.dense_steps)
+        first = self._planned.phase_end(self.training.dense_steps)
         return self.model.renderer.skipping.next_update(step, first, self.training.occupancy_every)
 
 

@@ -24,7 +24,7 @@ SCREENSHOTS = ROOT / "runs" / "screenshots"
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 CANVAS = {"x": 0, "y": 0, "width": 1100, "height": 950}
-TRAINING = ["--gin_configs=demo.gin", "--steps=600", "--gin_bindings=Training.log_every=10", "--downscale=2"]
+TRAINING = ["--gin_configs=instant.gin", "--steps=600", "--gin_bindings=Training.log_every=10", "--downscale=2"]
 AS_USERS_RUN_IT = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
 
 expect.set_options(timeout=180_000)

@@ -35,7 +35,7 @@ SETUPS = {
     "diver": ["diver_linear.gin"],
     "grid": ["fast.gin"],
     "hash": ["capture.gin"],
-    "features": ["fast.gin", "Model.field = @FeatureGrid"],
+    "features": ["instant.gin"],
     "authors": ["blender_linear.gin", "Renderer.strategy = @authors"],
     "split": ["blender_linear.gin", "Renderer.strategy = @split", "Renderer.skip = True"],
 }
@@ -90,6 +90,7 @@ EXEMPT = {
     "Data.check_cameras": "adds only warnings, and bounds for photos with features; see test_alignment.py",
     "Evaluation.protocol": "acts only on the authors' test sets; see test_protocol.py",
     "Training.minutes": "chooses other settings; see test_budget.py",
+    "Training.size_from_photos": "the same; see test_sizing.py",
     "Renderer.supersample": "acts only on views smaller or further than the training ones; see test_budget.py",
 }
 EXEMPT_IN = {
@@ -109,6 +110,7 @@ VALUES = {
     "Training.robust_threshold": "0.1",
     "Grid.grow_at": "(0.6,)",
     "Training.warmup_steps": "1",
+    "Training.planned_lengths": "((0, 10), (8, 20))",
     "Data.downscale": "2",
     "Data.llff_factor": "2",
     "Data.box_margin": "2",

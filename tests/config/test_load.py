@@ -17,7 +17,7 @@ PRESETS = [
 
 
 @pytest.mark.parametrize("small", [[], ["small.gin"]])
-@pytest.mark.parametrize("name", [*PRESETS, "fast.gin", "demo.gin"])
+@pytest.mark.parametrize("name", [*PRESETS, "instant.gin", "instant_capture.gin", "fast.gin", "demo.gin"])
 def test_every_preset_survives_being_written_out(name, small, tmp_path):
     settings = config.load([name, *small])
     assert settings.renderer.quadrature is (pl.constant if "constant" in name else pl.linear)

@@ -25,7 +25,7 @@ _COLUMNS = "Preset", "Program", "Card", "Devices", "Memory, GB", "Kernels", "Mov
 _KINDS = "warm-up", "step", "occupancy", "rendering"
 # Between them, these have a budget of samples, an occupancy update, rendering, sparse tables on several devices, and
 # the product that needs `with_stored_gradient`.
-_SHORT = [("T4", 1, [programs.SKIPPING]), ("A100", 4, [programs.SPARSE]), ("H100", 1, ["capture.gin"])]
+_SHORT = [("T4", 1, [programs.SKIPPING]), ("A100", 4, [programs.CAPTURE]), ("H100", 1, ["instant.gin", "capture.gin"])]
 
 
 def faults_of(program, memory, found, card):

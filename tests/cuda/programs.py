@@ -20,12 +20,12 @@ from plnerf_jax.training import dispatch, trainer
 
 NOTEBOOK = Path(__file__).parents[2] / "experiments/plnerf.ipynb"
 PAPER = sorted(path.name for rule in ("constant", "linear") for path in PACKAGED.glob(f"*_{rule}.gin"))
-SKIPPING, SPARSE = "blender_linear.gin skip.gin", "capture_gpu.gin"
+SKIPPING, CAPTURE = "blender_linear.gin skip.gin", "instant_capture.gin"
 _MIXABLE = "blender_constant.gin", "blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", SKIPPING
 MIXED = [f"{preset} mixed_precision.gin" for preset in _MIXABLE]
-# What `--minutes` trains, at the sizes that it chooses for half an hour at 2 million rays a second.
-MINUTES = "capture.gin Model.field=@FeatureGrid"
-_FOR_MINUTES = {"resolution": 4000, "rays": 3.6e9}
+# The cells across and the rays that they are sized for: two minutes on an object, and half an hour on a capture, at 2
+# million rays a second.
+_SIZED_FOR = {"instant.gin": (900, 2.4e8), CAPTURE: (4000, 3.6e9)}
 # A run starts with room for every sample. This is a later budget, with room for a quarter in each compaction.
 CUT = Budget((0.25,) * 8)
 
@@ -39,7 +39,7 @@ class Program(NamedTuple):
 
 
 def presets():
-    others = ["fast.gin", "demo.gin", "capture.gin", SPARSE, MINUTES, SKIPPING, "mipnerf_linear.gin skip.gin"]
+    others = [*_SIZED_FOR, SKIPPING, "mipnerf_linear.gin skip.gin", "fast.gin", "capture.gin", "capture_gpu.gin"]
     variants = [f"blender_linear.gin {name}" for name in ("authors.gin", "fixed_step.gin", "Model.dtype='bfloat16'")]
     return [*PAPER, *MIXED, *others, *variants, *_notebook()]
 
@@ -58,12 +58,10 @@ def _notebook():
 @functools.cache
 def _loaded(preset, scene_dir):
     files, bindings = ([word for word in preset.split() if ("=" in word) == binds] for binds in (False, True))
-    bindings += ["Data.kind = 'unbounded'"] * preset.startswith("capture")
+    bindings += ["Data.kind = 'unbounded'"] * ("capture" in preset)
     settings = config.load(files, [f"Data.dir = {str(scene_dir)!r}", *bindings])
-    if preset == MINUTES:
-        sizes = {f"FeatureGrid.{name}": value for name, value in settings.field.sized_for(**_FOR_MINUTES).items()}
-        sizes |= settings.strategy.sized_for(**_FOR_MINUTES) | {"Training.batch_size": 2**14}
-        settings = settings.with_values(sizes)
+    if preset in _SIZED_FOR:
+        settings = settings.with_values(settings.sized_for(*_SIZED_FOR[preset]) | {"Training.batch_size": 2**14})
     scene = load_scene(settings.data)
     space = dataclasses.replace(scene.space, kind="forward", isolated=False) if "llff" in preset else scene.space
     return settings, space, scene.views("train")

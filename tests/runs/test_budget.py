@@ -1,3 +1,4 @@
+import dataclasses
 import logging
 import types
 
@@ -5,15 +6,16 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config, runs, sweeps
-from plnerf_jax.runs import budget, loop
+from plnerf_jax.rendering import Model
+from plnerf_jax.runs import budget, corrections, loop
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import memory
 from plnerf_jax.system.errors import UserError
-from plnerf_jax.training import timing
+from plnerf_jax.training import Training, timing
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.trainer import Trainer
-from tests.helpers import TINY, tiny_config
+from tests.helpers import sparse_config, tiny_config
 from tests.runs.test_resume import assert_identical, train_until
 
 
@@ -32,7 +34,7 @@ def clock(monkeypatch):
         made.advance = lambda limit: advance(made, limit)
         return made
 
-    for module in (budget, loop, timing):
+    for module in (budget, corrections, loop, timing):
         monkeypatch.setattr(module, "time", types.SimpleNamespace(perf_counter=lambda: now.seconds))
     monkeypatch.setattr(timing, "untrained", trainer)
     return now
@@ -63,11 +65,11 @@ def test_a_later_compilation_is_not_taken_for_step_time(scene_dir, clock):
 def test_the_model_is_checked_at_the_size_that_the_budget_gives_it(scene_dir, clock, monkeypatch):
     checked = []
     monkeypatch.setattr(budget, "check_fits", lambda model, *_: checked.append(model.field.resolution))
-    asked, chosen = fitted("fast.gin", scene_dir, "Training.minutes = 2")
+    asked, chosen = fitted("instant.gin", scene_dir, "Training.minutes = 2")
     assert checked[-1] == chosen.field.resolution != asked.field.resolution
 
 
-@pytest.mark.parametrize("preset", ["fast.gin", "capture.gin"])
+@pytest.mark.parametrize("preset", ["instant.gin", "instant_capture.gin", "fast.gin", "capture.gin"])
 def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, clock, caplog):
     caplog.set_level(logging.INFO, "plnerf_jax")
     _, chosen = fitted(preset, scene_dir, "Training.minutes = 2", "Renderer.num_fine = 32")
@@ -75,18 +77,66 @@ def test_our_presets_are_sized_but_keep_what_the_user_gave(preset, scene_dir, cl
     assert 16 < chosen.field.resolution < 48, "The photos are 24 pixels wide."
     assert f"FeatureGrid.resolution = {chosen.field.resolution}" in caplog.text
     assert runs.stored_gin.load_stored(chosen.to_gin()).settings() == chosen.settings()
-    assert type(config.load(preset).field).__name__ in ("Grid", "HashGrid")
+
+
+def test_only_the_earlier_presets_take_another_model_for_a_budget(scene_dir, clock):
+    asked, chosen = fitted("instant.gin", scene_dir, "Training.minutes = 2")
+    sizes = {*asked.sized_for(100, 1e6), "Training.batch_size", "Training.steps"}
+    assert {*budget.chosen_names(asked, chosen)} <= sizes
+    plain = config.load("instant.gin", f"Data.dir = {str(scene_dir)!r}")
+    assert plain == asked.with_values({"Training.minutes": None})
+    assert [type(config.load(name).field).__name__ for name in ("fast.gin", "capture.gin")] == ["Grid", "HashGrid"]
+
+
+@pytest.mark.parametrize("paces", [(0.6, 0.6), (1.5, 1.5), (1, 1.6), (1.4, 0.7)])
+def test_the_length_is_corrected_so_that_the_run_ends_on_time(paces, scene_dir, tmp_path, clock):
+    """Its steps take these multiples of the timed ones, in the first and the second half of its time."""
+    _, chosen = fitted("instant.gin", scene_dir, "Training.minutes = 10")
+    deadline, model = corrections.Deadline(0.0, 10, tmp_path, chosen), Model(chosen.field, chosen.renderer)
+    trainer = types.SimpleNamespace(step=0, seconds=0.0, training=chosen.training, programs={0}, model=model)
+    rates = {}
+    while trainer.step < trainer.training.steps:
+        rates[trainer.step] = trainer.training.planned_at(trainer.step)
+        count = min(100, trainer.training.steps - trainer.step)
+        seconds = count * clock.per_step[0] * paces[clock.seconds > 300]
+        trainer.step, trainer.seconds, clock.seconds = (
+            trainer.step + count,
+            trainer.seconds + seconds,
+            clock.seconds + seconds,
+        )
+        trainer.training = deadline.corrected(trainer)
+    assert 0.95 * 600 < clock.seconds < 600
+    stored = config.load(tmp_path / "config.gin").training
+    assert stored == trainer.training and all(stored.planned_at(step) == then for step, then in rates.items())
+
+
+def test_planned_lengths_stretch_with_the_run_and_bad_ones_are_refused():
+    training = Training(steps=100).replanned(10, 200)
+    assert training.planned_lengths == ((0, 100), (10, 200)) and training.steps == 200
+    longer = dataclasses.replace(training, steps=400)
+    assert [longer.planned_at(step).steps for step in (0, 19, 20, 400)] == [200, 200, 400, 400]
+    for lengths in [((1, 10),), ((0, 10), (0, 20)), ((0, 10), (11, 20)), ((0, 10), (5, 5))]:
+        with pytest.raises(UserError, match="Give rising steps from 0"):
+            Training(planned_lengths=lengths)
 
 
 @pytest.mark.slow
-def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config_unbroken(scene_dir, tmp_path, clock):
-    clock.per_step = [2.0]
-    asked = config.load(["fast.gin", "small.gin", TINY], [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.9"])
-    for step in (5, 15):
+def test_a_killed_run_resumes_by_the_same_command_and_equals_its_config(scene_dir, tmp_path, clock, monkeypatch):
+    clock.per_step, advance = [2.0], Trainer.advance
+
+    def twice_as_fast(trainer, limit):
+        step, seconds, stats = trainer.step, trainer.seconds, advance(trainer, limit)
+        trainer.seconds, clock.seconds = seconds + trainer.step - step, clock.seconds + trainer.step - step
+        return stats
+
+    monkeypatch.setattr(Trainer, "advance", twice_as_fast)
+    asked = sparse_config(scene_dir, "Training.minutes = 0.9")
+    for step in (15, 25):
         train_until(asked, tmp_path / "pieces", step)
         clock.per_step = [0.5]  # Nothing is timed again.
     run = runs.train(asked, tmp_path / "pieces")
-    assert run.step == 20 and "Training.minutes = None" in (run.folder / "config.gin").read_text()
+    assert run.config.training.planned_lengths[0] == (0, 20) and run.step > 35
+    assert "Training.minutes = None" in (run.folder / "config.gin").read_text()
     runs.train(config.load(run.folder / "config.gin"), tmp_path / "whole")
     assert_identical(tmp_path / "whole", run.folder)
     penalty = run.config.training.smoothness_weight * (run.params["fine"]["table"] ** 2).sum() / (12 * 24 * 24)
@@ -116,7 +166,7 @@ def test_mistakes_get_a_message_before_anything_is_written(scene_dir, tmp_path, 
             config.load("fast.gin", bindings)
     with pytest.raises(UserError, match="A sweep cannot use Training.minutes"):
         sweeps.plan([], ["Training.minutes = 1", "Sweep.seeds = [0]"])
-    short = config.load("fast.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.1"])
+    short = config.load("instant.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 0.1"])
     with pytest.raises(UserError, match="too short to load this scene, compile .* Give --minutes=1 or more"):
         runs.train(short, tmp_path / "run")
     monkeypatch.setattr(memory, "total_bytes", lambda: 20_000)
@@ -127,7 +177,7 @@ def test_mistakes_get_a_message_before_anything_is_written(scene_dir, tmp_path, 
 
 def test_photos_that_do_not_fit_are_reduced_for_training_only(scene_dir, clock, monkeypatch, caplog):
     monkeypatch.setattr(memory, "total_bytes", lambda: 20_000)
-    asked = config.load("capture.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 5"])
+    asked = config.load("instant_capture.gin", [f"Data.dir = {str(scene_dir)!r}", "Training.minutes = 5"])
     chosen, pixels, record = loop._prepared(asked, load_scene(asked.data), 0.0)
     assert "than this memory can take, so it trains on them at 12×12" in caplog.text
     assert pixels.views[0].size == (12, 12) and load_scene(chosen.data).views("test")[0].size == (24, 24)

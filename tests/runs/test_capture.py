@@ -211,7 +211,7 @@ def test_a_matched_point_gives_its_pixel_a_distance(scene_dir):
 def test_check_suggests_it_where_it_fits(kind, scene_dir, capsys):
     check.main([f"--data_dir={scene_dir}", f"--gin_bindings=Data.kind = {kind!r}", "--json"])
     printed = capsys.readouterr()
-    assert ("capture.gin" in printed.err) == (json.loads(printed.out)["kind"] == "unbounded")
+    assert ("instant_capture.gin" in printed.err) == (json.loads(printed.out)["kind"] == "unbounded")
 
 
 def test_validation_views_come_out_of_the_training_views(scene_dir, tmp_path):

@@ -70,7 +70,7 @@ def test_devices_and_blocks_do_not_change_the_update(scene_dir, tmp_path):
         ("diver_linear.gin", 2),
         ("fast.gin", 0),
         ("capture_gpu.gin", 0),
-        ("capture.gin Training.minutes=5", 0),
+        ("instant_capture.gin", 0),
     ],
 )
 def test_the_paper_sized_step_lowers_for_a_tpu(scene_dir, monkeypatch, preset, stage):

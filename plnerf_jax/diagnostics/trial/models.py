@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from plnerf_jax import runs
-from plnerf_jax.config import Config
 from plnerf_jax.diagnostics import speed
 from plnerf_jax.diagnostics.examination import Finding
 from plnerf_jax.diagnostics.trial.jobs import Job
 from plnerf_jax.fields.base import Params
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.runs import sizing
 from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import devices
@@ -52,7 +52,7 @@ class _Enough(Exception):
 
 def first_steps(job: Job) -> Iterator[Finding]:
     """Compiles the step and compares it with a reference. Then it starts a run, and kills its own process."""
-    trainer, pixels = _at_last_stage(job.config())
+    trainer, pixels = _at_last_stage(job)
     before, started = trainer.snapshot(), time.perf_counter()
     loss = float(trainer.advance(trainer.step + 1).loss[0])
     seconds = time.perf_counter() - started
@@ -71,7 +71,7 @@ def first_steps(job: Job) -> Iterator[Finding]:
 
 def speed_and_resume(job: Job) -> Iterator[Finding]:
     """Times the step, and resumes the run that was killed."""
-    trainer, pixels = _at_last_stage(job.config())
+    trainer, pixels = _at_last_stage(job)
     timing.timed_steps(trainer, _SECONDS / 2)  # So that any capacity has been cut.
     with _busy_share() as busy:
         seconds, steps = timing.timed_steps(trainer, _SECONDS)
@@ -86,12 +86,12 @@ def speed_and_resume(job: Job) -> Iterator[Finding]:
     yield _resumed(job)
 
 
-def _at_last_stage(settings: Config) -> tuple[Trainer, Pixels]:
+def _at_last_stage(job: Job) -> tuple[Trainer, Pixels]:
+    settings = job.config(*_RUN)
     scene = load_scene(settings.data)
-    model, pixels = (
-        Model(settings.field, settings.renderer, scene.space),
-        training_pixels(settings, scene.views("train")),
-    )
+    pixels = training_pixels(settings, scene.views("train"))
+    settings = sizing.for_steps(settings, scene.space, pixels.views)
+    model = Model(settings.field, settings.renderer, scene.space)
     fitting.check_fits(model, settings.training, pixels)
     return timing.untrained(model, settings.training, pixels, len(model.field.stage_starts())), pixels
 
@@ -124,8 +124,9 @@ def _against_reference(job: Job, trainer: Trainer, pixels: Pixels, before: Snaps
 
 def _reference(job: Job, trainer: Trainer, pixels: Pixels, start: Snapshot) -> tuple[float, Params]:
     """The loss and the gradient of the step after `start`, by the plain `loss_fn` on one of the CPU's devices."""
-    plain, training = job.config(*_FLOAT32), trainer.training
-    model = Model(plain.field, plain.renderer, trainer.model.space).at_stage(start.stage)
+    space, training = trainer.model.space, trainer.training
+    plain = sizing.for_steps(job.config(*_RUN, *_FLOAT32), space, pixels.views)
+    model = Model(plain.field, plain.renderer, space).at_stage(start.stage)
     pixels.pools = fitting.pools_for(trainer.model, training, pixels, jax.device_put)
     drawn = pixels.draw(
         start.step, training, errors=None if start.errors is None else SimpleNamespace(arrays=start.errors)

@@ -24,15 +24,15 @@ _MIXED = "mixed_precision.gin"
 _CHECKED: Models = {
     "blender_linear.gin": (["blender_linear.gin"], []),
     "blender_linear.gin in mixed precision": (["blender_linear.gin", _MIXED], []),
-    "the model of --minutes": (["fast.gin"], ["Model.field = @FeatureGrid", "Training.batch_size = 16384"]),
-    **{name: ([name], []) for name in ("diver_linear.gin", "mipnerf_linear.gin", "capture.gin", "fast.gin")},
+    "instant.gin": (["instant.gin"], ["Training.batch_size = 16384"]),
+    **{name: ([name], []) for name in ("diver_linear.gin", "mipnerf_linear.gin", "instant_capture.gin")},
 }
 _PAPER: Models = {  # The slowest is first, since it chooses the steps for all.
     f"{preset} in {precision}": ([preset, *more], [])
     for precision, more in [("float32", []), ("mixed precision", [_MIXED])]
     for preset in ("blender_linear.gin", "blender_constant.gin")
 }
-_FAST: Models = {"the model of --minutes": (["fast.gin"], [])}
+_FAST: Models = {"instant.gin": (["instant.gin"], [])}
 _MARGIN = 15.0  # The seconds for starting Python before the clock does, and for clearing up.
 _CPU_SIDE, _CPU_BATCH = 100, 256
 _CORES_EACH, _MEMORY_EACH = 2, 8e9  # For jobs that compile side by side.

@@ -12,8 +12,6 @@ from plnerf_jax.rendering.strategies.deferred import Deferred
 from plnerf_jax.rendering.strategies.fixed_step import FixedStep
 from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
-from plnerf_jax.rendering.strategies.proposal import Proposal
-from plnerf_jax.rendering.strategies.split import Split
 from plnerf_jax.rendering.strategies.voxels import Voxels
 from plnerf_jax.system.errors import require
 
@@ -25,8 +23,6 @@ __all__ = [
     "FixedStep",
     "GaussLaguerre",
     "Hierarchical",
-    "Proposal",
-    "Split",
     "Strategy",
     "Voxels",
     "chosen",
@@ -34,8 +30,7 @@ __all__ = [
 ]
 
 BUILT_IN: dict[str, type[Strategy]] = {
-    kind.name: kind
-    for kind in (Hierarchical, Cones, Split, Proposal, Deferred, FixedStep, Voxels, GaussLaguerre, Authors)
+    kind.name: kind for kind in (Hierarchical, Cones, Deferred, FixedStep, Voxels, GaussLaguerre, Authors)
 }
 # A strategy that does not subclass `Strategy` can lack these.
 _OPTIONAL = ("single_queries", "sized_for", "may_hit", "colour_by_rule")

@@ -16,7 +16,6 @@ from jaxtyping import Array
 
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import FeatureGrid
-from plnerf_jax.fields.hash_grid import HashGrid
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.kernels import owners
 from plnerf_jax.kernels.probes import Probe
@@ -222,9 +221,8 @@ def _users(program: Any, variable: Any) -> list[str]:
 
 def _is_regularised_by_l2(model: Model) -> bool:
     """Whether `Training.smoothness_weight` multiplies only the squares of the field's table, as `decayed` takes it."""
-    squares = FeatureGrid.regulariser, HashGrid.regulariser
     return all(
-        type(module).regulariser in (squares if name == "fine" else (Field.regulariser,))
+        type(module).regulariser is (FeatureGrid if name == "fine" else Field).regulariser
         for name, module in model.modules.items()
     )
 

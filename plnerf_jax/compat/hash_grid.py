@@ -1,4 +1,4 @@
-"""The field for real captures: hashed features at several resolutions (Müller et al., Instant-NGP, 2022)."""
+"""The field of `capture.gin`: hashed features at several resolutions (Müller et al., Instant-NGP, 2022)."""
 
 import math
 from typing import ClassVar
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from plnerf_jax.fields.base import Activation, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
+from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.fields.layers import Linear
 from plnerf_jax.fields.lookup import is_sparse, read_features
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex, resample
@@ -94,10 +95,7 @@ class HashGrid(PointField):
     def rate_factor(self, name: str, coverage: Array) -> float:
         return {"table": self.table_rate_factor, "views": 0.0, "opened": 0.0}.get(name, 1.0)
 
-    @nn.nowrap
-    def regulariser(self, params: Params) -> Array:
-        """An L2 penalty, so that features which no photo constrains decay and leave the coarser levels to fill in."""
-        return (params["table"] ** 2).sum()
+    regulariser = FeatureGrid.regulariser
 
     @nn.nowrap
     def defers_colour(self) -> bool:
@@ -128,3 +126,6 @@ class HashGrid(PointField):
 def _faded_corners(levels: Levels, points: Array, in_use: Float[Array, "... levels"]) -> tuple[Array, Array]:
     index, shares = levels.corners(points, axis=-1)
     return index, shares * in_use
+
+
+HashGrid.__module__ = "plnerf_jax.fields.hash_grid"  # Its full name in gin.

@@ -1,14 +1,14 @@
-"""The fast field: density on a dense grid, and colour from factorised features through a small decoder."""
+"""The field of `fast.gin`: density on a dense grid, and colour from factorised features through a small decoder."""
 
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.fields.base import Activation, Params, Samples, SplitField, exp
+from plnerf_jax.fields.base import Activation, Field, Params, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear
 from plnerf_jax.geometry.lattice import Lattice, interpolate, interpolate_simplex, resample
@@ -17,6 +17,13 @@ from plnerf_jax.system.tuning import fusion_barrier
 
 # Each factor is a plane over the first two axes times a line along the third (Chen et al., TensoRF, 2022).
 _FACTORS = ((0, 1, 2), (0, 2, 1), (1, 2, 0))
+
+
+class SplitField(Field):
+    """A field whose density is cheap, so that density is queried at many points and colour at few."""
+
+    usual_strategy: ClassVar[str] = "split"
+    unused_settings: ClassVar[dict[str, str]] = {"Renderer.occupancy_resolution": "its occupancy follows its own grid"}
 
 
 class Grid(SplitField):
@@ -137,3 +144,6 @@ class Grid(SplitField):
     def _resolution(self) -> float:
         done = self.stage / len(self.grow_at) if self.grow_at else 1.0
         return min(self.start_resolution, self.resolution) ** (1 - done) * self.resolution**done
+
+
+Grid.__module__ = "plnerf_jax.fields.grid"  # Its full name in gin.
