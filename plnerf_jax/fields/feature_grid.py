@@ -1,4 +1,4 @@
-"""The field for full-sized photos: a hash grid from which density is read directly, with no network for each sample."""
+"""The fast field: a hash grid from which density is read directly, with no network for each sample."""
 
 import math
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ from plnerf_jax.system.errors import require, require_at_least, require_positive
 
 
 class FeatureGrid(PointField):
-    """A multiresolution hash grid whose density is a linear function of its features. `--minutes` uses it.
+    """A multiresolution hash grid whose density is a linear function of its features. `instant.gin` uses it.
 
     It is made for `@deferred`, which runs the colour network once for each ray.
     """
@@ -34,6 +34,8 @@ class FeatureGrid(PointField):
     view_octaves: int = 1  # The number of frequencies in the encoding of the view direction.
     table_rate_factor: float = 3.0  # Multiplies the learning rate of the table.
     opened_by: float = 0.3  # The fraction of the run over which the finer half of the levels is faded in.
+    # Put the vertices on a body-centred cubic lattice, on which as many of them interpolate better.
+    body_centred: bool = False
 
     usual_strategy: ClassVar[str] = "deferred"
     looks_up: ClassVar[bool] = True
@@ -53,7 +55,7 @@ class FeatureGrid(PointField):
         in_use = jnp.clip(0.5 * self.levels * (1 + opened) - level, 0, 1)
         if samples.variances is not None:
             # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
-            cells = np.array([one.spacing for one in self.table_levels().lattices], np.float32)
+            cells = self.table_levels().spacings.astype(np.float32)
             in_use *= jax.lax.rsqrt(1 + 10 * samples.variances[..., :1] / cells**2)
         features = read_features(self, self.table, samples.points, in_use)
         return self.density(features)[..., 0], features
@@ -63,7 +65,7 @@ class FeatureGrid(PointField):
 
     @nn.nowrap
     def table_levels(self) -> Levels:
-        return Levels.over(self.box, self.coarsest, self.resolution, self.levels, self.table_bits)
+        return Levels.over(self.box, self.coarsest, self.resolution, self.levels, self.table_bits, self.body_centred)
 
     @nn.nowrap
     def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from plnerf_jax.geometry.simplex import tetrahedron
 from plnerf_jax.system.tuning import fusion_barrier
 
 _PRIMES = (1, 2654435761, 805459861)
+_MARGIN = 3  # The cells that a body-centred level has beyond the box, since its tetrahedra cross the box's faces.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,15 +23,33 @@ class Levels:
     lattices: tuple[Lattice, ...]
     table_bits: int
     row_major: bool = False  # Whether z varies fastest in a level that is not hashed, and not x.
+    # Whether each cell has a vertex at its centre too. The tetrahedra between those vertices are nearly regular, where
+    # a plain cube's six are all stretched along one diagonal.
+    body_centred: bool = False
 
     @classmethod
-    def over(cls, box: Box, coarsest: float, finest: float, count: int, table_bits: int) -> Self:
-        return cls(tuple(Lattice.over(box, n) for n in np.geomspace(coarsest, finest, count)), table_bits)
+    def over(
+        cls, box: Box, coarsest: float, finest: float, count: int, table_bits: int, body_centred: bool = False
+    ) -> Self:
+        """Levels with about `coarsest`³ to `finest`³ vertices."""
+        resolutions = np.geomspace(coarsest, finest, count) / (2 ** (1 / 3) if body_centred else 1)
+        return cls(tuple(Lattice.over(box, n) for n in resolutions), table_bits, body_centred=body_centred)
+
+    @property
+    def spacings(self) -> Float[np.ndarray, "levels"]:
+        """The side of a cube that holds one vertex of each level."""
+        return np.array([one.spacing for one in self.lattices]) / (2 ** (1 / 3) if self.body_centred else 1)
 
     @property
     def sizes(self) -> Int[np.ndarray, "levels"]:
         """The number of each level's rows."""
-        return np.minimum(np.prod([one.vertices for one in self.lattices], axis=1), 2**self.table_bits)
+        return np.minimum(self._shapes.prod(axis=1), 2**self.table_bits)
+
+    @property
+    def _shapes(self) -> Int[np.ndarray, "levels 3"]:
+        """How many values each of a vertex's three indices takes."""
+        cells = np.array([one.cells for one in self.lattices])
+        return (cells + _MARGIN) * (1, 1, 2) if self.body_centred else cells + 1
 
     def corners(
         self, points: Float[Array, "... 3"], axis: int, only: Int[Array, "some"] | None = None
@@ -47,18 +66,31 @@ class Levels:
         cells, sizes = np.array([one.cells for one in self.lattices]), self.sizes
         unit = _in_unit_cube(self.lattices[0].box, points, axis)
         coordinates = [c * by_level(n) for c, n in zip(unit, cells.T.astype(np.float32), strict=True)]
-        high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
+        indices, shares = (_body_centred_corners if self.body_centred else _cubic_corners)(coordinates)
 
         dense = sizes < 2**self.table_bits
         order = slice(None, None, -1 if self.row_major else 1)
-        strides = np.column_stack([np.ones_like(sizes), np.cumprod(cells[:, order][:, :2] + 1, axis=1)])[:, order]
+        strides = np.column_stack([np.ones_like(sizes), np.cumprod(self._shapes[:, order][:, :2], axis=1)])[:, order]
         steps = np.where(dense[:, None], strides, _PRIMES).astype(np.uint32).T
-        x, y, z = (
-            (c.astype(jnp.int32) + h).astype(jnp.uint32) * by_level(step)
-            for c, h, step in zip(coordinates, high, steps, strict=True)
-        )
+        x, y, z = (index.astype(jnp.uint32) * by_level(step) for index, step in zip(indices, steps, strict=True))
         rows = jnp.where(by_level(dense), x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
         return rows + by_level((np.cumsum(sizes) - sizes).astype(np.int32)), shares
+
+
+def _cubic_corners(coordinates: list[Array]) -> tuple[list[Int[Array, "4 ..."]], Float[Array, "4 ..."]]:
+    """The three indices and the share of each corner of the tetrahedron around a point, which is counted in cells."""
+    high, shares = tetrahedron([c - jnp.floor(c) for c in coordinates])
+    return [c.astype(jnp.int32) + h for c, h in zip(coordinates, high, strict=True)], shares
+
+
+def _body_centred_corners(coordinates: list[Array]) -> tuple[list[Int[Array, "4 ..."]], Float[Array, "4 ..."]]:
+    """The same with a vertex at each cell's centre too. That lattice is a cubic one, skewed as for simplex noise.
+
+    A vertex's coordinates in half cells are all even or all odd, so only z needs to keep its last bit.
+    """
+    x, y, z = coordinates
+    (a, b, c), shares = _cubic_corners([y + z, x + z, x + y])
+    return [(b + c - a + 2) >> 1, (a + c - b + 2) >> 1, a + b - c + 2], shares
 
 
 @fusion_barrier
