@@ -158,9 +158,8 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
         if "--gin_configs=RUN/config.gin" in flags:  # It keeps its own settings.
             assert not train.main([flags[0], f"--steps={trained.step}"])
             continue
-        if timed := [flag for flag in flags if flag.startswith("--minutes")]:  # Budgets have their own tests.
-            flags = [flag for flag in flags if flag not in timed] + ["--gin_bindings=Model.field = @FeatureGrid"]
-        if module.endswith("train") and not re.search("small|fast|capture", str(flags)):
+        flags = [flag for flag in flags if not flag.startswith("--minutes")]  # Budgets have their own tests.
+        if module.endswith("train") and not re.search("small|instant", str(flags)):
             flags.append("--gin_configs=small.gin")
         if module.endswith("view") or "--view" in flags:
             flags.append("--port=0")

@@ -16,6 +16,9 @@ from plnerf_jax.fields.lookup import read_features, read_table
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.system.errors import require, require_at_least, require_positive
 
+# Limits on density before its activation. Under `exp`, the first two are densities of about 3 and 700.
+_FIRST_CAP, _LAST_CAP, _NO_CAP = 2.2, 7.7, 1e4
+
 
 class FeatureGrid(PointField):
     """A multiresolution hash grid whose density is a linear function of its features. `instant.gin` uses it.
@@ -36,6 +39,11 @@ class FeatureGrid(PointField):
     opened_by: float = 0.3  # The fraction of the run over which the finer half of the levels is faded in.
     # Put the vertices on a body-centred cubic lattice, on which as many of them interpolate better.
     body_centred: bool = False
+    # For this fraction of the run, density has a rising upper limit. Light then still reaches a surface that lies
+    # behind a wrong one, as in a concavity of the visual hull.
+    capped_until: float = 0.0
+    # The finest level's features count for this share of the coarsest's, so that coarse levels explain what they can.
+    finest_weight: float = 1.0
 
     usual_strategy: ClassVar[str] = "deferred"
     looks_up: ClassVar[bool] = True
@@ -45,6 +53,7 @@ class FeatureGrid(PointField):
         shape = self.table_levels().sizes.sum(), self.features
         self.table = self.param("table", nn.initializers.normal(1e-3), shape)
         self.opened = self.param("opened", nn.initializers.ones, ())  # Not trained.
+        self.cap = self.param("cap", nn.initializers.constant(_NO_CAP), ()) if self.capped_until else None  # Nor this.
         self.density = Linear(self.levels * self.features, 1, self.dtype)
         self.hidden = Linear(self.levels * self.features + 3 + 6 * self.view_octaves, self.width, self.dtype)
         self.trunk = Trunk(self.depth - 1, self.width, self.dtype)
@@ -53,12 +62,14 @@ class FeatureGrid(PointField):
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
         opened, level = jax.lax.stop_gradient(self.opened), np.arange(self.levels)
         in_use = jnp.clip(0.5 * self.levels * (1 + opened) - level, 0, 1)
+        in_use *= np.geomspace(self.finest_weight**-0.5, self.finest_weight**0.5, self.levels, dtype=np.float32)
         if samples.variances is not None:
             # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
             cells = self.table_levels().spacings.astype(np.float32)
             in_use *= jax.lax.rsqrt(1 + 10 * samples.variances[..., :1] / cells**2)
         features = read_features(self, self.table, samples.points, in_use)
-        return self.density(features)[..., 0], features
+        raw = self.density(features)[..., 0]
+        return raw if self.cap is None else raw - nn.softplus(raw - jax.lax.stop_gradient(self.cap)), features
 
     def colour(self, features: Array, views: Array) -> Array:
         return nn.sigmoid(self.rgb(self.trunk(nn.relu(self.hidden(features, encode(views, self.view_octaves))))))
@@ -81,11 +92,14 @@ class FeatureGrid(PointField):
 
     @nn.nowrap
     def at_progress(self, params: Params, progress: Array) -> Params:
+        if self.capped_until:
+            rising = _FIRST_CAP + (_LAST_CAP - _FIRST_CAP) * progress / self.capped_until
+            params = params | {"cap": jnp.where(progress < self.capped_until, rising, _NO_CAP)}
         return params | {"opened": jnp.minimum(progress / self.opened_by, 1.0)}
 
     @nn.nowrap
     def rate_factor(self, name: str, coverage: Array) -> float:
-        return {"table": self.table_rate_factor, "opened": 0.0}.get(name, 1.0)
+        return {"table": self.table_rate_factor, "opened": 0.0, "cap": 0.0}.get(name, 1.0)
 
     @nn.nowrap
     def regulariser(self, params: Params) -> Array:
@@ -100,8 +114,9 @@ class FeatureGrid(PointField):
     def check(self) -> None:
         require_at_least(self, 1, "levels", "features", "table_bits", "depth", "width")
         require_at_least(self, 2, "coarsest", "resolution")
-        require_at_least(self, 0, "view_octaves")
-        require_positive(self, "table_rate_factor", "opened_by")
+        require_at_least(self, 0, "view_octaves", "capped_until")
+        require(self.capped_until < 1, f"FeatureGrid.capped_until is {self.capped_until}. Set it below 1.")
+        require_positive(self, "table_rate_factor", "opened_by", "finest_weight")
         require(self.levels << self.table_bits < 2**31, "FeatureGrid.table_bits is too large to index. Lower it.")
 
 
