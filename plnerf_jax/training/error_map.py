@@ -98,9 +98,9 @@ class Errors(NamedTuple):
         """`updated`, if that is `due`. The tiles never change, so they stay out of the branch."""
 
         def updated(changing: Any) -> Any:
-            return self._make((*changing, self.tiles)).updated(share)[:-1]
+            return type(self)._make((*changing, self.tiles)).updated(share)[:-1]
 
-        return self._make((*platform().only_if(due, updated, self[:-1]), self.tiles))
+        return type(self)._make((*platform().only_if(due, updated, self[:-1]), self.tiles))
 
 
 def steps_between_updates(batch_size: int, steps: Array | int) -> Array:

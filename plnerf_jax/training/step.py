@@ -65,7 +65,7 @@ class Now(NamedTuple):
     step: Int[Array, ""]  # The number of steps taken.
     training: Training
     factors: Params  # What multiplies each parameter's learning rate.
-    pixel_count: Float[Array, ""]  # Of all training photos.
+    pixel_count: Any  # The number of pixels in all training photos.
 
 
 class Plan(NamedTuple):

@@ -53,7 +53,8 @@ def planned(model: Model, training: Training, rays: int, budget: Budget | None =
 
 def stats_of(metrics: Any, finite: Array, budget: Budget | None) -> Stats:
     """What the trainer is told, from the results of `take_step` for one step or for several."""
-    stats = Stats(sum(metrics.terms.values()), metrics.mse, metrics.opacity, finite, metrics.terms, metrics.errors)
+    loss: Any = sum(metrics.terms.values())
+    stats = Stats(loss, metrics.mse, metrics.opacity, finite, metrics.terms, metrics.errors)
     if budget is None:
         return stats
     needed = metrics.needed.value if isinstance(metrics, capacities.Counted) else stats.opacity[..., :0]
