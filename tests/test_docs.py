@@ -193,7 +193,9 @@ def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
     run = runs.Run.open(tmp_path / "runs" / "mine")
     phone.assert_posed(run.folder / "scene")
     assert type(run.config.field).__name__ == "FeatureGrid" and run.step == run.config.training.steps
-    assert f"Training.steps = {run.step}" in said and run.config.training.minutes is None
+    planned, *corrected = (length for _, length in run.config.training.plans())
+    assert f"Training.steps = {planned}" in said and all(f"will have {length} steps" in said for length in corrected)
+    assert run.config.training.minutes is None
     scores = json.loads((run.folder / "eval" / "test" / "metrics.json").read_text())
     assert scores["step"] == run.step and len(scores["views"]) == 1
     assert scores["psnr"] > (20 if run.step >= 200 else 10)  # How many steps fit depends on the machine.

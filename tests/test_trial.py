@@ -89,7 +89,8 @@ def test_paper_scores_four_runs_of_equal_length_on_the_same_views(scene_dir, tmp
 @pytest.mark.slow
 def test_fast_trains_for_its_time_and_scores(scene_dir, tmp_path, in_this_process, monkeypatch):
     monkeypatch.setattr(scores, "_FAST_SECONDS", 60)
-    monkeypatch.setattr(scores.runs.budget, "_SPARE", 0.9)  # So that little of it is spent.
+    for module in (scores.runs.budget, scores.runs.corrections):
+        monkeypatch.setattr(module, "SPARE", 0.9)  # So that little of it is spent.
     status, found = trial("fast", scene_dir, tmp_path)
     assert (
         status == 0
@@ -116,9 +117,9 @@ def test_on_a_gpu_the_jobs_are_full_sized_and_are_timed_one_at_a_time_within_the
     for part in parts.PARTS:
         parts.run(part, tmp_path)
     counts = {name: sum(job.function == name for job in seen) for name in worker.FUNCTIONS}
-    assert counts == {"survey": 3, "first_steps": 7, "speed_and_resume": 7, "warm_up": 4, "paper": 4, "fast": 1}
+    assert counts == {"survey": 3, "first_steps": 6, "speed_and_resume": 6, "warm_up": 4, "paper": 4, "fast": 1}
     assert all(job.deadline < started + 8 * 60 and "small.gin" not in job.files for job in seen)
-    assert len({job.config().field for job in seen if job.function == "first_steps"}) == 7
+    assert len({job.config() for job in seen if job.function == "first_steps"}) == 6
     assert json.loads((tmp_path / "fast.jsonl").read_text().splitlines()[0])["sound"]
 
 

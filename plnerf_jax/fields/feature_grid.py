@@ -1,5 +1,6 @@
 """The fast field: a hash grid from which density is read directly, with no network for each sample."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -38,12 +39,12 @@ class FeatureGrid(PointField):
     table_rate_factor: float = 3.0  # Multiplies the learning rate of the table.
     opened_by: float = 0.3  # The fraction of the run over which the finer half of the levels is faded in.
     # Put the vertices on a body-centred cubic lattice, on which as many of them interpolate better.
-    body_centred: bool = False
+    body_centred: bool = dataclasses.field(default=False, kw_only=True)
     # For this fraction of the run, density has a rising upper limit. Light then still reaches a surface that lies
     # behind a wrong one, as in a concavity of the visual hull.
-    capped_until: float = 0.0
+    capped_until: float = dataclasses.field(default=0.0, kw_only=True)
     # The finest level's features count for this share of the coarsest's, so that coarse levels explain what they can.
-    finest_weight: float = 1.0
+    finest_weight: float = dataclasses.field(default=1.0, kw_only=True)
 
     usual_strategy: ClassVar[str] = "deferred"
     looks_up: ClassVar[bool] = True

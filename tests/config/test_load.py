@@ -20,7 +20,8 @@ PRESETS = [
 @pytest.mark.parametrize("name", [*PRESETS, "instant.gin", "instant_capture.gin", "fast.gin", "demo.gin"])
 def test_every_preset_survives_being_written_out(name, small, tmp_path):
     settings = config.load([name, *small])
-    assert settings.renderer.quadrature is (pl.constant if "constant" in name else pl.linear)
+    rule = pl.constant if "constant" in name else pl.linear_colour if "instant" in name else pl.linear
+    assert settings.renderer.quadrature is rule
     (tmp_path / "config.gin").write_text(settings.to_gin())
     assert config.load(tmp_path / "config.gin") == settings
 
