@@ -13,6 +13,7 @@ from plnerf_jax.geometry.simplex import tetrahedron
 from plnerf_jax.system.tuning import fusion_barrier
 
 _PRIMES = (1, 2654435761, 805459861)
+_CELL_RATIO = 2 ** (1 / 3)  # A body-centred cell holds two vertices, so its side is this many times a plain one's.
 _MARGIN = 3  # The cells that a body-centred level has beyond the box, since its tetrahedra cross the box's faces.
 
 
@@ -32,13 +33,13 @@ class Levels:
         cls, box: Box, coarsest: float, finest: float, count: int, table_bits: int, body_centred: bool = False
     ) -> Self:
         """Levels with about `coarsest`³ to `finest`³ vertices."""
-        resolutions = np.geomspace(coarsest, finest, count) / (2 ** (1 / 3) if body_centred else 1)
+        resolutions = np.geomspace(coarsest, finest, count) / (_CELL_RATIO if body_centred else 1)
         return cls(tuple(Lattice.over(box, n) for n in resolutions), table_bits, body_centred=body_centred)
 
     @property
     def spacings(self) -> Float[np.ndarray, "levels"]:
         """The side of a cube that holds one vertex of each level."""
-        return np.array([one.spacing for one in self.lattices]) / (2 ** (1 / 3) if self.body_centred else 1)
+        return np.array([one.spacing for one in self.lattices]) / (_CELL_RATIO if self.body_centred else 1)
 
     @property
     def sizes(self) -> Int[np.ndarray, "levels"]:

@@ -121,7 +121,8 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
         scene = _load(config, new=not (folder / "config.gin").exists())
         config, scene = _without_misposed(config, scene)
         config = config.warned(scene)
-        minutes, (config, pixels, record) = config.training.minutes, _prepared(config, scene, started)
+        minutes = config.training.minutes  # A fitted configuration no longer has it.
+        config, pixels, record = _prepared(config, scene, started)
         training, views = config.training, scene.views("train")
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))
