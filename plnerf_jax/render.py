@@ -13,6 +13,7 @@ from plnerf_jax.system import cli
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plnerf_jax.render", __doc__)
     parser.add_argument("--run", required=True, action="append", help="repeat it to put runs side by side")
+    parser.add_argument("--label", action="append", help="repeats, and is written on each run's picture")
     parser.add_argument("--path", help="orbit, spiral, dolly, a camera_path.json, or a .json or .npy file of poses")
     parser.add_argument("--frames", type=int, help="of an orbit, spiral or dolly; by default 120")
     parser.add_argument("--fps", type=float, help="by default the path file's, or 30")
@@ -25,7 +26,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     cameras = runs.camera_path(opened[0], flags.path, 120 if flags.frames is None else flags.frames, flags.width)
     if flags.frames not in (None, len(cameras)):
         logging.getLogger("plnerf_jax").warning("--frames has no effect: %s has %d.", flags.path, len(cameras))
-    runs.film(opened, cameras, flags.out or _default_video(opened, flags.path), flags.fps, flags.save_depth)
+    runs.film(
+        opened, cameras, flags.out or _default_video(opened, flags.path), flags.fps, flags.save_depth, flags.label
+    )
 
 
 def _default_video(opened: list[runs.Run], path: str | None) -> Path:

@@ -17,6 +17,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--queries", type=int, nargs="+", default=QUERIES, metavar="N", help="on each ray")
     parser.add_argument("--distances", type=float, nargs="+", default=DISTANCES, help="as shares of the cameras' own")
     parser.add_argument("--points", type=int, default=8192, metavar="N", help="on each ray of the dense integral")
+    parser.add_rules_flag()
     parser.add_argument("--out_dir", metavar="DIR", help="by default RUN/study")
     flags = parser.parse(argv)
     run = runs.Run.open(flags.run)
@@ -24,7 +25,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     refuse_foreign(folder)
     folder.mkdir(parents=True, exist_ok=True)
     with explaining_memory(run.config):
-        found = runs.study_frozen(run, flags.split, flags.rays, flags.queries, flags.distances, flags.points)
+        found = runs.study_frozen(
+            run, flags.split, flags.rays, flags.queries, flags.distances, flags.points, flags.rules
+        )
     found.write(folder)
     print(f"{found.table()}\nWrote {', '.join(FILES)} in {folder}")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from plnerf_jax import config, runs
 from plnerf_jax.runs.folder import Record
+from plnerf_jax.runs.reporter import logging_callback
 from plnerf_jax.system import cli, devices
 from plnerf_jax.system.errors import require
 
@@ -19,6 +20,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, help="the run's length; schedules stretch to it")
     parser.add_argument("--minutes", type=float, help="choose the run's length, and a grid's size, to take this long")
     parser.add_argument("--view", action="store_true", help="show the run in the browser while it trains")
+    parser.add_logging_flag()
     parser.add_viewer_flags()
     parser.add_host_flags()
     flags = parser.parse(argv)
@@ -29,6 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "Name a config, such as --gin_configs=instant.gin or --gin_configs=blender_linear.gin.",
     )
     settings = config.load(flags.gin_configs, cli.bindings(flags))
+    on_log = logging_callback(flags.on_log)
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
     folder = flags.out_dir or _default_folder(flags.gin_configs, settings.data.dir)
     _warn_if_without_weights(flags.gin_configs, Path(folder))
@@ -37,9 +40,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
         devices.prepare(settings.training.batch_size)
         with contextlib.closing(Viewer(flags.host, flags.port)) as viewer:
-            run = runs.train(settings, folder, between_steps=Watcher(viewer))
+            run = runs.train(settings, folder, between_steps=Watcher(viewer), on_log=on_log)
     else:
-        run = runs.train(settings, folder)
+        run = runs.train(settings, folder, on_log=on_log)
     if devices.is_leader():
         command = f"python -m plnerf_jax.{'view' if flags.view else 'eval'} --run={shlex.quote(str(run.folder))}"
         print(f"Trained {run.step} steps in {run.seconds:.0f} s in all. Next: {command}")

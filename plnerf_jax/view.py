@@ -13,9 +13,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--run", required=True)
     parser.add_viewer_flags()
     parser.add_argument("--skip", action="store_true", help="skip empty and hidden space")
+    parser.add_rules_flag()
     flags = parser.parse(argv)
     run = runs.Run.open(flags.run)
-    with contextlib.closing(Viewer(flags.host, flags.port)) as viewer:
+    with contextlib.closing(Viewer(flags.host, flags.port, flags.rules)) as viewer:
         viewer.show(run.skipping() if flags.skip else run)
         viewer.serve()
 

@@ -7,6 +7,8 @@ import re
 import shlex
 import shutil
 import sys
+import types
+from unittest import mock
 
 import gin
 import jax
@@ -15,16 +17,20 @@ import numpy as np
 import pytest
 
 from docs.tools import hooks, reference
-from plnerf_jax import config, diagnostics, pose, runs, sweeps, train
+from plnerf_jax import config, diagnostics, pose, runs, sweep, sweeps, train
 from plnerf_jax.config.registry import SECTIONS, registered, settings_of
+from plnerf_jax.evaluation import lpips_weights
 from plnerf_jax.rendering import Model
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes import builtin
+from plnerf_jax.scenes.prepared import download
 from plnerf_jax.sweeps import local
 from plnerf_jax.sweeps.design import Sweep
+from plnerf_jax.sweeps.estimate import Estimate
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
-from tests.helpers import AS_USERS, ROOT, TINY, command, start
+from tests.helpers import AS_USERS, ROOT, TINY, command, start, tiny_config
 from tests.posing import phone
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -72,6 +78,33 @@ def test_the_training_loop_learns(scene_dir, monkeypatch):
     monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
     exec(next(code for code in blocks("extending.md", "python") if "loss_fn" in code), names)
     assert names["losses"][-1] < 0.7 * names["losses"][0]
+
+
+def test_the_examples_of_other_layouts():
+    names = {}
+    exec("\n".join(blocks("library.md", "python")), names)
+    np.testing.assert_allclose(names["pixel"].weights.sum(), 1 - np.exp(-2), atol=1e-6)
+    np.testing.assert_allclose(names["left"], np.exp([-1, -2]), atol=1e-6)
+    np.testing.assert_allclose(names["absorbed"], [[1, 2, 4], [2, 4, 8]], atol=1e-6)
+    assert (names["new_edges"].shape, names["features"].shape) == ((1, 17), (2, 64))
+
+
+@pytest.mark.slow
+def test_the_curve_passes_its_check_and_plans_a_sweep(saved_examples, capsys):
+    exec(next(code for code in blocks("extending.md", "python") if "check_rule" in code), {})
+    assert "'sampler': " in capsys.readouterr().out and len(sweeps.plan("rules.gin").trials) == 6
+
+
+def test_the_logging_example_starts_one_wandb_run_for_each_of_ours(no_training, scene_dir, tmp_path, monkeypatch):
+    wandb, names = mock.Mock(run=None), {}
+    wandb.init.side_effect = lambda name, **_: setattr(wandb, "run", types.SimpleNamespace(name=name))
+    monkeypatch.setitem(sys.modules, "wandb", wandb)
+    exec(blocks("runs.md", "python")[0], names)
+    for name in "ab":
+        runs.train(tiny_config(scene_dir), tmp_path / name, on_log=names["to_wandb"])
+    assert [call.kwargs["name"] for call in wandb.init.mock_calls] == ["a", "b"]
+    assert wandb.init.call_args.kwargs["config"]["Renderer.quadrature"] == "@linear"
+    assert [call.kwargs | call.args[0] for call in wandb.log.mock_calls] == 2 * read_metrics(tmp_path / "a")
 
 
 def test_the_numbers_in_the_methods_example():
@@ -140,7 +173,11 @@ def commands(page):
 def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     """As typed and in order, but tiny. Posing, serving, the doctor and a sweep's workers have their own tests."""
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(trained.folder, "RUN")
+    for name in ("RUN", "OTHER"):
+        shutil.copytree(trained.folder, name)
+    monkeypatch.setattr(download, "fetch", lambda _, scratch, **__: shutil.copytree(scene_dir, scratch / "scene"))
+    monkeypatch.setattr(lpips_weights, "read", mock.Mock(side_effect=UserError("No weights.")))
+    monkeypatch.setattr(sweep, "estimate", lambda *_: Estimate(1, 1, 1, "cpu"))
     for name in ("SCENE", "PHOTOS_OR_VIDEO"):
         (tmp_path / name).symlink_to(scene_dir)
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")

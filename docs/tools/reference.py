@@ -25,7 +25,7 @@ MODULES: dict[str, list[str] | None] = {
     ".fields.hooks": ["FieldHooks"],
     ".rendering.strategies.hooks": ["StrategyHooks"],
     ".scenes.loading": ["load_scene"],
-    **dict.fromkeys([".sweeps", ".posing", ".converting", ".viewer", ".diagnostics"]),
+    **dict.fromkeys([".sweeps", ".comparing", ".posing", ".converting", ".viewer", ".diagnostics"]),
     ".system.errors": ["UserError"],
 }
 

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib
 import re
+import shlex
 import tokenize
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -12,13 +13,12 @@ from gin import config_parser
 
 from plnerf_jax.config.registry import Binding, isolated
 from plnerf_jax.posing.pipeline import scene_of_run
-from plnerf_jax.system.errors import UserError, shortened, suggest
+from plnerf_jax.system import sources
+from plnerf_jax.system.errors import UserError, require, shortened, suggest
 from plnerf_jax.system.files import local_path, read_text
 from plnerf_jax.system.limits import Tally, check_includes
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# Inside the package in a wheel, and beside it in a checkout.
-PACKAGED = next(path for path in (_PACKAGE / "gin_configs", _PACKAGE.parent / "gin_configs") if path.is_dir())
+PACKAGED = sources.PRESETS
 ON_COMMAND_LINE = "the binding"  # How `Binding.where` starts for one that is not from a file.
 _COMMENTS_AND_SPACE = re.compile(r"#.*|\s")
 _PRESETS = {_COMMENTS_AND_SPACE.sub("", read_text(path)) for path in PACKAGED.rglob("*.gin")}
@@ -81,8 +81,32 @@ def is_preset(text: str) -> bool:
 
 def _parse_file(path: Path, parents: tuple[Path, ...], tally: Tally) -> Iterator[Binding]:
     check_includes(path, parents)
-    for b in _parse_text(read_text(path), str(path), (*parents, path.resolve()), tally):
+    text = read_text(path)
+    if (path.parent / "run.json").exists():
+        _refuse_own_code(path, text)
+    for b in _parse_text(text, str(path), (*parents, path.resolve()), tally):
         yield b._replace(value=scene_of_run(path, b.value)) if b.name == "Data.dir" else b
+
+
+def _refuse_own_code(path: Path, text: str) -> None:
+    """A run that someone sent could name its own files as a package, through the folders that lead down to it."""
+    run = path.parent.resolve()
+    for name in {
+        parent for dotted in re.findall(r"[^\W\d]\w*(?:\.\w+)+", text) for parent in sources.with_parents(dotted)
+    }:
+        if (file := sources.located(name)) and file.is_relative_to(run):
+            depth = name.count(".") + (file.name == "__init__.py")
+            require(
+                file.parents[depth].is_relative_to(run),
+                f"{path} names {name}, which is the run's own code. {_asking(run)}",
+            )
+
+
+def _asking(run: Path) -> str:
+    return (
+        f"The run has a copy of its code, which is never run unasked. Read it, and if you trust it, start the command "
+        f"with PYTHONPATH={shlex.quote(str(run / 'code'))}."
+    )
 
 
 def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: Tally) -> Iterator[Binding]:
@@ -96,10 +120,11 @@ def _parse_text(text: str, source: str, parents: tuple[Path, ...], tally: Tally)
             try:
                 importlib.import_module(statement.module)
             except ImportError as error:
-                raise UserError(
-                    f"In {where}: cannot import {statement.module} ({error}). Put it in the working directory, or "
-                    "its folder on PYTHONPATH."
-                ) from error
+                kept = parents and (parents[-1].parent / "code" / statement.module.partition(".")[0])
+                has_copy = kept and (kept.is_dir() or kept.with_suffix(".py").is_file())
+                remedy = "Put it in the working directory, or its folder on PYTHONPATH."
+                remedy = _asking(parents[-1].parent) if has_copy and not sources.located(statement.module) else remedy
+                raise UserError(f"In {where}: cannot import {statement.module} ({error}). {remedy}") from error
             if statement.is_from or statement.alias:
                 delegate.aliases[statement.bound_name()] = statement.module
             yield Binding("", "", "", statement.module, where)

@@ -74,14 +74,17 @@ class Config:
         sizes = [*self.sized_for(100, 1e6), "Training.batch_size", "Training.decay"]
         unchosen = {name for name in sizes if self.training.size_from_photos and self.may_size(name)}
         settings = {name: value for name, value in self.settings().items() if name not in unchosen}
-        modules = functions.modules_of(self.values()).union(*(scope.imports for scope in self._bindings_scopes()))
-        lines = [f"import {name}" for name in sorted(modules)]
+        lines = [f"import {name}" for name in self.imports()]
         previous = None
         for name, value in settings.items():
             section = name.rpartition(".")[0]
             lines += [""] * (section != previous) + [f"{name} = {value}"]
             previous = section
         return "\n".join(lines).lstrip() + "\n"
+
+    def imports(self) -> list[str]:
+        """The modules that `to_gin` imports."""
+        return sorted(functions.modules_of(self.values()).union(*(scope.imports for scope in self._bindings_scopes())))
 
     def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
         """The field's and the strategy's choices of their sizes, by gin name. `FieldHooks.sized_for` has the rest."""

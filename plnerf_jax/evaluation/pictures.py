@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float, UInt8
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 from plnerf_jax.evaluation import surfaces
 from plnerf_jax.geometry.cameras import Camera
@@ -50,6 +50,19 @@ def normal_picture(layers: Layers, camera: Camera) -> Pixels:
 def error_picture(rgb: np.ndarray, truth: np.ndarray) -> Pixels:
     """Black for no error, and brightest from a mean absolute error of 0.25."""
     return to_bytes(_coloured(np.abs(rgb - truth).mean(axis=-1) / _LARGE_ERROR, "magma"))
+
+
+def labelled(pixels: Pixels, label: str) -> Pixels:
+    """With the label in its top left corner, small enough to fit."""
+    import matplotlib
+
+    image, file = Image.fromarray(pixels), Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+    size = max(6, min(max(10, image.height / 20), 1.6 * image.width / (len(label) + 1)))
+    draw, font = ImageDraw.Draw(image, "RGBA"), ImageFont.truetype(file, size)
+    _, _, right, bottom = draw.textbbox((size / 3, size / 5), label, font)
+    draw.rectangle((0, 0, right + size / 3, max(bottom, 1.3 * size) + size / 5), (0, 0, 0, 170))
+    draw.text((size / 3, size / 5), label, "white", font)
+    return np.asarray(image)
 
 
 def _coloured(values: Float[np.ndarray, "height width"], colour_map: str) -> Float[np.ndarray, "height width 3"]:

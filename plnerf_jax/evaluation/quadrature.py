@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.evaluation.ray_study import RULES, SAMPLERS
+from plnerf_jax.evaluation.ray_study import RULES, SAMPLERS, Rules
 from plnerf_jax.rendering.context import resample
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
@@ -48,20 +48,28 @@ def integral(table: Table, opaque_far: bool) -> Float[np.ndarray, "rays 3"]:
 
 
 def errors(
-    table: Table, truth: Float[np.ndarray, "rays 3"], opaque_far: bool, sampler: str, queries: int, draws: int
+    table: Table,
+    truth: Float[np.ndarray, "rays 3"],
+    opaque_far: bool,
+    sampler: str,
+    queries: int,
+    draws: int,
+    rules: Rules = RULES,
 ) -> dict[str, Errors]:
     """For each rule, with the same random numbers. A sampler draws half of the queries from a pass of the rest."""
     offsets = np.random.default_rng(queries).random((1 + draws, len(truth), queries), np.float32)
     offsets[0] = 0.5
-    drawn = [_pixels(table, each, opaque_far, sampler) for each in offsets]
-    pixels = {name: np.array([each[name] for each in drawn], float) for name in RULES}
+    drawn = [_pixels(table, each, opaque_far, sampler, rules) for each in offsets]
+    pixels = {name: np.array([each[name] for each in drawn], float) for name in rules}
     return {
         name: Errors(((found[0] - truth) ** 2).mean(axis=-1), found[1:].var(axis=0, ddof=1).mean(axis=-1))
         for name, found in pixels.items()
     }
 
 
-def _pixels(table: Table, offsets: Float[np.ndarray, "rays n"], opaque_far: bool, sampler: str) -> dict[str, Array]:
+def _pixels(
+    table: Table, offsets: Float[np.ndarray, "rays n"], opaque_far: bool, sampler: str, rules: Rules
+) -> dict[str, Array]:
     """Its parts are compiled apart, so that the samplers share each rule's rendering."""
     first, second = np.split(offsets, [offsets.shape[1] // (1 if sampler == EVEN else 2)], axis=1)
     near, far = (np.asarray(end)[:, None] for end in table[:2])
@@ -74,7 +82,7 @@ def _pixels(table: Table, offsets: Float[np.ndarray, "rays n"], opaque_far: bool
         drawn = _resample(Renderer(rule, SAMPLERS[sampler]), coarse, _stratified(second), True)
         return _render(table, np.sort(np.hstack([even, drawn])), opaque_far, rule).rgb
 
-    return {name: pixel(rule) for name, (rule, _) in RULES.items()}
+    return {name: pixel(rule) for name, (rule, _) in rules.items()}
 
 
 _resample = jax.jit(resample, static_argnums=(0, 3))

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from plnerf_jax.evaluation.colours import RULE_COLOURS
+from plnerf_jax.evaluation.colours import of_rules
 from plnerf_jax.evaluation.quadrature import EVEN
-from plnerf_jax.evaluation.ray_study import RULES
+from plnerf_jax.evaluation.ray_study import RULES, Rules
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,7 +35,7 @@ def markdown(rows: list[Row]) -> str:
     return "\n".join(lines)
 
 
-def plot(rows: list[Row]) -> "Figure":
+def plot(rows: list[Row], rules: Rules = RULES) -> "Figure":
     """Error and deviation against queries, for each distance. Each rule has its usual sampler."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import NullLocator
@@ -44,10 +44,10 @@ def plot(rows: list[Row]) -> "Figure":
     figure = Figure(figsize=(max(4.2 * len(distances), 8), 6.6), layout="constrained")
     panels = figure.subplots(2, len(distances), sharex=True, sharey="row", squeeze=False)
     for (errors, deviations), distance in zip(panels.T, distances, strict=True):
-        for rule, (_, usual) in RULES.items():
+        for rule, (_, usual) in rules.items():
             for sampler, line in ((usual.__name__, "-"), (EVEN, ":")):
                 chosen = [row for row in rows if row[:3] == (distance, sampler, rule)]
-                style = {"color": RULE_COLOURS[rule], "linestyle": line, "label": rule if line == "-" else None}
+                style = {"color": of_rules(rules)[rule], "linestyle": line, "label": rule if line == "-" else None}
                 errors.loglog(counts, [255 * 10 ** (-row.psnr / 20) for row in chosen], **style)
                 deviations.loglog(counts, [255 * row.deviation for row in chosen], **style)
         errors.set_title(f"At {distance:g} of the distance", fontsize=10)
@@ -58,7 +58,11 @@ def plot(rows: list[Row]) -> "Figure":
     panels[1, 0].set_ylabel("Deviation under jitter, of 255")
     title = "Solid: hierarchical. Dotted: evenly spaced."
     figure.legend(
-        *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False, title=title
+        *panels[0, 0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=min(len(rules), 6),
+        frameon=False,
+        title=title,
     )
     for panel in panels.flat:
         panel.spines[["top", "right"]].set_visible(False)

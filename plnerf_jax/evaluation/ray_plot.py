@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from plnerf_jax.evaluation.colours import RULE_COLOURS
+from plnerf_jax.evaluation.colours import of_rules
 from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
 from plnerf_jax.system.errors import require
 
@@ -27,12 +27,13 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> "Figure":
     panels = figure.subplots(6, height_ratios=[3, 2, 2, 1.6, 1, 2])
     density, weights, cdf, samples, pixels, shifted = panels
 
+    colours = of_rules(study.rules)
     density.plot(x, study.dense.tau, **_DENSE)
     cdf.plot(x, study.cdf, **_DENSE)
     weights.stairs(np.diff(np.interp(s, x, study.cdf)), s, **_DENSE)
     for name, rule in study.rules.items():
         # Rules that assume the same density lie on one another, so the later are broken.
-        style = {"color": RULE_COLOURS[name], "linestyle": _BROKEN.get(name, "-"), "label": name}
+        style = {"color": colours[name], "linestyle": _BROKEN.get(name, "-"), "label": name}
         pieces = rule.assumed.shape[1] // (2 * (len(s) - 1))
         ends = np.interp(np.arange((len(s) - 1) * pieces + 1) / pieces, np.arange(len(s)), s)
         density.plot(np.repeat(ends, 2)[1:-1], rule.assumed[at], **style)
@@ -40,7 +41,7 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> "Figure":
         cdf.plot(x, rule.cdf[at], **style)
         shifted.plot((np.arange(SHIFTS) + 0.5) / SHIFTS, 255 * (rule.pixel - study.pixel).mean(axis=1), **style)
     density.plot(s, np.interp(s, x, study.dense.tau), "k.")
-    samples.eventplot([drawn[at] for drawn in study.drawn.values()], colors=RULE_COLOURS[study.rule], linelengths=0.8)
+    samples.eventplot([drawn[at] for drawn in study.drawn.values()], colors=colours[study.rule], linelengths=0.8)
     samples.set_yticks(range(len(study.drawn)), list(study.drawn))
     low, high = _where_it_ends(study)
     for panel in (density, weights, cdf, samples):
@@ -73,3 +74,4 @@ def _swatches(panel: "Axes", pixels: dict[str, np.ndarray]) -> None:
     panel.imshow(np.clip([list(pixels.values())], 0, 1), aspect="auto")
     panel.set_xticks(range(len(pixels)), [name.replace("linear_", "+ ") for name in pixels])
     panel.set_yticks([])
+    panel.tick_params(axis="x", labelrotation=20 * (len(pixels) > 6))

@@ -13,8 +13,9 @@ from plnerf_jax.rendering.context import centred_bins
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.volume.rules import profile
 
-# Each rule, with its usual sampler.
-RULES: dict[str, tuple[Any, Any]] = {
+# Rules by name, each with its usual sampler.
+Rules = dict[str, tuple[Any, Any]]
+RULES: Rules = {
     "constant": (pl.constant, pl.surrogate),
     "midpoint": (pl.midpoint, pl.histogram),
     "linear": (pl.linear, pl.precise),
@@ -23,6 +24,7 @@ RULES: dict[str, tuple[Any, Any]] = {
 }
 SAMPLERS: dict[str, Any] = {"surrogate": pl.surrogate, "histogram": pl.histogram, "l0": pl.l0, "precise": pl.precise}
 SHIFTS = 32
+_STEPS = 8  # A piece's curve is drawn as this many straight ones.
 
 
 class DenseRay(NamedTuple):
@@ -51,13 +53,13 @@ class RayStudy(NamedTuple):
     rule: str
 
 
-def study(dense: DenseRay, coarse: int, fine: int, rule: str) -> RayStudy:
-    cdf, pixel, nodes, rules, drawn = jax.tree.map(np.asarray, _study(dense, coarse, fine, rule))
-    return RayStudy(dense, cdf, pixel, nodes, {n: rules[n] for n in RULES}, {n: drawn[n] for n in SAMPLERS}, rule)
+def study(dense: DenseRay, coarse: int, fine: int, rule: str, rules: Rules = RULES) -> RayStudy:
+    cdf, pixel, nodes, under, drawn = jax.tree.map(np.asarray, _study(dense, coarse, fine, rule, tuple(rules.items())))
+    return RayStudy(dense, cdf, pixel, nodes, {n: under[n] for n in rules}, {n: drawn[n] for n in SAMPLERS}, rule)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
-def _study(dense: DenseRay, coarse: int, fine: int, chosen: str) -> Any:
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _study(dense: DenseRay, coarse: int, fine: int, chosen: str, rules: tuple[tuple[str, Any], ...]) -> Any:
     fractions = (np.arange(coarse) + (np.arange(SHIFTS)[:, None] + 0.5) / SHIFTS) / coarse
     s = dense.s[0] + (dense.s[-1] - dense.s[0]) * np.pad(fractions, ((0, 0), (1, 1)), constant_values=(0, 1))
     u = (jnp.arange(fine) + 0.5) / max(fine, 1)
@@ -77,10 +79,12 @@ def _study(dense: DenseRay, coarse: int, fine: int, chosen: str) -> Any:
 
     def under(rule: Any, sampler: Any) -> UnderRule:
         merged = jnp.sort(jnp.concatenate([s, draw(rule, sampler)], axis=1))
-        assumed = jnp.stack([end for piece in profile(tau, rule).pieces for end in piece], axis=-1).reshape(SHIFTS, -1)
+        shape, x = profile(tau, rule), np.repeat(np.linspace(0, 1, _STEPS + 1), 2)[1:-1]
+        along = [shape.curve.density(left[..., None], right[..., None], x) for left, right in shape.pieces]
+        assumed = jnp.concatenate(along, axis=-1).reshape(SHIFTS, -1)
         pixel = pl.composite(merged, *at(merged), rule, dense.background).rgb
         return UnderRule(assumed, pl.weights(s, tau, rule), pl.cdf(s, tau, dense.s, rule), pixel)  # type: ignore[arg-type]
 
     exact = pl.composite(dense.s, dense.tau, dense.rgb, pl.linear, dense.background)
-    drawn = {name: draw(RULES[chosen][0], sampler) for name, sampler in SAMPLERS.items()}
-    return jnp.cumsum(jnp.pad(exact.weights, (1, 0))), exact.rgb, s, {n: under(*r) for n, r in RULES.items()}, drawn
+    drawn = {name: draw(dict(rules)[chosen][0], sampler) for name, sampler in SAMPLERS.items()}
+    return jnp.cumsum(jnp.pad(exact.weights, (1, 0))), exact.rgb, s, {n: under(*r) for n, r in rules}, drawn

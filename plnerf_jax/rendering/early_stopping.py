@@ -12,8 +12,7 @@ from plnerf_jax.kernels.budgets import is_budgeted
 from plnerf_jax.kernels.sparse import sparse_map
 from plnerf_jax.rendering.nodes import Nodes
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.volume.compositing import optical_depths
-from plnerf_jax.volume.lastaxis import running_total
+from plnerf_jax.volume.compositing import optical_depth
 from plnerf_jax.volume.rules import Rule
 
 _OPAQUE = 7.0  # The optical depth at which the transmittance falls below 0.001.
@@ -23,7 +22,7 @@ Outputs = tuple[Float[Array, "rays n"], Float[Array, "rays n 3"]]
 
 def visible(s: Float[Array, "rays nodes"], tau: Float[Array, "rays nodes"], rule: Rule) -> Bool[Array, "rays nodes"]:
     """Whether each node is in front of the point where its ray becomes opaque."""
-    return running_total(optical_depths(s, tau, rule)) < _OPAQUE
+    return optical_depth(s, tau, rule) < _OPAQUE
 
 
 def march(

@@ -14,8 +14,8 @@ from plnerf_jax.volume.sampling import Sampler, precise
 class Renderer:
     """How rays are sampled and composited."""
 
-    # What density and colour are between samples: @constant, @midpoint, @linear, @linear_colour, @linear_emission or
-    # @linear_left.
+    # What density and colour are between samples: @constant, @midpoint, @linear, @linear_colour, @linear_emission,
+    # @linear_left or @log_linear.
     quadrature: Rule = linear
     sampler: Sampler = precise  # How fine samples are drawn: @precise, @surrogate, @histogram, @l0 or @clamped.
     num_coarse: int = 128  # The number of stratified samples on each ray.

@@ -9,12 +9,13 @@ from plnerf_jax.runs.inspecting import inspect_ray
 from plnerf_jax.runs.loop import train
 from plnerf_jax.runs.meshing import extract_mesh
 from plnerf_jax.runs.poses import write_poses
-from plnerf_jax.runs.reporter import Progress
+from plnerf_jax.runs.reporter import Logged, Progress
 from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.steadiness import pixel_spread
 
 __all__ = [
     "FrozenStudy",
+    "Logged",
     "Progress",
     "Run",
     "camera_path",

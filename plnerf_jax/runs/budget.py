@@ -5,10 +5,8 @@ import logging
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
-import numpy as np
 
 from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
@@ -25,11 +23,6 @@ SPARE = 0.03  # The share of the time that is left for logs, checkpoints and pre
 _FIRST_PREVIEW = 0.4  # The time to compile the preview and start the checkpoints, as a share of the step's compilation.
 _FEWEST_STEPS = 10
 _log = logging.getLogger(__name__)
-
-
-class Pace(NamedTuple):
-    step: float  # The mean seconds of a step.
-    compiling: float  # The seconds that went into compiling, before and among the timed steps.
 
 
 def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Config:
@@ -55,10 +48,10 @@ def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Conf
     rays = _guessed_rays(config)
     for attempt in range(2):  # The sizes depend on the pace, and the pace a little on the sizes.
         sized = sized_for(rays)
-        check_fits(Model(sized.field, sized.renderer, scene.space), sized.training, pixels)
+        check_fits(model := Model(sized.field, sized.renderer, scene.space), sized.training, pixels)
         check_time(0)
         _log.info("Compiling and timing a few steps, to see how many fit into %g minutes.", minutes)
-        pace = _timed(sized, scene, pixels, min(_TIMED_SHARE * 60 * minutes, _MOST_TIMED_SECONDS))
+        pace = timing.pace(model, sized.training, pixels, min(_TIMED_SHARE * 60 * minutes, _MOST_TIMED_SECONDS))
         guess, rays = rays, seconds_left() / pace.step * sized.training.batch_size
         if attempt or 0.4 < rays / guess < 2.5 or seconds_left() < 20 * pace.compiling:
             break
@@ -94,19 +87,7 @@ def with_reduction(config: Config, views: Sequence[View]) -> Config:
     return sizing.with_reduction(config, views, _guessed_rays(config))
 
 
-def _timed(config: Config, scene: Scene, pixels: Pixels, seconds: float) -> Pace:
-    """Trains each stage of a new model for its share of `seconds`, and throws it away."""
-    model = Model(config.field, config.renderer, scene.space)
-    shares, step, compiling = np.diff([0, *model.field.stage_starts(), 1]), 0.0, 0.0
-    for stage, share in enumerate(shares):
-        began = time.perf_counter()
-        timed, count = timing.timed_steps(timing.untrained(model, config.training, pixels, stage), seconds * share)
-        step += share * timed / count
-        compiling += time.perf_counter() - began - timed
-    return Pace(-timing.agreed(-step), -timing.agreed(-compiling))
-
-
-def _announce(before: Config, after: Config, pace: Pace) -> None:
+def _announce(before: Config, after: Config, pace: timing.Pace) -> None:
     new, names = after.settings(), chosen_names(before, after)
     _log.info(
         "A step takes %.3g ms here. For %g minutes, this run has %s.",

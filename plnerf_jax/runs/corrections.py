@@ -48,8 +48,16 @@ class Deadline:
             return training
         if traced.calls_users_code(trainer.model, training):  # Each length is then compiled anew, so one has to do.
             self._shares = []
+        replanned = training.replanned(step, length)
+        if not timing.agreed(not devices.is_leader() or self._stored(replanned)):
+            return training
         _log.info("A step now takes %.3g ms, so the run will have %d steps.", 1000 * pace * (1 - SPARE), length)
-        training = training.replanned(step, length)
-        if devices.is_leader():
+        return replanned
+
+    def _stored(self, training: Training) -> bool:
+        try:
             write_text(self._folder / "config.gin", dataclasses.replace(self._config, training=training).to_gin())
-        return training
+        except OSError as error:
+            _log.warning("The run keeps its length for now, since config.gin cannot be written: %s", error)
+            return False
+        return True

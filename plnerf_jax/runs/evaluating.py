@@ -17,7 +17,7 @@ from plnerf_jax.evaluation.surfaces import DepthMap
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.images import Layers
-from plnerf_jax.runs import checksums, same_scene, score_folders
+from plnerf_jax.runs import checksums, code, same_scene, score_folders
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import loading
@@ -117,6 +117,8 @@ def _conditions(run: Run, split: str) -> dict[str, Any]:
     result = {"split": split, "step": run.step, "near": run.model.space.near, "skip": run.model.renderer.skip}
     if run.config.training.refine_poses:
         result["poses"] = "refined" if split == "train" else "as given, and never fitted to these photos"
+    if changed := code.changed_modules(run.folder):
+        result["changed_code"] = changed
     if run.rebound:
         ignored = run.ignored_bindings()
         result["bindings"] = [line for line in run.rebound if line not in ignored]

@@ -16,6 +16,7 @@ from plnerf_jax.geometry.boxes import as_tuples
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.rendering.images import Layers
 from plnerf_jax.runs import same_scene
+from plnerf_jax.runs.labels import method_names
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.run import Run
 from plnerf_jax.system.errors import UserError, require, require_within, suggest
@@ -80,12 +81,18 @@ def _cropped(run: Run, crop: path_files.Crop) -> Run:
 
 
 def film(
-    runs: Sequence[Run], cameras: Sequence[Camera], out: str | Path, fps: float | None = None, save_depth: bool = False
+    runs: Sequence[Run],
+    cameras: Sequence[Camera],
+    out: str | Path,
+    fps: float | None = None,
+    save_depth: bool = False,
+    labels: Sequence[str] | None = None,
 ) -> Path:
     """Writes `out` (.mp4 or .gif) and videos of depth and normals beside it, or only frames if `out` has no suffix.
 
     Frames are written first, and those of an interrupted call are reused. Returns their folder. `save_depth`
     adds each frame's distances along the rays, as floats in the input's units. `fps` is by default the path's, or 30.
+    `labels` go on each run's picture. By default several runs are named by the settings that differ, and "" is none.
     """
     out = local_path(out, "--out")
     require(
@@ -96,6 +103,8 @@ def film(
         _log.warning("--fps has no effect, because %s is a folder of frames.", out)
     fps = (getattr(cameras, "fps", None) or 30) if fps is None else fps
     require_within("--fps", fps, 0.01, 1000)
+    labels = _labels(runs) if labels is None else labels
+    require(len(labels) == len(runs), f"There are {len(runs)} runs and {len(labels)} --label. Give one for each.")
     runs = [run.roaming() for run in runs]  # As the viewer does, so that a path looks the same in both.
     if crop := getattr(cameras, "crop", None):
         runs = [_cropped(run, crop) for run in runs]
@@ -104,14 +113,17 @@ def film(
     if out.parent != runs[0].folder / "videos":
         _refuse_foreign(beside, out, folder)
     with explaining_memory(runs[0].config):
-        limits = _open_frames(folder, runs, cameras)
+        limits = _open_frames(folder, runs, cameras, labels)
         for index, camera in enumerate(tqdm(cameras, "Rendering", disable=None)):
             *paths, floats = (folder / name.format(index) for name in _NAMES)
             if all(path.exists() for path in paths) and (floats.exists() or not save_depth):
                 continue
             rendered = [run.layers(camera) for run in runs]
             for path, *parts in zip(paths, *(_shown(layers, camera, limits) for layers in rendered), strict=True):
-                pictures.save(path, np.hstack(parts))
+                named = zip(parts, labels, strict=True)
+                pictures.save(
+                    path, np.hstack([pictures.labelled(part, text) if text else part for part, text in named])
+                )
             if save_depth:
                 with replacing(floats) as temporary:
                     np.save(temporary, np.hstack([picture.distance for picture in rendered]))
@@ -125,6 +137,14 @@ def film(
 
 _KINDS = ("colour", "depth", "median", "normals")
 _NAMES = (*(kind + "_{:05d}.png" for kind in _KINDS), "distance_{:05d}.npy")
+
+
+def _labels(runs: Sequence[Run]) -> list[str]:
+    if len(runs) == 1:
+        return [""]
+    settings = [dataclasses.replace(run.config, renderer=run.model.renderer).settings() for run in runs]
+    names = method_names(settings, [None] * len(runs))
+    return names if len({*names}) == len(runs) else [run.folder.resolve().name for run in runs]
 
 
 def _comment(kind: str) -> str:
@@ -149,9 +169,12 @@ def _shown(layers: Layers, camera: Camera, limits: tuple[float, float]) -> list[
     return [pictures.to_bytes(layers.rgb), *depths, pictures.normal_picture(layers, camera)]
 
 
-def _open_frames(folder: Path, runs: Sequence[Run], cameras: Sequence[Camera]) -> tuple[float, float]:
+def _open_frames(
+    folder: Path, runs: Sequence[Run], cameras: Sequence[Camera], labels: Sequence[str]
+) -> tuple[float, float]:
     """Clears the folder of any other film's frames, and returns the depth range that all frames share."""
     digest = hashlib.sha256(repr([camera.to_json() for camera in cameras]).encode())
+    digest.update(ascii(list(labels)).encode() * any(labels))
     for run in runs:
         digest.update(repr((run.config.settings(), run.model.space, run.model.renderer.skip, run.rebound)).encode())
         for array in jax.tree.leaves(run.params):

@@ -21,11 +21,14 @@ from plnerf_jax.geometry.cameras import Camera, CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import same_scene
+from plnerf_jax.runs.inspecting import studied_rules
 from plnerf_jax.runs.run import Run
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require, require_within
 from plnerf_jax.system.files import read_json, replacing, write_json, write_text
 from plnerf_jax.system.tuning import platform
+from plnerf_jax.volume.rules import Rule
+from plnerf_jax.volume.sampling import precise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +52,9 @@ class FrozenStudy(NamedTuple):
 
     def plot(self) -> "Figure":
         """The error and the deviation under jitter, against the number of queries."""
-        return quadrature_report.plot(self.rows)
+        return quadrature_report.plot(
+            self.rows, {name: ray_study.RULES.get(name, (None, precise)) for name in self.ray.rules}
+        )
 
     def write(self, folder: Path) -> None:
         """Writes results.json, results.md, errors.png and ray.png."""
@@ -77,11 +82,13 @@ def study_frozen(
     queries: Sequence[int] = QUERIES,
     distances: Sequence[float] = DISTANCES,
     points: int = 8192,
+    rules: Sequence[str | Rule] = (),
 ) -> FrozenStudy:
     """Compares each rule and sampler with a dense integral of the run's final network, at random pixels of a split.
 
     No photo is read, so the cameras can be moved to these `distances` from the scene's middle, as shares of their own.
     The field is queried at `points` on each ray, as points, even if it was trained on cones or with deferred shading.
+    The rules are the five usual ones, the run's own, and `rules`, which are functions or their names in gin.
     """
     require_within("--rays", rays, 1, 10**6)
     require_within("--points", points, 1, 10**6)
@@ -97,6 +104,7 @@ def study_frozen(
     if run.model.space.kind == "forward" and {*distances} != {1}:
         _log.warning("Normalised device coordinates end just in front of the cameras, so those stay where they are.")
         distances = (1.0,)
+    own, studied = studied_rules(run, rules)
     cameras = [view.camera for view in same_scene.load(run, split).views(split)]
     cases = [(sampler, count) for sampler in (EVEN, *ray_study.SAMPLERS) for count in sorted({*queries})]
     rows, floors, shown, opaque_far = [], [], None, run.model.opaque_far
@@ -105,13 +113,13 @@ def study_frozen(
         table = _tabulated(*_moved(run, cameras, distance), rays, points // 2 * 2 + 1)
         truth, on_device = quadrature.integral(table, opaque_far), jax.device_put(table)
         floors.append(metrics.psnr(quadrature.integral(table._replace(values=table.values[:, ::2]), opaque_far), truth))
-        found = {case: quadrature.errors(on_device, truth, opaque_far, *case, _DRAWS) for case in cases}
+        found = {case: quadrature.errors(on_device, truth, opaque_far, *case, _DRAWS, studied) for case in cases}
         for (sampler, count), by_rule in found.items():
             for rule, (squared, variance) in by_rule.items():
                 psnr = metrics.mse_to_psnr(float(squared.mean()))
                 rows.append(Row(distance, sampler, rule, count, psnr, float(variance.mean() ** 0.5)))
         count = sorted(queries)[len(queries) // 2]
-        shown = shown or _one_ray(table, found[EVEN, count], count, opaque_far)
+        shown = shown or _one_ray(table, found[EVEN, count], count, opaque_far, own, studied)
     assert shown
     return FrozenStudy(rows, min(floors), shown)
 
@@ -154,8 +162,10 @@ def _compiled_table(model: Model, points: int) -> Any:
     return jax.pmap(table, devices.AXIS)
 
 
-def _one_ray(table: Table, errors: dict[str, quadrature.Errors], queries: int, opaque_far: bool) -> ray_study.RayStudy:
+def _one_ray(
+    table: Table, errors: dict[str, quadrature.Errors], queries: int, opaque_far: bool, own: str, rules: ray_study.Rules
+) -> ray_study.RayStudy:
     i = int(np.ptp([one.squared for one in errors.values()], axis=0).argmax())
     s, values = np.linspace(table.near[i], table.far[i], table.values.shape[1]), table.values[i]
     dense: Any = s, values[:, 0], values[:, 1:], values[-1, 1:] if opaque_far else table.background
-    return ray_study.study(ray_study.DenseRay(*dense), queries, max(queries // 8, 1), "linear")
+    return ray_study.study(ray_study.DenseRay(*dense), queries, max(queries // 8, 1), own, rules)

@@ -13,7 +13,7 @@ import jax
 from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.runs import budget, duration, sizing, unposed
+from plnerf_jax.runs import budget, code, duration, sizing, unposed
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.corrections import Deadline
 from plnerf_jax.runs.folder import Record
@@ -21,7 +21,7 @@ from plnerf_jax.runs.interrupts import noting_signals
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.poses import write_poses
-from plnerf_jax.runs.reporter import Progress, Reporter
+from plnerf_jax.runs.reporter import Logged, Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
 from plnerf_jax.scenes import bounds, loading
 from plnerf_jax.scenes.scene import Scene
@@ -56,12 +56,14 @@ def train(
     out_dir: str | Path,
     on_progress: Callable[[Progress], None] | None = None,
     between_steps: BetweenSteps | None = None,
+    on_log: Callable[[Logged], None] | None = None,
 ) -> Run:
     """Trains to `Training.steps`, from the folder's newest checkpoint if it has one.
 
     With `Training.minutes` or `Training.size_from_photos`, the run's `config` has what was chosen in their place.
     Photos or a video with no poses are first posed into the folder's `scene`, which those minutes do not cover.
 
+    `on_log` gets each line of `metrics.jsonl`, on the first host. If it fails, training goes on.
     `on_progress` is called at each logged or previewed step. SIGTERM and Ctrl-C save, then raise
     `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
     With many hosts, all call this with the same arguments.
@@ -83,7 +85,7 @@ def train(
                 progress = reporter.advanced(trainer.step, trainer.seconds, stats, current)
                 watchdog.observe(before + 1, stats)
                 if due(training.log_every):
-                    reporter.log(progress, trainer.regularisers())
+                    reporter.log(progress, trainer.regularisers(), on_log)
                 if between_steps:
                     trainer.most_seconds = between_steps(progress, lambda: bool(signals))
                 received = signals.agreed()
@@ -139,6 +141,7 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
             _note_new_length(training, run_folder.stored_config(folder).training.steps)
         if devices.is_leader():
             run_folder.write(folder, config, record)
+            code.keep(folder, config, step)
             checkpoints.set_aside_after(folder / "checkpoints", step)
 
         trainer = Trainer(Model(config.field, config.renderer, record.space), training, pixels, start)
@@ -149,7 +152,7 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
             verb = f"Resuming {folder} at step {step}" if start else f"Training into {folder}"
             _log.info("%s on %d %s device(s).", verb, jax.device_count(), platform().backend.upper())
             # Never a test view, so that watching a run cannot tune it to them.
-            reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0])
+            reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0], config.settings())
             stack.callback(reporter.close)
             trainer.on_compiling = reporter.compiling
         deadline = Deadline(started, minutes, folder, config) if minutes else None

@@ -16,6 +16,8 @@ from plnerf_jax.runs.logs import Logs
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.system import devices
+from plnerf_jax.system.errors import require
+from plnerf_jax.system.names import imported
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.step import Stats
 from plnerf_jax.volume.compositing import over
@@ -35,11 +37,34 @@ class Progress(NamedTuple):
     preview: pictures.Pixels | None = None  # Photo, render and depth side by side, at steps that draw one.
 
 
+class Logged(NamedTuple):
+    """What `train` passes to `on_log`."""
+
+    step: int
+    metrics: dict[str, float]  # The rest of that step's line in `metrics.jsonl`.
+    folder: Path  # The run's.
+    settings: dict[str, str]  # Each setting's value as the run began, as `config.gin` writes it.
+
+
+def logging_callback(name: str | None) -> Callable[[Logged], None] | None:
+    """The function that `--on_log` names."""
+    found = imported(name) if name else None
+    require(
+        found or not name,
+        f"--on_log={name} cannot be imported. Give MODULE.FUNCTION, of a module in the working directory or on "
+        "PYTHONPATH whose own imports are installed.",
+    )
+    return found
+
+
 class Reporter:
     """Every host has one, and only the leader's writes anything."""
 
-    def __init__(self, folder: Path, training: Training, step: int, preview_view: View) -> None:
-        self.folder, self._training = folder, training
+    def __init__(
+        self, folder: Path, training: Training, step: int, preview_view: View, settings: dict[str, str] | None = None
+    ) -> None:
+        self.folder, self._training, self._settings = folder, training, settings or {}
+        self._callback_failed = False
         self._view = preview_view.reduced(-(-max(preview_view.size) // _PREVIEW_SIDE))
         self._logs = Logs(folder, step) if devices.is_leader() else None
         self._bar = tqdm(
@@ -74,12 +99,24 @@ class Reporter:
                 duration.warn_if_long(min(self._paces) * (self._training.steps - step))
         return progress
 
-    def log(self, progress: Progress, regularisers: dict[str, float] | None = None) -> None:
+    def log(
+        self,
+        progress: Progress,
+        regularisers: dict[str, float] | None = None,
+        on_log: Callable[[Logged], None] | None = None,
+    ) -> None:
         terms = self._terms | {f"loss/{name}": value for name, value in (regularisers or {}).items()}
-        if self._logs:
-            self._logs.scalars(
-                progress.step, loss=progress.loss, psnr=progress.psnr, seconds=round(progress.seconds, 3), **terms
-            )
+        values = {"loss": progress.loss, "psnr": progress.psnr, "seconds": round(progress.seconds, 3)} | terms
+        if not self._logs:
+            return
+        self._logs.scalars(progress.step, **values)
+        try:
+            if on_log:
+                on_log(Logged(progress.step, values, self.folder, self._settings))
+        except Exception as error:  # No log is worth a run.
+            if not self._callback_failed:
+                _log.warning("on_log failed at step %d, and training goes on: %r", progress.step, error)
+            self._callback_failed = True
 
     def preview(self, run: Run) -> pictures.Pixels | None:
         try:

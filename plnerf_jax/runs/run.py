@@ -23,6 +23,7 @@ from plnerf_jax.rendering.images import ImageRenderer, Layers, Picture
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.runs import code
 from plnerf_jax.runs.folder import Record, lacks_converted_weights
 from plnerf_jax.runs.stored_gin import load_stored, load_to_render
 from plnerf_jax.scenes import bounds
@@ -62,6 +63,7 @@ class Run:
         devices.prepare()
         if checkpoints.saved_steps(folder / "checkpoints"):
             config = load_to_render(folder / "config.gin")
+            code.warn_of_changes(folder)
             if snapshot := restore(folder, config, record, with_optimiser=False):
                 return cls.of(folder, config, record, snapshot)
         require(

@@ -1,7 +1,8 @@
 """A sweep's folder: its format, and what it holds of each run.
 
 `sweep.json` lists the runs and gives the format's version. `runs/`, `logs/` and `records/` hold each one's folder,
-output and scores. In `results.csv`, text that a spreadsheet would take for a formula starts with an apostrophe.
+output and scores, and `outdated/N/` has the same for runs whose code was changed.
+In `results.csv`, text that a spreadsheet would take for a formula starts with an apostrophe.
 """
 
 import dataclasses

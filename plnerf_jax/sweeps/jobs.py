@@ -1,5 +1,6 @@
 """One run of a sweep, from training to its record."""
 
+import dataclasses
 import logging
 import traceback
 from pathlib import Path
@@ -8,8 +9,11 @@ from typing import Any, NamedTuple, Self
 from plnerf_jax import runs
 from plnerf_jax.meshing.chamfer import chamfer_distance
 from plnerf_jax.runs import meshing
+from plnerf_jax.runs.code import Code
 from plnerf_jax.runs.evaluating import SCORES
+from plnerf_jax.runs.reporter import logging_callback
 from plnerf_jax.runs.stored_gin import load_stored
+from plnerf_jax.sweeps import outdated
 from plnerf_jax.sweeps.folder import Slot
 from plnerf_jax.sweeps.planning import Plan, Trial, beside_scene
 from plnerf_jax.system import streams
@@ -33,6 +37,7 @@ class Job(NamedTuple):
     slot: Slot
     gin: str
     scoring: dict[str, Any]
+    on_log: str | None = None  # The name of a function for `runs.train`.
 
     @classmethod
     def of(cls, plan: Plan, trial: Trial, folder: Path) -> Self:
@@ -43,7 +48,7 @@ class Job(NamedTuple):
 
     def is_done(self) -> bool:
         outcome = self.slot.outcome()
-        if outcome["status"] != "done" or outcome["scoring"] != self.scoring:
+        if outcome["status"] != "done" or outcome["scoring"] != self.scoring or outdated.changed(self.slot):
             return False
         return load_stored(outcome["gin"]).to_gin() == self.gin  # Loaded, since later versions add settings.
 
@@ -51,7 +56,7 @@ class Job(NamedTuple):
         """Trains or resumes, scores, and records how it went. Returns whether it went well."""
         try:
             settings = load_stored(self.gin)
-            measured = self._measure(runs.train(settings, self.slot.run))
+            measured = self._measure(runs.train(settings, self.slot.run, on_log=logging_callback(self.on_log)))
         except Exception as error:  # Whatever it is, the other runs go on.
             if not isinstance(error, UserError):
                 traceback.print_exc()
@@ -59,6 +64,8 @@ class Job(NamedTuple):
             logging.getLogger(__name__).error(message)
             self.slot.fail(message)
             return False
+        if code := Code.read(self.slot.run):
+            measured["code"] = dataclasses.asdict(code)
         write_json(self.slot.record, {"status": "done", **measured, "scoring": self.scoring, "gin": self.gin})
         return True
 

@@ -8,10 +8,12 @@ from pathlib import Path
 
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs import same_scene
+from plnerf_jax.runs.code import Code
+from plnerf_jax.runs.reporter import logging_callback
 from plnerf_jax.runs.stored_gin import EARLIER, earlier_values, load_stored
 from plnerf_jax.scenes import builtin, loading, prepared
 from plnerf_jax.sweeps import folder as sweep_folder
-from plnerf_jax.sweeps import local, slurm
+from plnerf_jax.sweeps import local, outdated, slurm
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.sweeps.planning import Plan
 from plnerf_jax.sweeps.reporting import report
@@ -31,14 +33,17 @@ def run(
     on_slurm: bool = False,
     parallel: int | None = None,
     reuse: Sequence[str | Path] = (),
+    on_log: str | None = None,
 ) -> list[Result]:
     """Trains and scores what is not finished, writes the report, and returns every run's result.
 
     A run that fails does not stop the others. `reuse` names folders under which finished runs with the same
     settings are looked for, and copied in. Runs are other processes, so a script needs the `__main__` guard.
+    For the same reason, `on_log` is the dotted name of the function that `runs.train` takes.
     """
     require(parallel is None or parallel > 0, f"--parallel is {parallel}. Give 1 or more.")
     folder = local_path(out_dir, "--out_dir").resolve()
+    logging_callback(on_log)
     plan.check_scenes()
     pending(plan, folder)  # Refuses a folder before anything is written to it.
     _check_same_scenes(plan, folder)
@@ -48,12 +53,13 @@ def run(
     elif plan.sweep.slurm:
         _log.warning("Sweep.slurm has no effect, because --slurm is not given.")
     with run_folder.locked(folder, "running the sweep in"):
-        held, jobs = slurm.queued(folder), pending(plan, folder)
+        held, jobs = slurm.queued(folder), [job._replace(on_log=on_log) for job in pending(plan, folder)]
         require(
             on_slurm or not held,
             f"Slurm still has jobs of {folder}: {listing(list(held.values()))}. Add --slurm to wait, or scancel them.",
         )
         sweep_folder.Index.of(plan).write(folder)
+        outdated.set_aside([job.slot for job in jobs if job.slot.name not in held])
         _log.info("%s: %d runs, of which %d are finished.", plan.title, len(plan.trials), len(plan.trials) - len(jobs))
         _warn_of_differences(plan, folder)
         for job in (job for job in jobs if job.slot.name not in held):
@@ -90,6 +96,9 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
         if model := stored[trial.name] or by_cell.get((trial.scene, trial.labels)):
             trial = trial._replace(config=run_folder.as_in(model, trial.config, ["Renderer.noise"]))
         job, steps = Job.of(plan, trial, folder), trial.config.training.steps
+        if outdated.changed(job.slot):  # It starts again, so its old settings do not matter.
+            jobs.append(job)
+            continue
         run_folder.check_same_settings(job.slot.run, run_folder.as_fitted(job.slot.run, trial.config))
         reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)
         require(reached <= steps, f"{job.slot.run} is already at step {reached}. Raise --steps or change --out_dir.")
@@ -159,6 +168,8 @@ def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:
         require(place.is_dir(), f"--reuse={place} is not a folder. Name one that holds runs or sweeps.")
         for path in sorted(place.rglob("config.gin")):
             if path.parent.suffix != _PARTIAL and (steps := saved_steps(path.parent / "checkpoints")):
+                if (code := Code.read(path.parent)) and (code.edited_at or code.changed(path.parent)):
+                    continue
                 settings = run_folder.stored_config(path.parent)
                 if steps[0] == settings.training.steps:
                     found[settings.to_gin()] = path.parent

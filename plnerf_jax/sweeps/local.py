@@ -43,7 +43,7 @@ def share_resources(platform: str, count: int, parallel: int | None) -> list[Res
 
 
 def run(jobs: Sequence[Job], parallel: int | None = None) -> None:
-    platform, count = _devices()
+    platform, count = found_devices()
     waiting, finished = deque(jobs), 0
     workers = [
         _Worker(resources, waiting.popleft()) for resources in share_resources(platform, count, parallel)[: len(jobs)]
@@ -108,7 +108,7 @@ class _Worker:
         self._process.join()
 
 
-def _devices() -> tuple[str, int]:
+def found_devices() -> tuple[str, int]:
     """Asked in another process, so that this one claims no GPU's memory."""
     line = [sys.executable, "-c", "import jax; print(jax.default_backend(), jax.local_device_count())"]
     modest = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
@@ -118,12 +118,17 @@ def _devices() -> tuple[str, int]:
     return platform, int(count)
 
 
-def _serve(resources: Resources, pipe: Connection) -> None:
+def take(resources: Resources) -> None:
+    """Confines a new process to its part of the machine, before JAX starts."""
     if resources.gpu is not None:
         os.environ["CUDA_VISIBLE_DEVICES"] = resources.gpu
     if resources.cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, resources.cores)
     jax.config.update("jax_num_cpu_devices", 1)
+
+
+def _serve(resources: Resources, pipe: Connection) -> None:
+    take(resources)
     start_logging()
     threading.Thread(target=_stop_with_parent, daemon=True).start()
     with contextlib.suppress(KeyboardInterrupt, EOFError, BrokenPipeError):

@@ -5,23 +5,8 @@ import io
 import re
 from collections.abc import Iterable, Sequence
 
+from plnerf_jax.comparing.latex import text as latex_text
 from plnerf_jax.sweeps.tables import Table
-
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # After a row's end, [ and * would be read as its options.
-    "*": "{*}",
-    "±": r"$\pm$",
-    "–": "--",
-    "×": r"$\times$",
-    "\n": " ",
-    "\r": " ",
-}
 
 
 def markdown_text(text: str) -> str:
@@ -36,10 +21,9 @@ def markdown(table: Table) -> str:
 
 def latex(title: str, table: Table) -> str:
     """Needs the booktabs package."""
-    escapes = str.maketrans(_LATEX)
-    heads, *rows = (" & ".join(cell.translate(escapes) for cell in row) + r" \\" for row in (table.heads, *table.rows))
+    heads, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in (table.heads, *table.rows))
     columns = "l" * table.text_columns + "r" * (len(table.heads) - table.text_columns)
-    caption = f"{title}. {table.caption}".translate(escapes)
+    caption = latex_text(f"{title}. {table.caption}")
     body = [
         rf"\begin{{tabular}}{{{columns}}}",
         r"\toprule",

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw
-from scipy import ndimage
 
-from plnerf_jax.runs import score_folders
+from plnerf_jax.comparing.crops import most_different
 from plnerf_jax.sweeps.results import Result
 from plnerf_jax.sweeps.tables import Section, Table
 from plnerf_jax.system.files import read_json
@@ -71,19 +70,11 @@ def _table(table: Table) -> str:
 
 def _crops(cells: dict[str, Result]) -> list[str]:
     scoring = next(iter(cells.values())).outcome["scoring"]
-    main = {name: _scored_in(result) for name, result in cells.items()}
+    main = {name: result.scored_in for name, result in cells.items()}
     parts = _compared("Crops of each first seed, where the renders differ most.", main)
     for test in scoring.get("further_tests", ()):
         parts += _compared(f"At {test}.", {name: result.slot.further_test(test) for name, result in cells.items()})
     return parts
-
-
-def _scored_in(result: Result) -> Path:
-    """A few views' scores lie beside those of all views, if the run already had those."""
-    scoring = result.outcome["scoring"]
-    usual = result.slot.run / "eval" / scoring["split"]
-    few = score_folders.for_some_views(usual, scoring["max_views"])
-    return few if score_folders.stored(few).get("step") == result.outcome["steps"] else usual
 
 
 def _compared(caption: str, cells: dict[str, Path]) -> list[str]:
@@ -96,22 +87,15 @@ def _compared(caption: str, cells: dict[str, Path]) -> list[str]:
     for name in names[:: max(1, len(names) // _CROPPED_VIEWS)][:_CROPPED_VIEWS]:
         photo = Image.open(folders[0] / f"{name.removesuffix('.png')}_photo.png").convert("RGB")
         renders = [Image.open(folder / name).resize(photo.size, Image.Resampling.NEAREST) for folder in folders]
-        box = _most_different(renders if len(renders) > 1 else [photo, *renders])
+        compared = [np.asarray(image) for image in (renders if len(renders) > 1 else [photo, *renders])]
+        ((left, top, side, _),) = most_different(compared, max(1, min(photo.size) // 3))
+        box = left, top, left + side, top + side
         whole = photo.copy()
         ImageDraw.Draw(whole).rectangle(box, outline="red", width=1 + max(photo.size) // 300)
         whole.thumbnail((320, 320))
         shown = [(name, whole), ("photo", photo.crop(box)), *zip(cells, (r.crop(box) for r in renders), strict=True)]
         parts.append(f'<div class="crops">{"".join(_figure(*pair) for pair in shown)}</div>')
     return parts
-
-
-def _most_different(images: Sequence[Image.Image]) -> tuple[int, int, int, int]:
-    side = max(1, min(images[0].size) // 3)
-    variance = np.var(np.array(images, np.float32), axis=0).sum(axis=-1)
-    windows = ndimage.uniform_filter(variance, side, origin=-(side // 2))  # Indexed by their top left corners.
-    whole = windows[: len(windows) - side + 1, : windows.shape[1] - side + 1]
-    top, left = map(int, np.unravel_index(whole.argmax(), whole.shape))
-    return left, top, left + side, top + side
 
 
 def _figure(caption: str, image: Image.Image) -> str:

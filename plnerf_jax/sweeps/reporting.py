@@ -4,25 +4,31 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from plnerf_jax.sweeps import markup, plots, tables
+from plnerf_jax.comparing import comparison
+from plnerf_jax.comparing.entries import Entry
+from plnerf_jax.runs import score_folders
+from plnerf_jax.sweeps import markup, outdated, plots, tables
 from plnerf_jax.sweeps.folder import Index, Slot
 from plnerf_jax.sweeps.page import page
 from plnerf_jax.sweeps.results import Result
+from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.files import local_path, replacing, write_text
 
 _log = logging.getLogger(__name__)
 
 
 def report(out_dir: str | Path) -> list[Result]:
-    """Writes `results.csv`, `.md`, `.tex` and `report.html` for the runs done so far. Returns each run's result."""
+    """Writes `report.html` and the files beside it, for the runs done so far. Returns each run's result."""
     folder = local_path(out_dir, "--out_dir")
     index = Index.read(folder)
     results = []
     for run in index.runs:
         slot = Slot(folder, run["name"])
-        results.append(Result(slot, run["scene"], tuple(run["labels"]), run["seed"], slot.outcome()))
-    sections, notes = tables.sections(index, results), tables.notes(index, results)
-    troubles = [f"Failed: {r.slot.name}. {r.outcome['error']}" for r in results if r.outcome["status"] == "failed"]
+        results.append(outdated.marked(Result(slot, run["scene"], tuple(run["labels"]), run["seed"], slot.outcome())))
+    sections, notes = tables.sections(index, results), tables.notes(index, results) + outdated.notes(results)
+    troubles = [
+        f"{r.outcome['status'].title()}: {r.slot.name}. {r.outcome['error']}" for r in results if "error" in r.outcome
+    ]
 
     blocks = [f"# {markup.markdown_text(index.title)}", *map(markup.markdown_text, notes + troubles)]
     for section in sections:
@@ -41,8 +47,33 @@ def report(out_dir: str | Path) -> list[Result]:
             temporary.write_bytes(differences.getvalue())
     else:
         (folder / "differences.png").unlink(missing_ok=True)  # An earlier report's would pass for this one's.
+    beside += "".join(f", {name}" for name in _for_a_paper(folder, results))
     _log.info("\n%s\n\nWrote %s, and beside it %s.", "\n\n".join(blocks), folder / "report.html", beside)
     return results
+
+
+def _for_a_paper(folder: Path, results: Sequence[Result]) -> list[str]:
+    """Writes what `compare` would, and returns the files' names."""
+    entries = [
+        Entry(
+            ", ".join(r.labels) or "ours",
+            r.scene,
+            r.figures,
+            r.slot.run,
+            r.scored_in,
+            score_folders.stored(r.scored_in),
+        )
+        for r in results
+        if r.done
+    ]
+    comparison.remove(folder)  # An earlier report's would pass for this one's.
+    try:
+        if entries:
+            comparison.write(entries, folder)
+    except UserError as error:
+        _log.warning("There is no table.tex or figure. %s", error)
+        return []
+    return [name for name in comparison.FILES if (folder / name).exists()]
 
 
 def _rows(index: Index, results: Sequence[Result]) -> Iterator[list[object]]:

@@ -1,11 +1,13 @@
 """A sweep's results, and their statistics over seeds."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from plnerf_jax.runs import score_folders
 from plnerf_jax.sweeps.folder import Slot
 
 BySeed = Mapping[int, float]
@@ -21,6 +23,14 @@ class Result(NamedTuple):
     @property
     def done(self) -> bool:
         return self.outcome["status"] == "done"
+
+    @property
+    def scored_in(self) -> Path:
+        """A few views' scores lie beside those of all views, if the run already had those."""
+        scoring = self.outcome["scoring"]
+        usual = self.slot.run / "eval" / scoring["split"]
+        few = score_folders.for_some_views(usual, scoring.get("max_views"))
+        return few if score_folders.stored(few).get("step") == self.outcome["steps"] else usual
 
     @property
     def figures(self) -> dict[str, float]:

@@ -1,28 +1,15 @@
 """What a report's tables say, as plain text."""
 
-import math
 import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
+from plnerf_jax.comparing.table import METRICS, Metric
 from plnerf_jax.sweeps.folder import Index
 from plnerf_jax.sweeps.published import MEAN, read_published
 from plnerf_jax.sweeps.results import BySeed, Result, by_seed, paired_difference, spread
 
-# Each score's heading, and its decimals. None gives three significant digits, for lengths in any unit.
-_SCORES = {
-    "psnr": ("PSNR", 2),
-    "psnr_corrected": ("Corrected PSNR", 2),
-    "ssim": ("SSIM", 3),
-    "lpips": ("LPIPS", 4),
-    "depth_rmse": ("Depth RMSE", None),
-    "depth_error": ("Relative depth error", 4),
-    "normal_error": ("Normal error (°)", 1),
-    "depth_disagreement": ("Depth disagreement", 4),
-    "chamfer": ("Chamfer", None),
-    "spread": ("Spread", 4),
-}
 _MISSING = "–"
 _SHIFTED_PRECISE = {"Renderer.quadrature = @constant", "Renderer.sampler = @precise", "Renderer.centre_bins = True"}
 
@@ -91,7 +78,7 @@ def notes(index: Index, results: Sequence[Result]) -> list[str]:
         splits = " or ".join(sorted({outcome["scoring"]["split"] for outcome in done}))
         found[0] += f" Each took {span('steps')} steps, and is scored on {span('views')} {splits} views."
         variants = dict.fromkeys(pair for outcome in done for pair in outcome["variants"].items())
-        found.append(" ".join(f"{_SCORES[name][0]}: {text}." for name, text in variants))
+        found.append(" ".join(f"{METRICS[name].head}: {text}." for name, text in variants))
         found.append("Queries are for each ray, before any skipping. Training time includes compiling.")
     if any(_truthful(result) != result.labels for result in results):
         found.append(
@@ -172,13 +159,13 @@ def _heads(index: Index) -> list[str]:
 
 def _shown(cells: dict[Labels, dict[str, BySeed]]) -> list[str]:
     """Every main score, and of further tests and scales the PSNR. `results.csv` has the rest."""
-    return [name for name in next(iter(cells.values())) if name in _SCORES or re.match("psnr_(?!corrected_)", name)]
+    return [name for name in next(iter(cells.values())) if name in METRICS or re.match("psnr_(?!corrected_)", name)]
 
 
 def _style(score: str, cells: dict[Labels, dict[str, BySeed]]) -> tuple[str, int]:
-    head, decimals = _SCORES.get(score, (f"PSNR at {score.removeprefix('psnr_')}", 2))
-    largest = max((value for cell in cells.values() for value in cell[score].values()), default=0) or 1
-    return head, max(0, 2 - math.floor(math.log10(largest))) if decimals is None else decimals
+    metric = METRICS.get(score, Metric(f"PSNR at {score.removeprefix('psnr_')}", 2))
+    largest = max((value for cell in cells.values() for value in cell[score].values()), default=0)
+    return metric.head, metric.decimals_for(largest)
 
 
 def _with_spread(values: BySeed, decimals: int) -> str:

@@ -118,6 +118,14 @@ class Parser(argparse.ArgumentParser):
             help="a file of such bindings, such as fixed_step.gin; repeats",
         )
 
+    def add_rules_flag(self) -> None:
+        self.add_argument(
+            "--rules", nargs="+", default=[], metavar="NAME", help="more rules, such as log_linear or my_module.my_rule"
+        )
+
+    def add_logging_flag(self) -> None:
+        self.add_argument("--on_log", metavar="MODULE.FUNCTION", help="is called with each logged step")
+
     def add_viewer_flags(self) -> None:
         self.add_argument("--port", type=int, default=8080, help="the viewer's; 0 takes any that is free")
         self.add_argument("--host", default="127.0.0.1", help="any other lets in whoever can reach it")

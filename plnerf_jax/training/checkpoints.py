@@ -20,7 +20,7 @@ from plnerf_jax.training import storage
 from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot
 
-_KEPT = 2
+KEPT = 2
 _log = logging.getLogger(__name__)
 
 
@@ -42,7 +42,7 @@ def save(folder: Path, snapshot: Snapshot) -> None:
     if devices.is_leader():
         try:
             _write(folder / str(snapshot.step), arrays)
-            for step in saved_steps(folder)[_KEPT:]:
+            for step in saved_steps(folder)[KEPT:]:
                 # Renamed first, so that being killed here leaves nothing that looks like a checkpoint.
                 (folder / str(step)).rename(folder / f"{step}.removed-tmp")
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError.

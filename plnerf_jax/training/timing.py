@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,22 @@ from plnerf_jax.system import devices
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
+
+
+class Pace(NamedTuple):
+    step: float  # The mean seconds of a step.
+    compiling: float  # The seconds that went into compiling, before and among the timed steps.
+
+
+def pace(model: Model, training: Training, pixels: Pixels, seconds: float) -> Pace:
+    """Trains each stage of a new model for its share of `seconds`, and throws it away."""
+    shares, step, compiling = np.diff([0, *model.field.stage_starts(), 1]), 0.0, 0.0
+    for stage, share in enumerate(shares):
+        began = time.perf_counter()
+        timed, count = timed_steps(untrained(model, training, pixels, stage), seconds * share)
+        step += share * timed / count
+        compiling += time.perf_counter() - began - timed
+    return Pace(-agreed(-step), -agreed(-compiling))
 
 
 def untrained(model: Model, training: Training, pixels: Pixels, stage: int) -> Trainer:

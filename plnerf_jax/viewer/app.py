@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
@@ -12,6 +12,7 @@ import viser
 
 from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.camera_paths import vertical_angle
+from plnerf_jax.runs.inspecting import studied_rules
 from plnerf_jax.runs.run import Run
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.viewer import server as servers
@@ -28,8 +29,9 @@ _log = logging.getLogger(__name__)
 class Viewer:
     """The viewer's server. It listens from the start, and has something to show after `show`."""
 
-    def __init__(self, host: str = servers.HOST, port: int = servers.PORT) -> None:
-        """Starts the server. Port 0 takes any that is free."""
+    def __init__(self, host: str = servers.HOST, port: int = servers.PORT, rules: Sequence[str] = ()) -> None:
+        """Starts the server. Port 0 takes any that is free. `rules` are gin's names of more rules to offer."""
+        self._rules = rules
         require(jax.process_count() == 1, "The viewer runs on one host. Start it apart: python -m plnerf_jax.view.")
         self.server = servers.start(host, port)
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server.get_port()}"
@@ -42,6 +44,8 @@ class Viewer:
     def show(self, run: Run) -> None:
         """Shows a run. A later call may bring the same model at a later step."""
         self._trained = run
+        if not self.state:
+            studied_rules(run, self._rules)  # Refuses a wrong name now, and not at the first click.
         state = self.state or self._build(run)
         state.run = self._picture.applied(run)
 
@@ -101,13 +105,13 @@ class Viewer:
         server, state = self.server, ViewerState(self.server, run)
         tabs = server.gui.add_tab_group(order=1e9)
         with tabs.add_tab("Picture"):
-            self._picture = PicturePanel(state, self._changed)
+            self._picture = PicturePanel(state, self._changed, self._rules)
         with tabs.add_tab("Photos"):
             PhotosPanel(state)
         with tabs.add_tab("Path"):
             self._path = PathPanel(state)
         with tabs.add_tab("Ray"):
-            self._ray = RayPanel(state)
+            self._ray = RayPanel(state, self._rules)
         first = run.upright_cameras[0]
         server.scene.set_up_direction(np.array(run.model.space.axes) @ camera_paths.up_of(run.upright_cameras))
         server.initial_camera.position, server.initial_camera.look_at = state.looking_as(first)

@@ -1,5 +1,6 @@
 """The panel that shows the ray of a clicked pixel."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from plnerf_jax.viewer.state import ViewerState, within
 
 
 class RayPanel:
-    def __init__(self, state: ViewerState) -> None:
+    def __init__(self, state: ViewerState, rules: Sequence[str] = ()) -> None:
+        self._rules = rules
         self._state, gui = state, state.server.gui
         self._pixel: tuple[Camera, float, float] | None = None
         self._study: RayStudy | None = None
@@ -26,7 +28,7 @@ class RayPanel:
     def refresh(self) -> None:
         """Studies the same pixel in the run as it is now."""
         if self._pixel and self._on.value:
-            self._study = inspect_ray(self._state.run, *self._pixel)
+            self._study = inspect_ray(self._state.run, *self._pixel, self._rules)
             self._draw(None)
 
     def _click(self, event: Any) -> None:

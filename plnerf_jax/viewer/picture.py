@@ -1,7 +1,7 @@
 """The panel that says how the whole picture is rendered."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,13 @@ LONGEST_SIDE, MOST_SAMPLES = 2048, 256
 
 
 class PicturePanel:
-    def __init__(self, state: ViewerState, changed: Callable[[Any], None]) -> None:
+    def __init__(self, state: ViewerState, changed: Callable[[Any], None], rules: Sequence[str] = ()) -> None:
+        offered = [*RULES, "log_linear", *(name.lstrip("@") for name in rules)]
         gui, self._settings = state.server.gui, state.run.config.settings()
         self._shown: Any = gui.add_dropdown("Show", ["colour", "depth", "median depth", "normals", "opacity"])
         self._side: Any = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, platform().viewer_side)
         self._choices: dict[str, tuple[Any, list[str]]] = {}
-        for label, name, usual in (("Rule", "quadrature", RULES), ("Sampler", "sampler", SAMPLERS)):
+        for label, name, usual in (("Rule", "quadrature", offered), ("Sampler", "sampler", SAMPLERS)):
             if own := self._settings.get(f"Renderer.{name}"):
                 options = list(dict.fromkeys([*usual, own[1:]]))
                 self._choices[name] = gui.add_dropdown(label, options, initial_value=own[1:]), options

@@ -30,7 +30,7 @@ def clamped(
 
     The masses are not normalised: a `u` above their total falls in the last interval.
     """
-    s, tau, u = as_rays(s, tau, u)
+    s, tau, u = as_rays(s, tau, u, mass)
     mass = weights(s, tau, rule) if mass is None else jnp.broadcast_to(mass, s[..., 1:].shape)
     ended = running_total(mass)[..., :-1]
     k = jnp.maximum(rank(ended, u, "right") - 1, 0)

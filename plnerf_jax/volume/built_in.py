@@ -2,5 +2,5 @@
 
 from plnerf_jax.volume import authors, node_samplers, rules, sampling
 
-RULES = (rules.constant, rules.midpoint, rules.linear, rules.linear_colour, rules.linear_emission, rules.linear_left)
+RULES = (rules.constant, *rules.CENTRED)
 SAMPLERS = (sampling.surrogate, sampling.precise, node_samplers.histogram, node_samplers.l0, authors.clamped)

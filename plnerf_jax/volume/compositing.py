@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from plnerf_jax.volume.lastaxis import as_rays, rank, ratio, running_total, take
-from plnerf_jax.volume.rules import Rule, interval_means, profile
+from plnerf_jax.volume.lastaxis import as_rays, check_shapes, rank, ratio, running_total, take
+from plnerf_jax.volume.rules import Rule, colour_pieces, profile
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
@@ -28,7 +28,20 @@ class Composite(NamedTuple):
 
 def optical_depths(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
     """The integral of density over each interval."""
-    return interval_means(jnp.asarray(tau), rule) * _widths(s)
+    check_shapes(s, tau)
+    shape = profile(jnp.asarray(tau), rule)
+    first, *rest = (shape.curve.mean(*ends) for ends in shape.pieces)
+    return sum(rest, first) / (1 + len(rest)) * _widths(s)
+
+
+def optical_depth(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n"]:
+    """The integral of density from the first node to each node. Its last entry is the whole ray's."""
+    return running_total(optical_depths(s, tau, rule))
+
+
+def transmittance(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n"]:
+    """The share of the light that is left at each node (equation 11 of the paper, under the linear rule)."""
+    return jnp.exp(-optical_depth(s, tau, rule))
 
 
 def weights(s: Float[Array, "... n"], tau: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
@@ -54,6 +67,7 @@ def composite(
 
     Light that passes the last node shows the `background`.
     """
+    check_shapes(s, tau, rgb)
     w, readings = weights(s, tau, rule), _readings(s, tau, rule)
     opacity = w.sum(axis=-1)
     channels = jnp.swapaxes(jnp.asarray(rgb), -1, -2)
@@ -91,13 +105,13 @@ def cdf(
     """F(x), the probability that the ray ends before x (equation 13 of the paper)."""
     s, tau, x = as_rays(s, tau, x)
     k = jnp.clip(rank(s, x, "right") - 1, 0, s.shape[-1] - 2)
-    pieces = profile(tau, rule).pieces
-    width = (take(s, k + 1) - take(s, k)) / len(pieces)
-    depth = take(running_total(optical_depths(s, tau, rule)), k)
-    for i, ends in enumerate(pieces):
+    shape = profile(tau, rule)
+    width = (take(s, k + 1) - take(s, k)) / len(shape.pieces)
+    depth = take(optical_depth(s, tau, rule), k)
+    for i, ends in enumerate(shape.pieces):
         left, right = (take(end, k) for end in ends)
         covered = jnp.clip(x - take(s, k) - i * width, 0.0, width)
-        depth += covered * (left + 0.5 * (right - left) * ratio(covered, width, 0.0))
+        depth += width * shape.curve.depth(left, right, ratio(covered, width, 0.0))
     return -jnp.expm1(-depth)
 
 
@@ -112,8 +126,11 @@ def _readings(s: Array, tau: Array, rule: Rule, of_distance: bool = False) -> li
     shape = profile(jnp.asarray(tau), rule)
     width = _widths(s) / len(shape.pieces)
     read_at = shape.distance_at if of_distance and shape.distance_at else shape.colour_at
-    positions = [read_at(left * width, right * width) for left, right in shape.pieces]
-    depths = list(itertools.accumulate(0.5 * (left + right) * width for left, right in shape.pieces))
+    positions = [
+        read_at(left * width, right * width) if read_at else shape.curve.mean_termination(left, right, width)
+        for left, right in shape.pieces
+    ]
+    depths = list(itertools.accumulate(shape.curve.mean(*ends) * width for ends in shape.pieces))
     ended: list[Any] = [
         ratio(-jnp.expm1(-d), -jnp.expm1(-depths[-1]), i / len(depths)) for i, d in enumerate(depths[:-1], 1)
     ]
@@ -121,7 +138,7 @@ def _readings(s: Array, tau: Array, rule: Rule, of_distance: bool = False) -> li
 
 
 def _read(values: Array, readings: list[tuple[Any, Any]], rule: Rule) -> Array:
-    pieces = zip(readings, profile(values, rule).pieces, strict=True)
+    pieces = zip(readings, colour_pieces(values, rule), strict=True)
     first, *rest = (share * ((1 - at) * left + at * right) for (share, at), (left, right) in pieces)
     return sum(rest, first)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+import itertools
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,33 @@ NEGLIGIBLE = 1e-25
 _SHORT, _GROUP, _HUGE = 100, 11, 1e35
 
 
-def as_rays(s: Array, tau: Array, queries: Array) -> tuple[Array, Array, Array]:
-    """The arguments as floats with one batch shape."""
+def check_shapes(s: Any, tau: Any, rgb: Any = None, queries: Any = None, mass: Any = None) -> None:
+    """Raises `ValueError`, with the shapes that are expected, unless these arguments fit one another."""
+    given = {"s": s, "tau": tau, "rgb": rgb, "u or x": queries, "mass": mass}
+    shapes = {
+        name: np.shape(x) if hasattr(x, "shape") else jnp.asarray(x).shape for name, x in given.items() if x is not None
+    }
+    n = shapes["s"][-1] if shapes["s"] else 0
+    last_axes = {"s": (n,), "tau": (n,), "rgb": (n, None), "u or x": (None,), "mass": (n - 1,)}
+    batches = [shape[: -len(last_axes[name])] for name, shape in shapes.items()]
+    fits = all(
+        len(shape) >= len(last_axes[name]) and last_axes[name][0] in (None, shape[-len(last_axes[name])])
+        for name, shape in shapes.items()
+    )
+    fits &= all(len({*sizes} - {1}) <= 1 for sizes in itertools.zip_longest(*map(reversed, batches), fillvalue=1))
+    # With as many rays as nodes, a colour without its channel axis would fit.
+    if not fits or n < 2 or shapes.get("rgb") == shapes["tau"]:
+        expected = {"s": "N", "tau": "N", "rgb": "N, channels", "u or x": "K", "mass": "N - 1"}
+        raise ValueError(
+            f"These shapes do not fit: {', '.join(f'{name} {shape}' for name, shape in shapes.items())}. For N ≥ 2 "
+            f"nodes, give {', '.join(f'{name} as [..., {expected[name]}]' for name in shapes)}. For N + 1 edges, or "
+            "density as [..., N, 1], use from_intervals or composite_intervals."
+        )
+
+
+def as_rays(s: Array, tau: Array, queries: Array, mass: Array | None = None) -> tuple[Array, Array, Array]:
+    """The first three arguments as floats with one batch shape. `mass` is only checked."""
+    check_shapes(s, tau, queries=queries, mass=mass)
     dtype = jnp.result_type(*map(jnp.asarray, (s, tau, queries)), jnp.float32)
     s, tau, queries = (jnp.asarray(x, dtype) for x in (s, tau, queries))
     batch = jnp.broadcast_shapes(s.shape[:-1], tau.shape[:-1], queries.shape[:-1])

@@ -2,14 +2,30 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from plnerf_jax.volume.curves import OPAQUE, Curve, gauss
 from plnerf_jax.volume.lastaxis import ratio
 
-_OPAQUE = 10.0  # The optical depth past which the integrals here look no further: a transmittance of 5e-5.
+
+class Straight(Curve):
+    """Density is a straight line, as in all the paper's rules."""
+
+    def density(self, left: Array, right: Array, x: Any) -> Array:
+        return left + (right - left) * x
+
+    def depth(self, left: Array, right: Array, x: Any) -> Array:
+        return depth_to(left, right, x)
+
+    def mean(self, left: Array, right: Array) -> Array:
+        return 0.5 * (left + right)
+
+    def invert(self, left: Array, right: Array, covered: Array) -> Array:
+        return invert(left, right, covered)
 
 
 def depth_to(left: Array, right: Array, x: Array | float) -> Array:
@@ -34,11 +50,11 @@ def mean_termination(left: Array, right: Array) -> Array:
     """The expected position at which a ray ends, given that it ends in the piece.
 
     By parts this is the integral of 1 - F(x) / F(1). Its closed forms, an error function for rising density and
-    Dawson's integral for falling, cancel badly where density is flat or faint. Cut off at the optical depth `_OPAQUE`,
+    Dawson's integral for falling, cancel badly where density is flat or faint. Cut off at the optical depth `OPAQUE`,
     the integrand is smooth at any density, so a short Gauss-Legendre rule serves.
     """
     reach = _reach(left, right)
-    ended = sum(w * -jnp.expm1(-depth_to(left, right, reach * x)) for x, w in _gauss(6))
+    ended = sum(w * -jnp.expm1(-depth_to(left, right, reach * x)) for x, w in gauss(6))
     return reach * (1 - ratio(jnp.asarray(ended), -jnp.expm1(-depth_to(left, right, reach)), 0.5))
 
 
@@ -49,20 +65,12 @@ def right_emission(left: Array, right: Array) -> Array:
     times T(x). Both take the same Gauss-Legendre points, so an end with no density has exactly no share.
     """
     reach, a, b = _reach(left, right), ratio(left, left + right, 0.5), ratio(right, left + right, 0.5)
-    light = [(reach * x, w * jnp.exp(-depth_to(left, right, reach * x))) for x, w in _gauss(7)]
+    light = [(reach * x, w * jnp.exp(-depth_to(left, right, reach * x))) for x, w in gauss(7)]
     of_left, of_right = a * sum((1 - x) * seen for x, seen in light), b * sum(x * seen for x, seen in light)
     return ratio(of_right, of_left + of_right, 0.5)
 
 
 def _reach(left: Array, right: Array) -> Array:
-    """Where the optical depth is `_OPAQUE`, or 1 if it stays below that."""
+    """Where the optical depth is `OPAQUE`, or 1 if it stays below that."""
     depth = depth_to(left, right, 1.0)
-    return jax.lax.stop_gradient(
-        jnp.where(depth > _OPAQUE, invert(left, right, _OPAQUE / jnp.maximum(depth, _OPAQUE)), 1)
-    )
-
-
-def _gauss(count: int) -> list[tuple[float, float]]:
-    """The points and weights of the Gauss-Legendre rule on [0, 1]."""
-    roots, weights = np.polynomial.legendre.leggauss(count)
-    return list(zip((0.5 + roots / 2).tolist(), (weights / 2).tolist(), strict=True))
+    return jax.lax.stop_gradient(jnp.where(depth > OPAQUE, invert(left, right, OPAQUE / jnp.maximum(depth, OPAQUE)), 1))

@@ -1,20 +1,23 @@
 """Quadrature rules. A rule says what density and colour are between the nodes, and nothing else.
 
-It is a function of the values at the nodes, linear in them. It returns each interval's value at its two ends, or
-a `Profile` of several straight pieces.
+It is a function of the values at the nodes. It returns each interval's value at its two ends, or a `Profile`, which
+can have several pieces, another curve for density than a straight line, and its own place to read colour.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from plnerf_jax.volume.ramps import mean_termination, right_emission
+from plnerf_jax.volume.curves import Curve, Exponential
+from plnerf_jax.volume.ramps import Straight, mean_termination, right_emission
 
 if TYPE_CHECKING:
     from jaxtyping import Float
@@ -29,12 +32,14 @@ def middle(left: Array, right: Array) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Profile:
-    """Each interval as straight pieces of equal width. It unpacks as the interval's two ends."""
+    """Each interval as pieces of equal width. It unpacks as the interval's two ends."""
 
-    pieces: Sequence[Ends]
+    pieces: Sequence[Ends]  # Each one's values at its two ends. Colour is a straight line between them.
     # Where a piece's colour and distance are read, from 0 to 1, given its density at both ends times its width.
-    colour_at: Callable[[Array, Array], Array | float] = middle
+    # None reads them where rays end on average, which integrates that straight line exactly.
+    colour_at: Callable[[Array, Array], Array | float] | None = middle
     distance_at: Callable[[Array, Array], Array | float] | None = None  # If distance is read elsewhere than colour.
+    curve: Curve = Straight()  # What density does between a piece's ends.
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.pieces[0][0], self.pieces[-1][1]))
@@ -71,6 +76,11 @@ def linear_left(values: Float[Array, "... n"]) -> Profile:
     return Profile([linear(values)], colour_at=lambda left, right: 0.0)
 
 
+def log_linear(values: Float[Array, "... n"]) -> Profile:
+    """The logarithm of density is linear between nodes, as inside a grid's cell under `exp`. Colour is linear."""
+    return Profile([linear(values)], colour_at=None, curve=Exponential())
+
+
 def profile(values: Float[Array, "... n"], rule: Rule) -> Profile:
     """The rule's result for these values, as a `Profile`."""
     shape = rule(values)
@@ -80,8 +90,27 @@ def profile(values: Float[Array, "... n"], rule: Rule) -> Profile:
     return Profile([(left, right)])
 
 
+def colour_pieces(values: Float[Array, "... n"], rule: Rule) -> Sequence[Ends]:
+    """The pieces of a colour or a distance. A rule that is not linear in its values shapes density alone."""
+    pieces = profile(values, rule).pieces
+    if rule is constant or rule in CENTRED or _is_linear(rule, jnp.shape(values)[-1]):
+        return pieces
+    left, right = linear(values)
+    return list(itertools.pairwise(left + (right - left) * (i / len(pieces)) for i in range(len(pieces) + 1)))
+
+
+def _is_linear(rule: Rule, nodes: int) -> bool:
+    """Tried on values of the size of colours and distances. A rule with traced parameters is taken to be."""
+    a, b = np.random.default_rng(0).uniform(0.05, 3, (2, nodes))
+    with jax.ensure_compile_time_eval():
+        ends = jax.tree.leaves(profile(jnp.asarray(np.array([a, b, a + 2 * b], np.float32)), rule).pieces)
+    known = (np.asarray(end) for end in ends if jnp.ndim(end) == 2 and not isinstance(end, jax.core.Tracer))
+    return all(np.allclose(of_a + 2 * of_b, of_sum, rtol=1e-3, atol=1e-3) for of_a, of_b, of_sum in known)
+
+
 def interval_means(values: Float[Array, "... n"], rule: Rule) -> Float[Array, "... n-1"]:
-    first, *rest = (0.5 * (left + right) for left, right in profile(values, rule).pieces)
+    """Each interval's mean of a colour or a distance."""
+    first, *rest = (0.5 * (left + right) for left, right in colour_pieces(values, rule))
     return sum(rest, first) / (1 + len(rest))
 
 
@@ -92,4 +121,4 @@ def read_at(rule: Rule) -> float:
 
 
 # The built-in rules for which `read_at` is 0.5. Calling that would start JAX, which reading a configuration must not.
-CENTRED = (midpoint, linear, linear_colour, linear_emission, linear_left)
+CENTRED = (midpoint, linear, linear_colour, linear_emission, linear_left, log_linear)

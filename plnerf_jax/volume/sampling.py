@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from plnerf_jax.volume import ramps
 from plnerf_jax.volume.compositing import optical_depths, weights
 from plnerf_jax.volume.lastaxis import NEGLIGIBLE, as_rays, rank, ratio, running_total, take
 from plnerf_jax.volume.rules import Rule, profile
@@ -34,7 +33,7 @@ def surrogate(
 
     `mass`, if given, replaces the weights in the choice of interval. An empty ray is sampled uniformly.
     """
-    s, tau, u = as_rays(s, tau, u)
+    s, tau, u = as_rays(s, tau, u, mass)
     mass = weights(s, tau, rule) if mass is None else mass
     k, fraction, total = choose_by_mass(mass, u)
     return point_in_interval(s, k, fraction, u, total)
@@ -54,7 +53,7 @@ def precise(
     `mass`, if given, replaces the weights in the choice of interval; within it the sample is still exact.
     An empty ray is sampled uniformly.
     """
-    s, tau, u = as_rays(s, tau, u)
+    s, tau, u = as_rays(s, tau, u, mass)
     depths = optical_depths(s, tau, rule)
     if mass is None:
         # Search in optical depth, which keeps its precision where the CDF has rounded to 1.
@@ -89,14 +88,15 @@ def _depth_at(u: Array, total: Array) -> Array:
 
 def _invert(tau: Array, rule: Rule, k: Array, covered: Array) -> Array:
     """The fraction of interval k's width that holds the fraction `covered` of its optical depth."""
-    pieces = [(take(left, k), take(right, k)) for left, right in profile(tau, rule).pieces]
+    shape = profile(tau, rule)
+    curve, pieces = shape.curve, [(take(left, k), take(right, k)) for left, right in shape.pieces]
     if len(pieces) == 1:
-        return ramps.invert(*pieces[0], covered)
-    total, fraction = sum(left + right for left, right in pieces), jnp.zeros_like(covered)
+        return curve.invert(*pieces[0], covered)
+    total, fraction = sum(curve.mean(*ends) for ends in pieces), jnp.zeros_like(covered)
     for left, right in pieces:
-        share = ratio(left + right, jnp.asarray(total), 1 / len(pieces))
+        share = ratio(curve.mean(left, right), jnp.asarray(total), 1 / len(pieces))
         inside = ratio(jnp.where(covered < 0, 0.0, jnp.where(covered > share, share, covered)), share, covered > 0)
-        fraction, covered = fraction + ramps.invert(left, right, inside), covered - share
+        fraction, covered = fraction + curve.invert(left, right, inside), covered - share
     return fraction / len(pieces)
 
 

@@ -43,10 +43,11 @@ def test_nearer_cameras_see_the_whole_object_even_if_the_near_plane_was_set(trai
 
 def test_the_command_writes_its_tables_and_figures(trained, tmp_path):
     flags = ["--rays=33", "--queries", "8", "--distances", "1", "0.5", "--points=256", f"--out_dir={tmp_path}"]
+    flags.append("--rules=log_linear")
     study.main([f"--run={trained.folder}", *flags])
     stored = json.loads((tmp_path / "results.json").read_text())
     scores = {(row["distance"], row["sampler"], row["rule"]): row["psnr"] for row in stored["rows"]}
-    assert len(scores) == 2 * 5 * 5 and stored["floor"] > max(scores.values()) + 15 > 30
+    assert len(scores) == 2 * 5 * 6 and stored["floor"] > max(scores.values()) + 15 > 30
     assert scores[1, EVEN, "linear"] != scores[0.5, EVEN, "linear"] and (tmp_path / "ray.png").is_file()
     with pytest.raises(UserError, match="--points is 100"):
         runs.study_frozen(trained, points=100)

@@ -32,3 +32,16 @@ def test_a_rule_has_one_colour_whatever_else_is_plotted():
         RULE_COLOURS[name] for name in ("linear_colour", "linear", "linear")
     ]
     assert found[2] != found[3] and found[0]["color"] not in RULE_COLOURS.values()
+
+
+def backwards(values):
+    return values[..., 1:], values[..., 1:]
+
+
+def test_the_runs_own_rule_is_studied_and_others_by_name(trained):
+    run = trained.with_bindings([f"Renderer.quadrature = @{__name__}.backwards"])
+    found = runs.inspect_ray(run, run.cameras[3], 12, 11, ["log_linear", "linear"])
+    assert list(found.rules) == [*ray_study.RULES, "backwards", "log_linear"] and found.rule == "backwards"
+    # A geometric mean is below the arithmetic one.
+    assert (found.rules["log_linear"].cdf[:, -1] < found.rules["linear"].cdf[:, -1]).all()
+    assert len(runs.plot_ray(found).legends[0].get_texts()) == 8

@@ -6,6 +6,7 @@ import pytest
 from PIL import Image
 
 from plnerf_jax import render, runs
+from plnerf_jax.evaluation import pictures
 from plnerf_jax.geometry import camera_paths
 from plnerf_jax.system.errors import UserError
 from tests.geometry.test_space import forward_facing
@@ -65,3 +66,14 @@ def test_paths_are_in_the_inputs_frame(tmp_path):
         and np.ptp(spiral[:, 0, 3]) > 1
         and spiral[:, 1, 2].max() < -0.9
     )
+
+
+def test_runs_side_by_side_are_labelled_by_what_differs(trained, tmp_path, monkeypatch):
+    said, cameras = [], runs.camera_path(trained, frames=1)
+    monkeypatch.setattr(
+        pictures, "labelled", lambda x, text, real=pictures.labelled: said.append(text) or real(x, text)
+    )
+    both = [trained, trained.with_bindings(["Renderer.quadrature = @constant"])]
+    labelled = np.asarray(Image.open(runs.film(both, cameras, tmp_path) / "colour_00000.png"))
+    plain = np.asarray(Image.open(runs.film(both, cameras, tmp_path, labels=["", ""]) / "colour_00000.png"))
+    assert said == ["linear", "constant"] * 4 and (labelled != plain)[:8].any() and (labelled == plain)[12:].all()

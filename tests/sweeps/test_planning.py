@@ -4,15 +4,18 @@ import pytest
 
 import plnerf_jax as pl
 from plnerf_jax import sweep, sweeps
+from plnerf_jax.sweeps.estimate import Estimate
 from plnerf_jax.sweeps.published import read_published
 from plnerf_jax.system.errors import UserError
 from tests.helpers import ROOT
 from tests.scenes import captures
 
-STUDIES = sorted(path for path in (ROOT / "experiments").glob("*.gin") if "Sweep.title" in path.read_text())
+FILES = [*(ROOT / "experiments").glob("*.gin"), *(ROOT / "gin_configs" / "paper").glob("*.gin")]
+STUDIES = sorted(path for path in FILES if "Sweep.title" in path.read_text())
 
 
-def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys):
+def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sweep, "estimate", lambda jobs, *_: Estimate(len(jobs) * 86400, 2.5e9, 2, "gpu"))
     configs = [trial.config for trial in sweeps.plan(["sampling_ablation.gin", "small.gin"]).trials]
     assert {(c.renderer.quadrature, c.renderer.sampler, c.training.seed) for c in configs} == {
         (rule, sampler, seed)
@@ -22,7 +25,8 @@ def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys):
     }
     assert {(c.renderer.num_coarse, c.renderer.num_fine) for c in configs} == {(24, 24)}
     assert sweep.main(["--gin_configs=sampling_ablation.gin", "--dry_run", f"--out_dir={tmp_path / 'out'}"]) == 0
-    assert "12 runs" in capsys.readouterr().out and not list(tmp_path.iterdir())
+    said = capsys.readouterr().out
+    assert "12 runs" in said and "288.0 hours (12.0 days), and 2.50 GB" in said and not list(tmp_path.iterdir())
 
 
 def test_scenes_have_their_own_bindings_and_labels_their_own_seeds():

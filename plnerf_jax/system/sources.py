@@ -1,0 +1,135 @@
+"""The source files of a user's own modules, and of this package. Nothing here imports them."""
+
+import ast
+import functools
+import hashlib
+import importlib.machinery
+import importlib.util
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parents[1]
+# The gin files lie inside the package in a wheel, and beside it in a checkout.
+PRESETS = next(path for path in (PACKAGE / "gin_configs", PACKAGE.parent / "gin_configs") if path.is_dir())
+# The text of each file, by its path under the folder that it is imported from.
+Sources = dict[str, str]
+
+_as_imported: dict[tuple[Path, int], tuple[object, str]] = {}
+
+
+def located(module: str) -> Path | None:
+    """The file that importing this module would run, or None."""
+    first, *rest = module.split(".")
+    try:
+        spec = importlib.util.find_spec(first)
+    except (ImportError, ValueError):
+        return None
+    for part in rest:
+        if not spec or not spec.submodule_search_locations:
+            return None
+        spec = importlib.machinery.PathFinder.find_spec(part, list(spec.submodule_search_locations))
+    return Path(spec.origin).resolve() if spec and spec.origin and spec.has_location else None
+
+
+def with_parents(module: str) -> list[str]:
+    parts = module.split(".")
+    return [".".join(parts[: i + 1]) for i in range(len(parts))]
+
+
+def module_name(file: str) -> str:
+    """Of a key of `Sources`."""
+    return file.removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+
+
+def of_users(modules: Iterable[str], as_imported: bool = False) -> Sources:
+    """These modules and all that they import, except what is installed in Python's own folders.
+
+    With `as_imported`, a file that was edited since this process imported it gives the text that is running.
+    """
+    found: Sources = {}
+    waiting, seen = [name for module in modules for name in with_parents(module)], {""}
+    while waiting:
+        if (name := waiting.pop()) in seen or name.partition(".")[0] in ("plnerf_jax", "__main__"):
+            continue
+        seen.add(name)
+        if (path := located(name)) and _is_users(path):
+            file = name.replace(".", "/") + ("/__init__.py" if path.name == "__init__.py" else ".py")
+            found[file] = _imported_text(name, path) if as_imported else _text(path)
+            waiting += [name for module in _imports(found[file], file) for name in with_parents(module)]
+    return dict(sorted(found.items()))
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def same_program(a: str, b: str) -> bool:
+    """Whether two texts differ at most in their comments, docstrings and layout."""
+
+    def without_docstrings(text: str) -> str:
+        tree = ast.parse(text)
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
+                del node.body[0]
+        return ast.dump(tree)
+
+    try:
+        return without_docstrings(a) == without_docstrings(b)
+    except SyntaxError:
+        return False
+
+
+@functools.cache
+def package_digest() -> str:
+    """Of all this package's code, so that it also tells edits that were never committed."""
+    return digest("".join(map(_text, sorted(PACKAGE.rglob("*.py")))))
+
+
+@functools.cache
+def package_commit() -> str | None:
+    """The commit of the checkout that this package lies in, or that its wheel was built from."""
+    if (PACKAGE / "COMMIT").exists():
+        return (PACKAGE / "COMMIT").read_text().strip() or None
+    if not (PACKAGE.parent / ".git").exists():
+        return None
+    try:
+        return subprocess.check_output(
+            ["git", "rev-parse", "HEAD"], cwd=PACKAGE, text=True, stderr=subprocess.DEVNULL
+        ).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _is_users(path: Path) -> bool:
+    installed = {"site-packages", "dist-packages"} & {*path.parts}
+    return (
+        path.suffix == ".py" and not installed and not path.is_relative_to(Path(sysconfig.get_path("stdlib")).resolve())
+    )
+
+
+def _text(path: Path) -> str:
+    return importlib.util.decode_source(path.read_bytes())
+
+
+def _imported_text(name: str, path: Path) -> str:
+    """The text when this import was first asked about. Reloading a module gives it a new spec."""
+    if (spec := getattr(sys.modules.get(name), "__spec__", None)) is None:
+        return _text(path)
+    return _as_imported.setdefault((path, id(spec)), (spec, _text(path)))[1]
+
+
+def _imports(text: str, file: str) -> Iterator[str]:
+    """Every name that may be a module which this file imports, even inside a function."""
+    try:
+        nodes = list(ast.walk(ast.parse(text)))
+    except SyntaxError:  # It is in the middle of an edit.
+        return
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = file.split("/")[: -node.level] if node.level else []
+            yield from (".".join(filter(None, [*base, node.module, alias.name])) for alias in node.names)
