@@ -8,7 +8,7 @@ JAXES_VENV ?= .venv-jaxes
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-jaxes test-oldest test-newest
+.PHONY: chromium docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-jaxes test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=instant.gin --steps=2000 --out_dir=runs/demo
@@ -38,9 +38,13 @@ test-cuda13: $(CUDA13_VENV)/.ready
 test-slurm: .venv/.test
 	$(BIN)/python -m pytest -v -s tests/slurm/test_cluster.py
 
+# The slow tests of the exported page need it, and skip without it. This installs Debian's, unless there is one.
+chromium:
+	@command -v chromium || command -v chromium-browser || command -v google-chrome || { as=$$(test "$$(id -u)" = 0 || echo sudo); \
+		$$as apt-get update -qq && $$as apt-get install -qq --yes --no-install-recommends chromium; }
+
 # Drives the viewer in the Chromium on your PATH, and leaves screenshots in runs/screenshots.
 test-browser: .venv/.test
-	$(BIN)/pip install --quiet --constraint requirements.txt "playwright>=1.50"
 	$(BIN)/python -m pytest -v -s tests/browser/test_viewer.py
 
 # Rewrites the reference from the source, and builds the manual into build/site.

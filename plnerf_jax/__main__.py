@@ -12,7 +12,7 @@ from plnerf_jax.system.errors import suggest
 from plnerf_jax.system.sources import PACKAGE, PRESETS
 
 # In the order in which they are usually needed.
-COMMANDS = ("train", "eval", "render", "view", "mesh", "sweep", "compare", "study")
+COMMANDS = ("train", "eval", "render", "view", "export", "mesh", "sweep", "compare", "study")
 COMMANDS += ("fetch", "pose", "check", "convert", "doctor")
 
 

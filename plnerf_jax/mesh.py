@@ -31,9 +31,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--smallest_piece", type=float, help="a share of the largest, or a number of triangles")
     parser.add_argument("--reference", help="a true mesh, or 'builtin', to report the Chamfer distance to")
     parser.add_argument("--out", type=Path, help="FILE.ply, FILE.obj or FILE.glb; by default RUN/mesh.ply")
+    parser.add_up_flag()
     flags = parser.parse(argv)
     out = flags.out or Path(flags.run, "points.ply" if flags.points else "mesh.ply")
     meshing.check_suffix(out)
+    if out.suffix.lower() != ".glb":
+        parser.warn_of(flags, "on PLY and OBJ files, which stay in the scene's frame", "up")
     flags.box = flags.box and (tuple(flags.box[:3]), tuple(flags.box[3:]))
     if flags.points:
         _refuse(flags, "--points", "method", "faces", "texture", "threshold", "smallest_piece", "reference")
@@ -46,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if reference is not None:
         _refuse_replacing(Path(flags.reference), out, report)
 
-    run = runs.Run.open(flags.run)
+    run = runs.Run.open(flags.run).with_up(flags.up)
     mesh, how = _meshed(run, flags, out)
     beside = meshing.save_mesh(mesh, out)
     print(f"Wrote {out}: {len(mesh.vertices):,} vertices, {len(mesh.faces):,} triangles.")

@@ -14,18 +14,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plnerf_jax.render", __doc__)
     parser.add_argument("--run", required=True, action="append", help="repeat it to put runs side by side")
     parser.add_argument("--label", action="append", help="repeats, and is written on each run's picture")
-    parser.add_argument("--path", help="orbit, spiral, dolly, a camera_path.json, or a .json or .npy file of poses")
-    parser.add_argument("--frames", type=int, help="of an orbit, spiral or dolly; by default 120")
+    parser.add_argument(
+        "--path", help="orbit, spiral, dolly, follow, a camera_path.json, or a .json or .npy file of poses"
+    )
+    parser.add_argument("--frames", type=int, help="of a path that is not a file; by default 120")
     parser.add_argument("--fps", type=float, help="by default the path file's, or 30")
     parser.add_argument("--width", type=int, help="of each run's picture; by default that of the training views")
     parser.add_argument("--out", help="FILE.mp4, FILE.gif, or a folder for frames alone; by default in RUN/videos")
     parser.add_argument("--save_depth", action="store_true", help="also save each frame's distances as .npy")
     parser.add_rendering_flags()
+    parser.add_up_flag()
     flags = parser.parse(argv)
     opened = [runs.Run.open(folder).with_bindings(flags.gin_bindings, flags.skip) for folder in flags.run]
+    opened[0] = opened[0].with_up(flags.up)
     cameras = runs.camera_path(opened[0], flags.path, 120 if flags.frames is None else flags.frames, flags.width)
     if flags.frames not in (None, len(cameras)):
         logging.getLogger("plnerf_jax").warning("--frames has no effect: %s has %d.", flags.path, len(cameras))
+    if flags.path not in (None, *PATHS):
+        parser.warn_of(flags, "on a path from a file", "up")
     runs.film(
         opened, cameras, flags.out or _default_video(opened, flags.path), flags.fps, flags.save_depth, flags.label
     )

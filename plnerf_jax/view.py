@@ -14,8 +14,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_viewer_flags()
     parser.add_argument("--skip", action="store_true", help="skip empty and hidden space")
     parser.add_rules_flag()
+    parser.add_up_flag()
     flags = parser.parse(argv)
-    run = runs.Run.open(flags.run)
+    run = runs.Run.open(flags.run).with_up(flags.up)
     with contextlib.closing(Viewer(flags.host, flags.port, flags.rules)) as viewer:
         viewer.show(run.skipping() if flags.skip else run)
         viewer.serve()

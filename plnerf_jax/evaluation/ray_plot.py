@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from plnerf_jax.evaluation.colours import of_rules
-from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
+from plnerf_jax.evaluation.ray_study import MISSES, SHIFTS, RayStudy
 from plnerf_jax.system.errors import require
 
 if TYPE_CHECKING:
@@ -23,6 +23,9 @@ def plot_ray(study: RayStudy, shift: float = 0.5) -> "Figure":
     require(0 <= shift <= 1, f"The shift is {shift}. Give a share of the samples' spacing, from 0 to 1.")
     at, x = min(int(shift * SHIFTS), SHIFTS - 1), np.asarray(study.dense.s)
     s, figure = study.nodes[at], Figure(figsize=(4.6, 7.2))
+    if study.misses:
+        figure.text(0.5, 0.5, MISSES, ha="center")
+        return figure
     figure.subplots_adjust(left=0.2, right=0.98, top=0.91, bottom=0.06, hspace=0.62)
     panels = figure.subplots(6, height_ratios=[3, 2, 2, 1.6, 1, 2])
     density, weights, cdf, samples, pixels, shifted = panels

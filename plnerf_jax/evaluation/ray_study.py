@@ -24,6 +24,7 @@ RULES: Rules = {
 }
 SAMPLERS: dict[str, Any] = {"surrogate": pl.surrogate, "histogram": pl.histogram, "l0": pl.l0, "precise": pl.precise}
 SHIFTS = 32
+MISSES = "That ray misses the scene's box, so it has no samples."
 _STEPS = 8  # A piece's curve is drawn as this many straight ones.
 
 
@@ -51,6 +52,11 @@ class RayStudy(NamedTuple):
     rules: dict[str, UnderRule]
     drawn: dict[str, Float[np.ndarray, "shifts fine"]]  # By each sampler, under `rule`.
     rule: str
+
+    @property
+    def misses(self) -> bool:
+        """Whether the ray passes outside all that is sampled."""
+        return bool(self.dense.s[-1] - self.dense.s[0] < 1e-5)
 
 
 def study(dense: DenseRay, coarse: int, fine: int, rule: str, rules: Rules = RULES) -> RayStudy:

@@ -63,7 +63,7 @@ class FeatureGrid(PointField):
     def geometry(self, samples: Samples) -> tuple[Array, Array]:
         opened, level = jax.lax.stop_gradient(self.opened), np.arange(self.levels)
         in_use = jnp.clip(0.5 * self.levels * (1 + opened) - level, 0, 1)
-        in_use *= np.geomspace(self.finest_weight**-0.5, self.finest_weight**0.5, self.levels, dtype=np.float32)
+        in_use *= self.level_weights()
         if samples.variances is not None:
             # Levels finer than the pixel fade out. This is near Zip-NeRF's error function.
             cells = self.table_levels().spacings.astype(np.float32)
@@ -78,6 +78,10 @@ class FeatureGrid(PointField):
     @nn.nowrap
     def table_levels(self) -> Levels:
         return Levels.over(self.box, self.coarsest, self.resolution, self.levels, self.table_bits, self.body_centred)
+
+    @nn.nowrap
+    def level_weights(self) -> np.ndarray:
+        return np.geomspace(self.finest_weight**-0.5, self.finest_weight**0.5, self.levels, dtype=np.float32)
 
     @nn.nowrap
     def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
+from scipy import ndimage
 from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation, RotationSpline
 
 from plnerf_jax.geometry.boxes import Vector
@@ -13,11 +15,13 @@ from plnerf_jax.geometry.cameras import Camera, Lens, look_at, unit
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.system.errors import require
 
+_DENSE = 8  # Points for each camera, on a path that is smoothed.
 
-def orbit(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
+
+def orbit(cameras: Sequence[Camera], space: Space, frames: int, up: np.ndarray | None = None) -> list[np.ndarray]:
     """Around the subject, or back and forth if the photos cover only one side of it."""
     require(space.kind != "forward", "A forward-facing scene cannot be seen from the side. Use --path=spiral.")
-    target, up = np.array(space.centre), up_of(cameras)
+    target, up = np.array(space.centre), up_of(cameras) if up is None else up
     offsets = np.array([camera.centre for camera in cameras]) - target
     radius = np.percentile(np.linalg.norm(offsets, axis=1), 75)
     elevation = np.arcsin(np.clip(np.median(unit(offsets) @ up), -0.9, 0.9))
@@ -31,7 +35,7 @@ def orbit(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarr
     return [look_at(target + radius * (np.cos(elevation) * v + np.sin(elevation) * up), target, up) for v in level]
 
 
-def spiral(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
+def spiral(cameras: Sequence[Camera], space: Space, frames: int, up: np.ndarray | None = None) -> list[np.ndarray]:
     """Two turns about the mean camera, within the spread of the photos."""
     pose = mean_pose(cameras)
     axes, centre = pose[:, :3], pose[:, 3]
@@ -42,18 +46,74 @@ def spiral(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndar
     return [look_at(centre + axes @ offset, target, axes[:, 1]) for offset in local]
 
 
-def dolly(cameras: Sequence[Camera], space: Space, frames: int) -> list[np.ndarray]:
+def dolly(cameras: Sequence[Camera], space: Space, frames: int, up: np.ndarray | None = None) -> list[np.ndarray]:
     """Straight towards the subject, to 0.4 of the distance; in a forward-facing scene, halfway to the near plane."""
     if space.kind == "forward":
         pose = mean_pose(cameras)
         travel = -0.5 * space.near * pose[:, 2]
     else:
-        pose = orbit(cameras, space, 1)[0]
+        pose = orbit(cameras, space, 1, up)[0]
         travel = 0.6 * (space.centre - pose[:, 3])
     return [np.column_stack([pose[:, :3], pose[:, 3] + t * travel]) for t in np.linspace(0, 1, frames)]
 
 
-PATHS = {"orbit": orbit, "spiral": spiral, "dolly": dolly}
+def follow(cameras: Sequence[Camera], space: Space, frames: int, up: np.ndarray | None = None) -> list[np.ndarray]:
+    """Along the cameras' own path, smoothed, at an even pace."""
+    poses = _in_order(np.array([camera.camera_to_world for camera in cameras]))
+    turns = Rotation.from_matrix(poses[:, :, :3]).as_quat()
+    turns[1:] *= np.cumprod(np.where((turns[1:] * turns[:-1]).sum(axis=1) < 0, -1, 1))[:, None]  # q and -q are one.
+    moves, swings = (np.linalg.norm(np.diff(x, axis=0), axis=1) for x in (poses[:, :, 3], turns))
+    times = np.r_[0, np.cumsum(moves + space.near * swings + 1e-9)]
+    dense = np.linspace(0, times[-1], _DENSE * len(poses))
+    both = np.column_stack([np.interp(dense, times, values) for values in np.hstack([turns, poses[:, :, 3]]).T])
+    both = ndimage.gaussian_filter1d(both, _DENSE * max(0.6, len(poses) / 100), axis=0, mode="nearest")
+    both = np.column_stack([np.interp(np.linspace(0, times[-1], frames), dense, values) for values in both.T])
+    smoothed = np.dstack([Rotation.from_quat(both[:, :4]).as_matrix(), both[:, 4:]])
+    return [levelled(pose, up_of(cameras) if up is None else up) for pose in smoothed]
+
+
+def _in_order(poses: Float[np.ndarray, "n 3 4"]) -> Float[np.ndarray, "n 3 4"]:
+    """As they are, unless going from each to its nearest is much shorter, as it is if their names are in no order."""
+    centres = poses[:, :, 3]
+    order, left = [int(np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmax())], np.ones(len(poses), bool)
+    for _ in poses[1:]:
+        left[order[-1]] = False
+        order.append(int(np.where(left, np.linalg.norm(centres - centres[order[-1]], axis=1), np.inf).argmin()))
+    given, nearest = (np.linalg.norm(np.diff(path, axis=0), axis=1).sum() for path in (centres, centres[order]))
+    return poses[order] if nearest < 0.5 * given else poses
+
+
+PATHS = {"orbit": orbit, "spiral": spiral, "dolly": dolly, "follow": follow}
+
+
+def circle_a_subject(cameras: Sequence[Camera], space: Space, up: np.ndarray) -> bool:
+    """Whether they look at the scene's middle from around it, so that an orbit stays where the photos were taken."""
+    if space.kind == "forward" or space.isolated:
+        return space.isolated
+    target, centres = np.array(space.centre), np.array([camera.centre for camera in cameras])
+    around = np.array(orbit(cameras, space, 32, up))[:, :, 3]
+    gaps = KDTree(centres).query(around)[0] / np.linalg.norm(around - target, axis=1)
+    return share_facing(cameras, target, 45) > 0.7 and bool(np.median(gaps) < 0.5)
+
+
+def levelled(pose: Float[np.ndarray, "3 4"], up: np.ndarray) -> Float[np.ndarray, "3 4"]:
+    """Without its roll. One that looks straight down has none to speak of, and is left as it is."""
+    return pose if abs(pose[:, 2] @ up) > 0.95 else look_at(pose[:, 3], pose[:, 3] - pose[:, 2], up)
+
+
+def focus(cameras: Sequence[Camera]) -> Float[np.ndarray, "3"] | None:
+    """The point nearest to all the cameras' axes, or None if they are too near parallel to have one."""
+    forward = np.array([camera.forward for camera in cameras])
+    centres = np.array([camera.centre for camera in cameras])
+    across = np.eye(3) - forward[:, :, None] * forward[:, None, :]
+    if np.linalg.eigvalsh(across.mean(axis=0))[0] < 1e-3:
+        return None
+    return np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, centres))
+
+
+def share_facing(cameras: Sequence[Camera], point: np.ndarray, degrees: float = 60) -> float:
+    cosines = [unit(point - camera.centre) @ camera.forward for camera in cameras]
+    return float(np.mean(np.array(cosines) > np.cos(np.radians(degrees))))
 
 
 def typical_camera(cameras: Sequence[Camera]) -> Camera:
@@ -71,7 +131,7 @@ def up_of(cameras: Sequence[Camera]) -> np.ndarray:
     return unit(up.sum(axis=0))
 
 
-def upright(cameras: Sequence[Camera], up: Vector | None) -> list[Camera]:
+def upright(cameras: Sequence[Camera], up: Vector | np.ndarray | None) -> list[Camera]:
     """Each camera rolled by the quarter turns that bring its top nearest to `up`, with no lens. None leaves them."""
     if up is None:
         return list(cameras)
@@ -84,7 +144,15 @@ def upright(cameras: Sequence[Camera], up: Vector | None) -> list[Camera]:
     def turns(camera: Camera) -> list[Camera]:
         return [camera, once := rolled(camera), twice := rolled(once), rolled(twice)]
 
-    return [max(turns(camera), key=lambda turned: turned.camera_to_world[:, 1] @ up) for camera in cameras]
+    def best(camera: Camera) -> Camera:
+        """One that looks straight down has no upright, and stays as it is."""
+        return (
+            camera
+            if abs(camera.forward @ unit(np.array(up))) > 0.95
+            else max(turns(camera), key=lambda c: c.camera_to_world[:, 1] @ up)
+        )
+
+    return list(map(best, cameras))
 
 
 def mean_pose(cameras: Sequence[Camera]) -> Float[np.ndarray, "3 4"]:
@@ -102,11 +170,18 @@ def vertical_angle(camera: Camera) -> float:
 
 
 def through(keyframes: Sequence[Camera], frames: int) -> list[Camera]:
-    """A smooth path that spends as long between each two keyframes, at the first one's size."""
+    """A smooth path that spends as long between each two keyframes, at the first one's size.
+
+    If they all look at one point, the path goes round that point and keeps it in view.
+    """
     require(len(keyframes) > 1, "A path needs two keyframes or more. Add another.")
     times, wanted = np.arange(len(keyframes)), np.linspace(0, len(keyframes) - 1, frames)
     poses, size = np.array([camera.camera_to_world for camera in keyframes]), (keyframes[0].width, keyframes[0].height)
     turns = RotationSpline(times, Rotation.from_matrix(poses[:, :, :3]))(wanted).as_matrix()
-    centres = CubicSpline(times, poses[:, :, 3], bc_type="natural")(wanted)
+    if (subject := focus(keyframes)) is not None and share_facing(keyframes, subject, 25) == 1:
+        offsets = np.einsum("nij,ni->nj", poses[:, :, :3], poses[:, :, 3] - subject)  # Each along its camera's axes.
+        centres = subject + np.einsum("nij,nj->ni", turns, CubicSpline(times, offsets, bc_type="natural")(wanted))
+    else:
+        centres = CubicSpline(times, poses[:, :, 3], bc_type="natural")(wanted)
     angles = np.interp(wanted, times, [vertical_angle(camera) for camera in keyframes])
     return [with_angle(np.column_stack([t, c]), *size, a) for t, c, a in zip(turns, centres, angles, strict=True)]

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from plnerf_jax.geometry.boxes import Box
 from plnerf_jax.geometry.lattice import Lattice
@@ -47,6 +47,18 @@ class Levels:
         return np.minimum(self._shapes.prod(axis=1), 2**self.table_bits)
 
     @property
+    def dense(self) -> Bool[np.ndarray, "levels"]:
+        """Whether each level has a row for every vertex, and so is not hashed."""
+        return self.sizes < 2**self.table_bits
+
+    @property
+    def strides(self) -> Int[np.ndarray, "levels 3"]:
+        """What each of a vertex's three indices is multiplied by. A hashed level's are primes."""
+        order = slice(None, None, -1 if self.row_major else 1)
+        strides = np.column_stack([np.ones_like(self.sizes), np.cumprod(self._shapes[:, order][:, :2], axis=1)])
+        return np.where(self.dense[:, None], strides[:, order], _PRIMES).astype(np.uint32)
+
+    @property
     def _shapes(self) -> Int[np.ndarray, "levels 3"]:
         """How many values each of a vertex's three indices takes."""
         cells = np.array([one.cells for one in self.lattices])
@@ -69,10 +81,7 @@ class Levels:
         coordinates = [c * by_level(n) for c, n in zip(unit, cells.T.astype(np.float32), strict=True)]
         indices, shares = (_body_centred_corners if self.body_centred else _cubic_corners)(coordinates)
 
-        dense = sizes < 2**self.table_bits
-        order = slice(None, None, -1 if self.row_major else 1)
-        strides = np.column_stack([np.ones_like(sizes), np.cumprod(self._shapes[:, order][:, :2], axis=1)])[:, order]
-        steps = np.where(dense[:, None], strides, _PRIMES).astype(np.uint32).T
+        dense, steps = self.dense, self.strides.T
         x, y, z = (index.astype(jnp.uint32) * by_level(step) for index, step in zip(indices, steps, strict=True))
         rows = jnp.where(by_level(dense), x + y + z, (x ^ y ^ z) & np.uint32(2**self.table_bits - 1)).astype(jnp.int32)
         return rows + by_level((np.cumsum(sizes) - sizes).astype(np.int32)), shares

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from plnerf_jax.system.devices import AXIS
+from plnerf_jax.system.devices import AXIS, shareable
 
 
 def own_levels(levels: int) -> Int[Array, "own"]:
@@ -46,4 +46,4 @@ def collected(copies: Array, sizes: Int[np.ndarray, "levels"]) -> np.ndarray:
         copy = np.asarray(copies.addressable_data(i % len(copies))).reshape(copies.shape[1:])
         return copy[ends[i] - sizes[i] : ends[i]]
 
-    return np.concatenate([level(i) for i in range(len(sizes))])
+    return np.concatenate([level(i) for i in range(len(sizes))], out=shareable(copies.shape[1:], copies.dtype))

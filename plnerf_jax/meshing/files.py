@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import trimesh
+from scipy.spatial.transform import Rotation
 from trimesh.exchange.obj import export_obj
 
 from plnerf_jax.meshing.clouds import Cloud
 from plnerf_jax.system.files import replacing, write_text
 
 _PLY_TYPES = {"f8": "double", "f4": "float", "u1": "uchar"}
+_UPRIGHT = "plnerf_jax upright"  # The name of a GLB's outer node.
 _log = logging.getLogger(__name__)
 
 
@@ -32,6 +34,14 @@ def write(mesh: trimesh.Trimesh, path: Path) -> list[Path]:
     return []
 
 
+def read(path: Path) -> trimesh.Trimesh:
+    """Any mesh file. A GLB that `write` stood upright is given back in the scene's frame."""
+    scene = trimesh.load_scene(path, process=False)
+    if _UPRIGHT in scene.graph.nodes:
+        scene.graph.update(_UPRIGHT, matrix=np.eye(4))
+    return scene.to_mesh()
+
+
 def write_cloud(cloud: Cloud, path: Path) -> None:
     with replacing(path) as temporary:
         _write_ply(cloud, None, temporary)
@@ -48,20 +58,32 @@ def _colours(mesh: trimesh.Trimesh) -> np.ndarray:
 
 
 def _write_glb(mesh: trimesh.Trimesh, path: Path) -> None:
-    """glTF's vertex colours are linear, while its textures are sRGB."""
+    """glTF's up is +Y, so a node turns the mesh. Its vertex colours are linear, while its textures are sRGB."""
     offset, scene = mesh.bounds.mean(axis=0) * _needs_doubles(mesh.vertices), trimesh.Scene()
     moved = trimesh.Trimesh(mesh.vertices - offset, mesh.faces, vertex_normals=mesh.vertex_normals, process=False)
     visual: Any = mesh.visual
-    if visual.kind == "vertex":
+    if visual.kind == "vertex":  # As floats, since 8 linear bits would crush the shadows.
         srgb = _colours(mesh)[:, :3] / 255
         linear = np.where(srgb < 0.04045, srgb / 12.92, ((srgb + 0.055) / 1.055) ** 2.4)
-        moved.visual = trimesh.visual.ColorVisuals(vertex_colors=np.rint(255 * linear).astype(np.uint8))
+        moved.vertex_attributes["_colour"] = linear.astype(np.float32)
     elif visual.defined:
         moved.visual = visual.copy()
-    scene.add_geometry(moved, transform=trimesh.transformations.translation_matrix(offset))
-    scene.export(path, include_normals=True)
+    turn = np.eye(4)
+    turn[:3, :3] = Rotation.align_vectors([0, 1, 0], mesh.metadata.get("up", [0, 1, 0]))[0].as_matrix()
+    scene.graph.update(_UPRIGHT, matrix=turn)
+    scene.add_geometry(moved, parent_node_name=_UPRIGHT, transform=trimesh.transformations.translation_matrix(offset))
+    scene.export(path, include_normals=True, tree_postprocessor=_with_vertex_colours)
     if offset.any():
         _log.info("The mesh lies far from the origin, so its node holds the offset %s.", offset.round(3).tolist())
+
+
+def _with_vertex_colours(tree: dict[str, Any]) -> None:
+    """trimesh writes only 8-bit colours, and gives them no material. glTF's default one is metal."""
+    (primitive,) = tree["meshes"][0]["primitives"]
+    if "_colour" in primitive["attributes"]:
+        primitive["attributes"]["COLOR_0"] = primitive["attributes"].pop("_colour")
+    if "material" not in primitive:
+        tree["materials"], primitive["material"] = [{"pbrMetallicRoughness": {"metallicFactor": 0}}], 0
 
 
 def _write_textured_obj(mesh: trimesh.Trimesh, path: Path) -> list[Path]:

@@ -39,6 +39,11 @@ class ExposureModel:
             return self._gains[nearest[0, 0]]
         return self._shrink * self._mean(distances, nearest, self._power)[0]
 
+    def to_json(self) -> dict[str, Any]:
+        """All that a call uses, for the web page's script."""
+        chosen = {"turn": self._turn, "power": self._power, "shrink": self._shrink, "count": max(self._count, 1)}
+        return chosen | {"size": self._size, "positions": self._tree.data.tolist(), "log_gains": self._gains.tolist()}
+
     def _trial(self, cameras: Sequence[Camera], turn: float, power: int) -> tuple[float, float, int, float]:
         if not self._count:
             return 0.0, turn, power, 0.0

@@ -53,7 +53,7 @@ class ImageRenderer:
 
     def __init__(self, model: Model, params: Params, occupancy: Occupancy | None = None) -> None:
         self.model = model
-        self._state = devices.replicate((params, occupancy))
+        self._state = devices.share((params, occupancy))
 
     def __call__(self, camera: Camera) -> Picture:
         """With many hosts, all must call this together, and all get the picture."""

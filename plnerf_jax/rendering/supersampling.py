@@ -15,13 +15,16 @@ from plnerf_jax.rendering.images import Layers
 
 def rays_across(camera: Camera, trained: Sequence[Camera], space: Space, most: int) -> int:
     """How many of the training photos' pixels fit across one of this camera's, rounded, and from 1 to `most`."""
+    return int(np.clip(np.rint(_footprint(camera, space) / usual_footprint(trained, space)), 1, most))
 
-    def footprint(one: Camera) -> float:
-        # Only an object has one distance from the camera.
-        distance = space.distance_to_box(one.centre) if space.isolated else 1.0
-        return distance / np.sqrt(one.fx * one.fy)
 
-    return int(np.clip(np.rint(footprint(camera) / np.median([footprint(one) for one in trained])), 1, most))
+def usual_footprint(cameras: Sequence[Camera], space: Space) -> float:
+    return float(np.median([_footprint(camera, space) for camera in cameras]))
+
+
+def _footprint(camera: Camera, space: Space) -> float:
+    """The size of a pixel. Only an object has one distance from the camera, so elsewhere it is an angle."""
+    return (space.distance_to_box(camera.centre) if space.isolated else 1.0) / np.sqrt(camera.fx * camera.fy)
 
 
 def reduced(layers: Layers, factor: int) -> Layers:

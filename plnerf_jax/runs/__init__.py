@@ -2,6 +2,7 @@
 
 from plnerf_jax.evaluation.ray_plot import plot_ray
 from plnerf_jax.runs.evaluating import evaluate
+from plnerf_jax.runs.exporting import export_page, web_page
 from plnerf_jax.runs.filming import camera_path, film
 from plnerf_jax.runs.frozen import FrozenStudy, study_frozen
 from plnerf_jax.runs.fusing import extract_points, fuse_mesh
@@ -20,6 +21,7 @@ __all__ = [
     "Run",
     "camera_path",
     "evaluate",
+    "export_page",
     "extract_mesh",
     "extract_points",
     "film",
@@ -29,5 +31,6 @@ __all__ = [
     "plot_ray",
     "study_frozen",
     "train",
+    "web_page",
     "write_poses",
 ]

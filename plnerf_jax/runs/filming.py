@@ -26,7 +26,9 @@ _log = logging.getLogger(__name__)
 
 
 def default_path(run: Run) -> str:
-    return "spiral" if run.model.space.kind == "forward" else "orbit"
+    if run.model.space.kind == "forward":
+        return "spiral"
+    return "orbit" if camera_paths.circle_a_subject(run.cameras, run.model.space, run.up) else "follow"
 
 
 class Cameras(list[Camera]):
@@ -37,13 +39,13 @@ class Cameras(list[Camera]):
 
 
 def camera_path(run: Run, path: str | Path | None = None, frames: int = 120, width: int | None = None) -> list[Camera]:
-    """Cameras along "orbit", "spiral" or "dolly", or at the poses in a file."""
+    """Cameras along "orbit", "spiral", "dolly" or "follow", or at the poses in a file."""
     require_within("--frames", frames, 1, 10**5)
     require_within("--width", width, 1, 2**15)
     path = path or default_path(run)
     like = run.upright_cameras if path in camera_paths.PATHS else run.cameras
     if path in camera_paths.PATHS:
-        poses = camera_paths.PATHS[str(path)](like, run.model.space, frames)
+        poses = camera_paths.PATHS[str(path)](like, run.model.space, frames, run.up)
     else:
         require(
             local_path(path, "--path").is_file(),

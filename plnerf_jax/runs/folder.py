@@ -33,7 +33,7 @@ FORMAT = 1
 _FREE = (
     *("Training.steps", "Training.log_every", "Training.checkpoint_every", "Training.preview_every"),
     *("Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
-    *("Data.dir", "Data.download_url", "Data.check_cameras", "Data.leave_out", "Evaluation."),
+    *("Data.dir", "Data.download_url", "Data.check_cameras", "Data.leave_out", "Data.leave_out_misposed", "Data.up"),
 )
 _OPTIONAL = ("colours", "views", "converted_from")  # Of a record.
 _LOCK = ".lock"
@@ -191,13 +191,17 @@ def check_same_settings(folder: Path, config: Config) -> None:
     changed = [
         f"{name} was {old.get(name, 'not bound')} and is now {new.get(name, 'not bound')}"
         for name in old | new
-        if (name in own or name in old.keys() & new) and old.get(name) != new.get(name) and not name.startswith(_FREE)
+        if (name in own or name in old.keys() & new) and old.get(name) != new.get(name) and not _is_free(name)
     ]
     require(
         not changed,
         f"{folder} holds a run with other settings: {'; '.join(changed)}. Use another --out_dir, "
         f"or resume it with --gin_configs={folder / 'config.gin'}.",
     )
+
+
+def _is_free(name: str) -> bool:
+    return name in _FREE or name.startswith("Evaluation.")
 
 
 def adopt(folder: Path, config: Config, record: Record) -> Record:

@@ -13,7 +13,7 @@ from plnerf_jax.meshing import clouds, fusion, meshes
 from plnerf_jax.meshing.clouds import Cloud
 from plnerf_jax.rendering.images import ImageRenderer
 from plnerf_jax.runs.memory import explaining_memory
-from plnerf_jax.runs.meshing import check_options
+from plnerf_jax.runs.meshing import check_options, knowing_up
 from plnerf_jax.runs.run import Run
 from plnerf_jax.system.errors import require, require_within
 
@@ -73,4 +73,4 @@ def fuse_mesh(
     fusion.libraries()
     cloud = extract_points(run, resolution, box)
     _log.info("Fusing %s points.", f"{len(cloud.points):,}")
-    return fusion.fuse(cloud, run.model.space, resolution, faces, smallest_piece, texture)
+    return knowing_up(fusion.fuse(cloud, run.model.space, resolution, faces, smallest_piece, texture), run)

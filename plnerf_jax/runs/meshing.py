@@ -43,7 +43,14 @@ def extract_mesh(
         box = box or meshes.fitted_box(probe.density, run.model.space.box, threshold)
         _log.info("Meshing from %s to %s.", *(np.round(corner, 4).tolist() for corner in box))
         mesh = meshes.without_small_pieces(meshes.extract(probe.density, box, resolution, threshold), smallest_piece)
-        return meshes.coloured(mesh, probe.colour)
+        return knowing_up(meshes.coloured(mesh, probe.colour), run)
+
+
+def knowing_up(mesh: trimesh.Trimesh, run: Run) -> trimesh.Trimesh:
+    """With the run's up in its metadata, by which a GLB file stands it upright."""
+    if run.cameras:
+        mesh.metadata["up"] = run.up.tolist()
+    return mesh
 
 
 def check_options(resolution: int, box: Box | None, smallest_piece: float = 0) -> None:
@@ -73,7 +80,7 @@ def read_reference(name: str) -> trimesh.Trimesh:
     path = local_path(name, "--reference")
     require(path.is_file(), f"The reference mesh {path} does not exist. Check --reference.")
     try:
-        mesh = trimesh.load_mesh(path, process=False)
+        mesh = files.read(path)
     except Exception as error:  # Each of trimesh's readers fails in its own way.
         raise UserError(f"Cannot read the mesh {path} ({error}). Save it as PLY, OBJ or GLB.") from error
     require(len(mesh.faces), f"{path} has no triangles. Give a mesh, not a point cloud.")

@@ -13,9 +13,11 @@ import jax
 import numpy as np
 
 from plnerf_jax.config import Config
+from plnerf_jax.evaluation import surfaces
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry import camera_paths
-from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.geometry.cameras import Camera, unit
+from plnerf_jax.geometry.up import find_up
 from plnerf_jax.rendering import supersampling
 from plnerf_jax.rendering.exposure import ExposureModel, exposed
 from plnerf_jax.rendering.ignored import in_rendering, on_rule
@@ -36,6 +38,7 @@ from plnerf_jax.training.capture import exposure, poses
 from plnerf_jax.training.step import State
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
+_GLIMPSE_SIDE = 32
 _log = logging.getLogger(__name__)
 
 
@@ -90,10 +93,30 @@ class Run:
             trained_on=config.data,
         )
 
+    @functools.cached_property
+    def up(self) -> np.ndarray:
+        """Up, in the input's frame: `Data.up`, or else what the cameras and the ground say."""
+        if self.config.data.up:
+            return unit(np.array(self.config.data.up, float))
+        space = self.model.space
+        return find_up(camera_paths.upright(self.cameras, space.up), space, self._visible_normals)
+
+    def with_up(self, up: Sequence[float] | np.ndarray | None) -> Self:
+        """The same run with this as `Data.up`. None changes nothing."""
+        if up is None:
+            return self
+        return dataclasses.replace(self, config=self.config.with_values({"Data.up": tuple(map(float, up))}))
+
+    def _visible_normals(self) -> np.ndarray:
+        cameras = [c.reduced(max(1, c.width / _GLIMPSE_SIDE)) for c in self.cameras[:: len(self.cameras) // 12 + 1]]
+        maps = [surfaces.DepthMap(camera, self.layers(camera, supersample=False).surface) for camera in cameras]
+        normals = np.concatenate([surfaces.normals(one)[one.distance > 0] for one in maps])
+        return normals[np.linalg.norm(normals, axis=1) > 0.5]
+
     @property
     def upright_cameras(self) -> list[Camera]:
         """The training cameras, rolled upright if their photos are stored sideways or upside down."""
-        return camera_paths.upright(self.cameras, self.model.space.up)
+        return camera_paths.upright(self.cameras, self.up)
 
     def skipping(self) -> Self:
         """The same run, rendered without querying the field in empty or occluded space."""
@@ -204,9 +227,9 @@ class Run:
             picture = supersampling.reduced(self._image_renderer.layers(finer), n)
         else:
             picture = self._image_renderer.layers(self.refined(camera))
-        if self._exposure is None:
+        if self.exposure is None:
             return picture
-        gain, background = np.exp(self._exposure(camera)), np.array(self.model.space.background)
+        gain, background = np.exp(self.exposure(camera)), np.array(self.model.space.background)
         return picture._replace(
             rgb=exposed(picture.rgb, picture.opacity, gain, background).clip(0, 1).astype(np.float32)
         )
@@ -227,7 +250,8 @@ class Run:
         return [space.input_pose(pose) for pose in refined]
 
     @functools.cached_property
-    def _exposure(self) -> ExposureModel | None:
+    def exposure(self) -> ExposureModel | None:
+        """What gives any camera its gains, under `Training.fit_exposure`."""
         gains = exposure.log_gains(self.params)
         return None if gains is None else ExposureModel(self.cameras, np.asarray(gains, float))
 

@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
 from scipy import ndimage
 
 from plnerf_jax.geometry.boxes import Box, as_box, as_tuples
-from plnerf_jax.geometry.camera_paths import mean_pose
+from plnerf_jax.geometry.camera_paths import focus, mean_pose, share_facing
 from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.space import Kind, Space
 from plnerf_jax.scenes import subject
@@ -55,21 +54,6 @@ def near_for(space: Space, cameras: Sequence[Camera]) -> float:
     """The paper's near plane for cameras this close to a bounded subject: 2, or 0.5 for close-ups."""
     closest = min(np.linalg.norm(space.normalise(camera.centre)) for camera in cameras)
     return (2.0 if closest > 3.5 else 0.5 if closest > 1.9 else 0.05) / space.scale
-
-
-def focus(cameras: Sequence[Camera]) -> Float[np.ndarray, "3"] | None:
-    """The point nearest to all the cameras' axes, or None if they are too near parallel to have one."""
-    forward = np.array([camera.forward for camera in cameras])
-    centres = np.array([camera.centre for camera in cameras])
-    across = np.eye(3) - forward[:, :, None] * forward[:, None, :]
-    if np.linalg.eigvalsh(across.mean(axis=0))[0] < 1e-3:
-        return None
-    return np.linalg.solve(across.sum(axis=0), np.einsum("nij,nj->i", across, centres))
-
-
-def share_facing(cameras: Sequence[Camera], point: np.ndarray, degrees: float = 60) -> float:
-    cosines = [unit(point - camera.centre) @ camera.forward for camera in cameras]
-    return float(np.mean(np.array(cosines) > np.cos(np.radians(degrees))))
 
 
 def look_backwards(cameras: Sequence[Camera]) -> bool:

@@ -59,10 +59,14 @@ class Data:
     upright_photos: bool = False  # The poses describe the photos as their EXIF orientation shows them, not as stored.
     leave_out: tuple[str, ...] = ()  # The names of training photos not to train on. The splits stay as they were.
     leave_out_misposed: bool = False  # A new run adds to `leave_out` the photos whose poses the check finds wrong.
+    # Which way is up in the scene's frame, for videos, the viewer, the web page and GLB files. It may be set after
+    # training.
+    up: Vector | None = None
 
     def __post_init__(self) -> None:
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
         local_path((self.dir or "").removeprefix("tfds:"), "Data.dir")
+        require(self.up is None or any(self.up), "Data.up (--up) has no length. Give a direction, such as 0 0 1.")
         require_at_least(self, 1, "downscale", "llff_factor", "box_margin")
         require_at_least(self, 0, "near", "holdout", "validation")
         require_positive(self, "far", "depth_unit", "focal_scale")

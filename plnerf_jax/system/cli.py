@@ -118,6 +118,9 @@ class Parser(argparse.ArgumentParser):
             help="a file of such bindings, such as fixed_step.gin; repeats",
         )
 
+    def add_up_flag(self) -> None:
+        self.add_argument("--up", type=float, nargs=3, metavar="X", help="up in the scene's frame, as Data.up says it")
+
     def add_rules_flag(self) -> None:
         self.add_argument(
             "--rules", nargs="+", default=[], metavar="NAME", help="more rules, such as log_linear or my_module.my_rule"

@@ -7,10 +7,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import jax
-import numpy as np
 import viser
 
-from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.camera_paths import vertical_angle
 from plnerf_jax.runs.inspecting import studied_rules
 from plnerf_jax.runs.run import Run
@@ -38,6 +36,7 @@ class Viewer:
         self.state: ViewerState | None = None
         self._renderers: dict[int, ProgressiveRenderer] = {}
         self._closed, self._threads = threading.Event(), list[threading.Thread]()
+        self._drawn: Run | None = None  # The first picture of another may have to be compiled.
         self._faults: set[str] = set()
         _log.info("The viewer is at %s", self.url)
 
@@ -54,6 +53,8 @@ class Viewer:
         if (state := self.state) is None:
             return False
         state.wake.clear()
+        state.set_busy(bool(state.requests) or (state.run is not self._drawn and bool(self.server.get_clients())))
+        self._drawn = state.run
         for key in list(state.requests):
             with self.forgiving():
                 state.requests.pop(key)()
@@ -64,6 +65,7 @@ class Viewer:
         for key, renderer in self._renderers.items():
             with self.forgiving():
                 self._send_picture(state, clients[key], renderer)
+        state.set_busy(False)
         return playing or any(renderer.busy for renderer in self._renderers.values())
 
     def serve(self) -> None:
@@ -107,13 +109,13 @@ class Viewer:
         with tabs.add_tab("Picture"):
             self._picture = PicturePanel(state, self._changed, self._rules)
         with tabs.add_tab("Photos"):
-            PhotosPanel(state)
+            self._photos = PhotosPanel(state)
         with tabs.add_tab("Path"):
             self._path = PathPanel(state)
         with tabs.add_tab("Ray"):
             self._ray = RayPanel(state, self._rules)
         first = run.upright_cameras[0]
-        server.scene.set_up_direction(np.array(run.model.space.axes) @ camera_paths.up_of(run.upright_cameras))
+        server.scene.set_up_direction(state.up)
         server.initial_camera.position, server.initial_camera.look_at = state.looking_as(first)
         server.initial_camera.fov = vertical_angle(first)
 
@@ -129,6 +131,7 @@ class Viewer:
         assert self.state is not None
         self.show(self._trained)
         self.state.say("; ".join(self.state.run.rebound))
+        self._photos.refresh()
         self._ray.refresh()
 
     def _send_picture(self, state: ViewerState, client: viser.ClientHandle, renderer: ProgressiveRenderer) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from plnerf_jax.evaluation.ray_plot import plot_ray
-from plnerf_jax.evaluation.ray_study import SHIFTS, RayStudy
+from plnerf_jax.evaluation.ray_study import MISSES, SHIFTS, RayStudy
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs.inspecting import inspect_ray
 from plnerf_jax.viewer.state import ViewerState, within
@@ -22,6 +22,8 @@ class RayPanel:
         self._on = gui.add_checkbox("Click a pixel to inspect it", False)
         self._shift = gui.add_slider("Shift the samples", 0.0, 1.0, 1 / SHIFTS, 0.5)
         self._plot = gui.add_image(np.zeros((1, 1, 3), np.uint8), format="png", visible=False)
+        self._line: Any = None
+        gui.add_button("Remove the ray").on_click(state.later(self._remove))
         self._shift.on_update(state.later(self._draw))
         state.server.scene.on_click()(state.later(self._click))
 
@@ -44,11 +46,18 @@ class RayPanel:
         along = np.array(space.axes) @ camera.through(np.array([[x * camera.width, y * camera.height]]))[0]
         ray = np.array([[start + 0.5 * along, start + 12 * along]])
         scene = self._state.server.scene
-        scene.add_line_segments("/ray", ray, (255, 0, 255), thickness=5, thickness_units="screen")
-        self._state.say(f"That ray's opacity is {study.cdf[-1]:.3f}.")
+        self._line = scene.add_line_segments("/ray", ray, (255, 0, 255), thickness=5, thickness_units="screen")
+        self._state.say(MISSES if study.misses else f"That ray's opacity is {study.cdf[-1]:.3f}.")
+
+    def _remove(self, _: Any) -> None:
+        if self._line:
+            self._line.remove()
+        self._line, self._pixel, self._study, self._plot.visible = None, None, None, False
 
     def _draw(self, _: Any) -> None:
-        if self._study:
+        if self._study and self._study.misses:
+            self._plot.visible = False
+        elif self._study:
             canvas = FigureCanvasAgg(plot_ray(self._study, within(self._shift.value, 0, 1)))
             canvas.draw()
             self._plot.image, self._plot.visible = np.asarray(canvas.buffer_rgba())[..., :3], True

@@ -24,8 +24,8 @@ class PathPanel:
         self._keyframes: list[Camera] = []
         self._drawn: list[Any] = []
         self._playing: tuple[Any, list[Camera], float] | None = None
-        gui.add_button("Add a keyframe here").on_click(state.later(self._add))
-        gui.add_button("Remove the last").on_click(state.later(self._remove))
+        gui.add_button("Add a keyframe here").on_click(state.at_once(self._add))
+        gui.add_button("Remove the last").on_click(state.at_once(self._remove))
         self._seconds = gui.add_number("Seconds", 4.0, min=0.1, max=_MOST_SECONDS, step=0.1)
         gui.add_button("Preview").on_click(state.later(self._preview))
         self._name = gui.add_text("Name", "path")
@@ -51,7 +51,9 @@ class PathPanel:
         self._draw()
 
     def _cameras(self) -> list[Camera]:
-        return camera_paths.through(self._keyframes, round(_FPS * within(self._seconds.value, 0.1, _MOST_SECONDS)))
+        return camera_paths.through(
+            list(self._keyframes), round(_FPS * within(self._seconds.value, 0.1, _MOST_SECONDS))
+        )
 
     def _preview(self, event: Any) -> None:
         self._playing = event.client, self._cameras(), time.monotonic()

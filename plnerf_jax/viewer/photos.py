@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from plnerf_jax.evaluation import metrics, pictures
+from plnerf_jax.geometry import camera_paths
 from plnerf_jax.runs import same_scene
 from plnerf_jax.scenes.scene import View
 from plnerf_jax.viewer.state import ViewerState, within
@@ -21,6 +22,7 @@ class PhotosPanel:
         self._number: Any = gui.add_number("Photo", 0, min=0, max=len(cameras) - 1, step=1)
         gui.add_button("Go to it").on_click(state.later(lambda event: self._visit(self._number.value, event)))
         self._compared = gui.add_image(np.zeros((1, 1, 3), np.uint8), label="Photo and render", visible=False)
+        self._visited: int | None = None
         group = state.server.scene.add_frame("/cameras", show_axes=False)
         drawn.on_update(lambda _: setattr(group, "visible", bool(drawn.value)))
         for i in range(0, len(cameras), -(-len(cameras) // _MOST_DRAWN)):
@@ -29,19 +31,30 @@ class PhotosPanel:
                 "thickness": 1.5,
                 "thickness_units": "screen",
                 "color": (90, 90, 90),
+                "variant": "filled",  # So that a click anywhere on it counts.
             }
             frustum = state.server.scene.add_camera_frustum(f"/cameras/{i}", **state.placed(cameras[i]), **style)
             frustum.on_click(state.later(functools.partial(self._visit, i)))
 
     def _visit(self, number: int, event: Any) -> None:
         run, index = self._state.run, int(within(number, 0, len(self._state.run.cameras) - 1))
-        self._number.value = index
-        self._state.move(event.client, run.refined(run.cameras[index]))
-        view = self._views[index]
+        self._number.value = self._visited = index
+        self._state.move(event.client, camera_paths.upright([run.refined(run.cameras[index])], run.up)[0])
+        self._state.say(self._compare(index))
+
+    def refresh(self) -> None:
+        """Renders the same photo's view from the run as it is now."""
+        if self._visited is not None:
+            self._compare(self._visited)
+
+    def _compare(self, index: int) -> str:
+        run, view = self._state.run, self._views[index]
         view = view.reduced(-(-max(view.size) // _SIDE))
         photo, rendered = over(view.rgba(), run.model.space.background), run.render(view.camera).rgb
         self._compared.image, self._compared.visible = pictures.to_bytes(np.hstack([photo, rendered])), True
-        self._state.say(f"{view.name}: {metrics.psnr(rendered, photo, view.mask()):.1f} dB")
+        score = f"{metrics.psnr(rendered, photo, view.mask()):.1f} dB"
+        self._compared.label = f"Photo and render, {score}"
+        return f"{view.name}: {score}"
 
     @functools.cached_property
     def _views(self) -> list[View]:

@@ -11,6 +11,9 @@ from scipy.spatial.transform import Rotation
 from plnerf_jax.geometry.camera_paths import vertical_angle, with_angle
 from plnerf_jax.geometry.cameras import FLIP_AXES, Camera
 from plnerf_jax.runs.run import Run
+from plnerf_jax.system.errors import UserError
+
+_READY, _BUSY = "ready", "working, which can take a minute"
 
 
 class ViewerState:
@@ -22,9 +25,27 @@ class ViewerState:
         self.requests: dict[object, Callable[[], None]] = {}
         # A text box, since markdown would interpret whatever a file's name holds.
         self.status: Any = server.gui.add_text("Status", "", multiline=True, disabled=True)
+        self._activity: Any = server.gui.add_text("Renderer", _READY, disabled=True)
+        self.up = np.array(run.model.space.axes) @ run.up
 
     def say(self, text: str) -> None:
         self.status.value = text
+
+    def set_busy(self, busy: bool) -> None:
+        if self._activity.value != (text := _BUSY if busy else _READY):
+            self._activity.value = text
+            self.server.flush()
+
+    def at_once(self, task: Callable[[Any], None]) -> Callable[[Any], Any]:
+        """A callback for a quick task that must see each event as it happens, even while the worker compiles."""
+
+        async def perform(event: Any) -> None:  # viser runs these in order with the camera's moves.
+            try:
+                task(event)
+            except UserError as error:
+                self.say(str(error))
+
+        return perform
 
     def later(self, task: Callable[[Any], None]) -> Callable[[Any], None]:
         """A callback that leaves `task` to the worker, in place of any earlier request for it."""
@@ -64,8 +85,7 @@ class ViewerState:
     def move(self, client: viser.ClientHandle, camera: Camera) -> None:
         with client.atomic():
             client.camera.position, client.camera.look_at = self.looking_as(camera)
-            # Keeps the camera's roll, which a position and a point ahead do not say.
-            client.camera.up_direction = np.array(self.run.model.space.axes) @ camera.camera_to_world[:, 1]
+            client.camera.up_direction = self.up  # It is also the axis that a drag orbits.
             client.camera.fov = vertical_angle(camera)
 
 

@@ -1,6 +1,7 @@
 """The viewer in Chromium. `make test-browser` runs these, and `make test` does not.
 
-They show a small run of the built-in scene, or each of the runs in PLNERF_VIEW_RUNS, which is like a PATH.
+They show a small run of a bounded, a forward-facing and an unbounded scene, or each of the runs in
+PLNERF_VIEW_RUNS, which is like a PATH.
 """
 
 import io
@@ -15,14 +16,16 @@ import jax
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from plnerf_jax import runs
+from plnerf_jax.scenes import builtin
+from plnerf_jax.system.files import read_json, write_json
+from tests import chromium
 from tests.helpers import ROOT, command, start
 
 SCREENSHOTS = ROOT / "runs" / "screenshots"
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-QUIET += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+KINDS = ("bounded", "forward", "unbounded")
 CANVAS = {"x": 0, "y": 0, "width": 1100, "height": 950}
 TRAINING = ["--gin_configs=instant.gin", "--steps=600", "--gin_bindings=Training.log_every=10", "--downscale=2"]
 AS_USERS_RUN_IT = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "0", "XLA_FLAGS": ""}
@@ -32,11 +35,8 @@ expect.set_options(timeout=180_000)
 
 @pytest.fixture(scope="module")
 def browser():
-    found = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if not found:
-        pytest.exit("These tests need Chromium on the PATH. On Debian: sudo apt-get install chromium", 2)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=found, args=[*QUIET, "--enable-unsafe-swiftshader"])
+    with chromium.launched() as one:
+        yield one
 
 
 @pytest.fixture
@@ -98,11 +98,88 @@ def choose(page, label, option):
     page.get_by_role("option", name=option, exact=True).click()
 
 
-@pytest.mark.parametrize("given", os.environ.get("PLNERF_VIEW_RUNS", "").split(os.pathsep))
-def test_flying_inspecting_and_saving_a_path(given, visit, request, tmp_path):
-    run = shutil.copytree(given or request.getfixturevalue("unwatched"), tmp_path / "run")
+@pytest.fixture(scope="module", params=os.environ.get("PLNERF_VIEW_RUNS", os.pathsep.join(KINDS)).split(os.pathsep))
+def given(request, tmp_path_factory):
+    if request.param not in KINDS:
+        return Path(request.param)
+    run, scene = tmp_path_factory.mktemp("runs") / request.param, builtin.folder(builtin.NAME)
+    if request.param == "forward":
+        scene = facing_forward(scene, run.with_name("scene"))
+    flags = f"--data_dir={scene}", f"--gin_bindings=Data.kind = {request.param!r}", f"--out_dir={run}"
+    command("plnerf_jax.train", *TRAINING, *flags, env=AS_USERS_RUN_IT)
+    return run
+
+
+def facing_forward(scene, folder):
+    """A copy with only the training photos that were taken from about where the first was."""
+    stored = read_json(shutil.copytree(scene, folder) / "transforms_train.json")
+    backs = np.array([frame["transform_matrix"] for frame in stored["frames"]])[:, :3, 2]
+    stored["frames"] = [stored["frames"][i] for i in np.argsort(-backs @ backs[0])[:6]]
+    write_json(folder / "transforms_train.json", stored)
+    return folder
+
+
+def test_a_setting_reaches_the_comparison_and_loses_no_keyframe_and_the_scene_stays_level(given, visit, tmp_path):
+    run = shutil.copytree(given, tmp_path / "run")
+    page, _ = visit("plnerf_jax.view", f"--run={run}")
+    status, activity = page.locator("textarea").first, row(page, "Renderer").locator("input")
+    settled(page, unlike=255)
+    page.get_by_role("tab", name="Photos").click()
+    page.get_by_role("button", name="Go to it").click()
+    expect(status).to_have_value(re.compile(r"\d dB"))
+    compared = page.locator("img[src^=blob]:visible")
+    before = compared.get_attribute("src")
+
+    page.get_by_role("tab", name="Picture").click()
+    row(page, "Fine samples").locator("input").fill("3")
+    choose(page, "Rule", "midpoint")
+    expect(activity).to_have_value(re.compile("working"))
+    page.get_by_role("tab", name="Path").click()
+    for _ in range(3):
+        page.get_by_role("button", name="Add a keyframe here").click()
+        drag(page, 25)
+        page.wait_for_timeout(1000)
+    row(page, "Seconds").locator("input").fill("0.1")
+    page.get_by_role("button", name="Save").click()
+    expect(status).to_have_value(re.compile("Saved"))
+    expect(activity).to_have_value("ready")
+    opened = runs.Run.open(run)
+    poses = np.array([camera.camera_to_world for camera in runs.camera_path(opened, run / "paths" / "path.json")])
+    assert np.abs(poses[:, :, 0] @ opened.up).max() < 0.01 and np.ptp(poses[:, :, 2] @ opened.up) < 0.01
+    assert (np.linalg.norm(np.diff(poses[:, :, 2], axis=0), axis=1) > 0.02).all()
+    page.get_by_role("tab", name="Photos").click()
+    expect(compared).not_to_have_attribute("src", before)
+
+
+def test_a_camera_is_clicked_on_its_face_and_a_ray_that_misses_says_so(visit, unwatched):
+    page, _ = visit("plnerf_jax.view", f"--run={unwatched}")
+    status, first = page.locator("textarea").first, settled(page, unlike=255)
+    page.mouse.move(750, 475)
+    for _ in range(3):  # Backing away brings the first camera into the middle of the view.
+        page.mouse.wheel(0, 120)
+    backed = settled(page, unlike=first)
+    page.screenshot(path=SCREENSHOTS / "cameras.png")
+    page.get_by_role("tab", name="Ray").click()
+    (inspecting := row(page, "Click a pixel to inspect it").locator("input")).check()
+    page.mouse.click(20, 20)
+    expect(status).to_have_value(re.compile("misses the scene's box"))
+    expect(page.locator("img[src^=blob]:visible")).to_have_count(0)
+
+    def magenta():
+        return (np.abs(settled(page, unlike=255) - (255, 0, 255)).max(axis=-1) < 80).sum()
+
+    assert magenta()
+    page.get_by_role("button", name="Remove the ray").click()
+    assert not magenta() and np.abs(canvas(page) - backed).mean() < 1
+    inspecting.uncheck()
+    page.mouse.click(750 + 30, 475)
+    expect(status).to_have_value(re.compile(r"\d dB"))
+
+
+def test_flying_inspecting_and_saving_a_path(given, visit, tmp_path):
+    run = shutil.copytree(given, tmp_path / "run")
     page, process = visit("plnerf_jax.view", f"--run={run}")
-    name, status = Path(given or "builtin").name, page.locator("textarea").first
+    name, status = given.name, page.locator("textarea").first
     page.get_by_role("tab", name="Photos").click()
     first = settled(page, unlike=255)
     page.get_by_role("button", name="Go to it").click()

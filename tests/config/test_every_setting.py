@@ -84,6 +84,7 @@ EXEMPT = {
     "Training.collapse_patience": "acts only on a run that has collapsed; see test_faults.py",
     "Training.dense_steps": "acts only once some cells are empty; see test_together.py",
     "Data.revision": "acts only on files that releases read differently; see tests/scenes",
+    "Data.up": "acts on videos, pages and GLB files; see test_up.py",
     "Data.upright_photos": "acts only on photos with an EXIF orientation; see test_orientation.py",
     "Data.leave_out_misposed": "acts only on photos with wrong poses; see test_alignment.py",
     "Evaluation.mesh": "acts only in the mesh command; see test_capture.py",

@@ -46,9 +46,14 @@ def test_the_colours_survive_each_format(name, tmp_path):
     assert np.abs(colours - (0.5 + found.vertices / 3)).mean() < 0.01
 
 
-def test_a_glbs_vertex_colours_are_linear(tmp_path):
-    files.write(trimesh.Trimesh(np.eye(3), [[0, 1, 2]], vertex_colors=[[0, 188, 255]] * 3), tmp_path / "a.glb")
-    assert trimesh.load_mesh(tmp_path / "a.glb").visual.vertex_colors[0].tolist() == [0, 128, 255, 255]
+def test_a_glb_stands_upright_and_has_linear_colours_on_a_matte_material(tmp_path):
+    mesh = trimesh.Trimesh(np.eye(3), [[0, 1, 2]], vertex_colors=[[3, 188, 255]] * 3, metadata={"up": [0, 0, -1]})
+    files.write(mesh, tmp_path / "a.glb")
+    (stored,) = trimesh.load_scene(tmp_path / "a.glb", process=False).geometry.values()
+    np.testing.assert_allclose(stored.visual.vertex_attributes["color"][0], [3 / 255 / 12.92, 0.5029, 1], rtol=1e-3)
+    assert stored.visual.material.metallicFactor == 0 and (stored.vertices == np.eye(3)).all()
+    np.testing.assert_allclose(trimesh.load_mesh(tmp_path / "a.glb", process=False).vertices[2], [0, -1, 0], atol=1e-6)
+    np.testing.assert_allclose(files.read(tmp_path / "a.glb").vertices, np.eye(3), atol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["unbounded", "forward"])

@@ -16,6 +16,13 @@ from tests.helpers import Balls, ring_of_cameras
 CENTRE = np.array([0.2, -0.1, 0.3])
 
 
+def colours_in(path):
+    (stored,) = trimesh.load_scene(path, process=False).geometry.values()
+    return (
+        255 * stored.visual.vertex_attributes["color"] if path.suffix == ".glb" else stored.visual.vertex_colors[:, :3]
+    )
+
+
 def run_of(field, scale=1.0, shift=(0, 0, 0), kind="bounded"):
     box = as_box(np.array(shift) - 1.5 * scale, np.array(shift) + 1.5 * scale)
     space = Space(kind, 2 * scale, 6 * scale, box, centre=shift, scale=1 / scale)
@@ -45,7 +52,7 @@ def test_each_file_format_keeps_the_vertices_and_colours(tmp_path):
         np.testing.assert_allclose(again.triangles, mesh.triangles, atol=1e-5)
         srgb = mesh.visual.vertex_colors[mesh.faces]
         stored = 255 * ((srgb / 255 + 0.055) / 1.055) ** 2.4 if suffix == ".glb" else srgb
-        np.testing.assert_allclose(again.visual.vertex_colors[again.faces], stored, atol=1)
+        np.testing.assert_allclose(colours_in(tmp_path / f"ball{suffix}")[again.faces], stored[..., :3], atol=1)
     with pytest.raises(UserError, match=".ply or .obj or .glb"):
         meshing.save_mesh(mesh, tmp_path / "ball.stl")
 
@@ -71,4 +78,4 @@ def test_a_mesh_in_a_maps_coordinates_keeps_its_precision(suffix, tmp_path):
     files.write(mesh, tmp_path / f"mesh{suffix}")
     found = trimesh.load_mesh(tmp_path / f"mesh{suffix}", process=False)
     np.testing.assert_allclose(found.triangles, mesh.triangles, rtol=0, atol=1e-5)
-    assert found.visual.vertex_colors.min() == 255
+    assert colours_in(tmp_path / f"mesh{suffix}").min() == 255

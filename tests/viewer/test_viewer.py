@@ -114,10 +114,11 @@ def test_a_saved_path_renders_as_the_viewer_showed_it_at_any_distance(distance, 
     assert shown.opacity.max() > 0.8 and trained.seen_from([camera]).render(camera).opacity.max() > 0.8
 
 
-def test_going_to_a_camera_keeps_its_roll(viewer, visitor, trained):
-    pose = trained.cameras[0].camera_to_world[:, [1, 0, 2, 3]] * [1, -1, 1, 1]
-    viewer.state.move(visitor, trained.cameras[0].moved(pose))
+def test_going_to_a_rolled_camera_keeps_the_orbits_axis_upright(viewer, visitor, trained):
+    pose = trained.cameras[0].camera_to_world
+    viewer.state.move(visitor, trained.cameras[0].moved(pose[:, [1, 0, 2, 3]] * [1, -1, 1, 1]))
     seen = visitor.camera
+    np.testing.assert_allclose(seen.up_direction, [0, 0, 1], atol=1e-6)
     np.testing.assert_allclose(
         trained.model.space.input_pose(look_at(seen.position, seen.look_at, seen.up_direction)), pose, atol=1e-6
     )

@@ -22,8 +22,8 @@ from plnerf_jax.volume.lastaxis import rank, take
 from plnerf_jax.volume.rules import Rule
 
 _UNLIKELY = 1e-4  # Added to a probability before its logarithm.
-_THINNING, _LEAD = 0.6, 0.3  # See `_widened`.
-_EMPTY = 1e-3  # An image leaves out the rays to which the first proposal gives less opacity than this.
+THINNING, LEAD = 0.6, 0.3  # See `_widened`.
+EMPTY = 1e-3  # An image leaves out the rays to which the first proposal gives less opacity than this.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Deferred(Guided):
         return [first, second, _shade(context, params["fine"], s, nodes)]
 
     def may_hit(self, context: RenderContext, params: Params) -> Bool[Array, "rays"]:
-        return ~(self._first_pass(context, params).opacity < _EMPTY)  # So that a NaN still shows.
+        return ~(self._first_pass(context, params).opacity < EMPTY)  # So that a NaN still shows.
 
     def _first_pass(self, context: RenderContext, params: Params) -> Pass:
         s = context.along(evenly_spaced(context, 0, context.renderer.num_coarse))
@@ -130,8 +130,8 @@ def _widened(s: Float[Array, "rays n"], tau: Float[Array, "rays n"], rule: Rule)
     A surface can move only if samples lie before and behind it. So the proposal's density is thinned, each
     interval takes some of the next one's weight, and the square root lifts the tails.
     """
-    w = fusion_barrier(weights)(s, _THINNING * tau, rule)
-    return jnp.sqrt(w + _LEAD * jnp.pad(w[:, 1:], ((0, 0), (0, 1))))
+    w = fusion_barrier(weights)(s, THINNING * tau, rule)
+    return jnp.sqrt(w + LEAD * jnp.pad(w[:, 1:], ((0, 0), (0, 1))))
 
 
 def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], nodes: Nodes) -> Pass:

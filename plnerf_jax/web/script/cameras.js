@@ -1,0 +1,39 @@
+// What a view takes from the training cameras. Mirrors runs/run.py, rendering/exposure.py and supersampling.py.
+
+/** A point of the input's frame, in the normal one. */
+function normalised({ space }, point) {
+  return space.axes.map((axis) => dot(axis, minus(point, space.centre)) * space.scale);
+}
+
+/** A training camera's refined pose, or any other as it is. */
+function refined(scene, pose) {
+  const isThis = ([given]) => norm(minus(columns(given).flat(), pose.flat())) < 1e-8 * (1 + norm(pose[3]));
+  const pair = scene.refined.find(isThis);
+  return pair ? columns(pair[1]) : pose;
+}
+
+/** The gain on each channel: a weighted mean over the nearest training cameras. */
+function exposureGain({ exposure }, pose) {
+  if (!exposure) return [1, 1, 1];
+  const here = [...scaled(pose[3], 1 / exposure.size), ...scaled(pose[2], -exposure.turn)];
+  const nearest = exposure.positions
+    .map((position, i) => ({ gap: norm(minus(position, here)), gain: exposure.log_gains[i] }))
+    .sort((a, b) => a.gap - b.gap)
+    .slice(0, exposure.count);
+  if (nearest[0].gap < 1e-9) return nearest[0].gain.map(Math.exp);
+  const shares = nearest.map(({ gap }) => gap ** -exposure.power);
+  const sum = nearest.reduce((total, { gain }, i) => plus(total, gain, shares[i]), [0, 0, 0]);
+  return scaled(sum, exposure.shrink / shares.reduce((a, b) => a + b)).map(Math.exp);
+}
+
+/** How many of the training photos' pixels fit across one of this view's. */
+function raysAcross(scene, view) {
+  const away = scene.constants.ISOLATED ? norm(minus(normalised(scene, view.pose[3]), scene.space.middle)) : 1;
+  return clamp(Math.round(away / Math.sqrt(view.fx * view.fy) / scene.footprint), 1, scene.supersample);
+}
+
+/** The same view at another size. */
+function resized(view, width, height) {
+  const [x, y] = [width / view.width, height / view.height];
+  return { ...view, width, height, fx: view.fx * x, fy: view.fy * y, cx: view.cx * x, cy: view.cy * y };
+}
