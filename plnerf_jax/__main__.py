@@ -12,8 +12,22 @@ from plnerf_jax.system.errors import suggest
 from plnerf_jax.system.sources import PACKAGE, PRESETS
 
 # In the order in which they are usually needed.
-COMMANDS = ("train", "eval", "render", "view", "export", "mesh", "sweep", "compare", "study")
-COMMANDS += ("fetch", "pose", "check", "convert", "doctor")
+COMMANDS = (
+    "train",
+    "eval",
+    "render",
+    "view",
+    "export",
+    "mesh",
+    "sweep",
+    "compare",
+    "study",
+    "fetch",
+    "pose",
+    "check",
+    "convert",
+    "doctor",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

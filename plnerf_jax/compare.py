@@ -34,8 +34,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         if isinstance(item, str):
             views.append(ChosenView(item))
         else:
-            name, boxes = views.pop() if views else ChosenView()
-            views.append(ChosenView(name, [*boxes, item]))
+            last = views.pop() if views else ChosenView()
+            views.append(last._replace(boxes=[*last.boxes, item]))
     metrics = [name for word in flags.metrics for name in word.split(",")]
     comparing.compare(
         flags.run,

@@ -175,6 +175,9 @@ def test_the_commands_run(page, trained, scene_dir, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("RUN", "OTHER"):
         shutil.copytree(trained.folder, name)
+    if page.name == "web.md":
+        shutil.rmtree("RUN")
+        runs.train(tiny_config(scene_dir, preset="instant.gin"), "RUN")
     monkeypatch.setattr(download, "fetch", lambda _, scratch, **__: shutil.copytree(scene_dir, scratch / "scene"))
     monkeypatch.setattr(lpips_weights, "read", mock.Mock(side_effect=UserError("No weights.")))
     monkeypatch.setattr(sweep, "estimate", lambda *_: Estimate(1, 1, 1, "cpu"))
@@ -213,7 +216,7 @@ def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
     """Each in a process of its own, with nothing left out or shrunk but the photos and the minutes."""
     for i, t in enumerate(phone.STEPS):
         phone.save(phone.photo(t), tmp_path / "PHOTOS_OR_VIDEO" / f"{i}.jpg")
-    training, scoring = (line for line in commands(ROOT / "README.md") if "runs/mine" in str(line))
+    training, scoring, exporting = (line for line in commands(ROOT / "README.md") if "runs/mine" in str(line))
     (minutes,) = (flag for flag in training if flag.startswith("--minutes="))
 
     def trained_for(shorter):
@@ -226,6 +229,7 @@ def test_the_readmes_commands_go_from_photos_to_scores(tmp_path):
         said, status = trained_for(advice[1])
     assert status == 0 and "http://127.0.0.1:" in said and "Traceback" not in said, said
     command(*scoring, devices=1, cwd=tmp_path)
+    assert "Wrote scene.html" in command(*exporting, devices=1, cwd=tmp_path)
 
     run = runs.Run.open(tmp_path / "runs" / "mine")
     phone.assert_posed(run.folder / "scene")

@@ -28,13 +28,14 @@ def parser_of(name):
 
 
 def words(action, value):
+    value = ",".join([value] * 4) if "," in (action.metavar or "") else value
     return [action.option_strings[0], *[value] * (action.nargs if isinstance(action.nargs, int) else 1)]
 
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_repeated_flag_is_kept_or_refused(name):
     parser, refused = parser_of(name), 0
-    for action in (action for action in parser._actions if action.nargs != 0):
+    for action in (action for action in parser._actions if action.nargs != 0 and action.option_strings):
         first, second = (words(action, value) for value in list(action.choices or "12")[:2])
         once, twice = (getattr(parser.parse(line), action.dest) for line in (first, first + first))
         if twice != once:
@@ -77,7 +78,7 @@ def test_a_huge_size_is_refused_by_name(name, flag, tmp_path):
 
 
 def test_a_flag_that_the_others_leave_idle_says_so(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(runs, "train", lambda *_: mock.Mock(seconds=0))
+    monkeypatch.setattr(runs, "train", lambda *_, **__: mock.Mock(seconds=0))
     monkeypatch.setattr(sweeps, "report", lambda _: [])
     train.main(["--gin_configs=fast.gin", "--port=8080"])
     sweep.main(["--report", f"--out_dir={tmp_path}", "--steps=5", "--slurm"])

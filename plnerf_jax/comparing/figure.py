@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _COLOURS = ("#e6194b", "#0082c8", "#3cb44b", "#f58231")
 _PANEL, _GAP, _MARGIN = 1.7, 0.04, 0.2  # In inches.
-_TEXT = {"fontsize": 9, "parse_math": False}
+_TEXT: dict[str, Any] = {"fontsize": 9, "parse_math": False}
 
 
 def drawn(rows: Sequence[Row], methods: Sequence[str]) -> "Figure":

@@ -82,6 +82,7 @@ ELSEWHERE = {
         "rendering.strategies.hooks",
         "rendering.strategies",
     ),
+    "runs.budget": ("training.timing",),
     "scenes.images": ("volume.compositing",),
     "system.devices": ("compat.platforms",),
     "training.capture.planarity": ("compat.drawing",),

@@ -39,17 +39,16 @@ def find_up(cameras: Sequence[Camera], space: Space, normals: Callable[[], Float
         sideways_on = abs(axes[:, 2] @ mean_back) < 0.3
         if sideways_on and (width > 1 or (length > 1.5 and mean_back[2] > _ALIKE)):
             return mean_back
-        if (
-            sideways_on
-            and width > 0.3
-            and (ground := _ground(normals()))[1] > _FLAT_GROUND
-            and ground[0] @ mean_back > _ALIKE
-        ):
-            return ground[0]
+        if sideways_on and width > 0.3:
+            ground, share = _ground(normals())
+            if share > _FLAT_GROUND and ground @ mean_back > _ALIKE:
+                return ground
         if length > max(1, 5 * width) and abs(axes[:, 2] @ mean_back) > 0.7:  # They travel ahead, over level ground.
             return unit(mean_top - axes[:, 2] * (axes[:, 2] @ mean_top))
-    if np.linalg.norm(mean_top) < 0.5 and (ground := _ground(normals()))[1] > _LEAST_GROUND:  # Rolled at random.
-        return ground[0]
+    if np.linalg.norm(mean_top) < 0.5:  # They are rolled at random.
+        ground, share = _ground(normals())
+        if share > _LEAST_GROUND:
+            return ground
     return unit(mean_top if np.linalg.norm(mean_top) > 1e-6 else top[0])
 
 

@@ -6,8 +6,16 @@ Settings = Mapping[str, str]
 
 _TELLING = ("Model.field", "Renderer.quadrature", "Renderer.sampler", "Renderer.strategy")
 # These say which scene or which repeat a run is, or change nothing that it learns.
-_NO_METHOD = ("Data.dir", "Evaluation.", "Training.seed", "Training.planned_lengths", "Renderer.block_size")
-_NO_METHOD += ("Training.log_every", "Training.checkpoint_every", "Training.preview_every")
+_NO_METHOD = (
+    "Data.dir",
+    "Evaluation.",
+    "Training.seed",
+    "Training.planned_lengths",
+    "Renderer.block_size",
+    "Training.log_every",
+    "Training.checkpoint_every",
+    "Training.preview_every",
+)
 
 
 def method_names(settings: Sequence[Settings], scenes: Sequence[object]) -> list[str]:

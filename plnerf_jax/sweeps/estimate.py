@@ -54,7 +54,7 @@ def costs_of(jobs: Sequence[Job], stand_in: bool = False) -> list[tuple[float, f
     devices.prepare()
     scenes: dict[object, Scene] = {}
     paces: dict[object, timing.Pace] = {}
-    costs = []
+    costs: list[tuple[float, float]] = []
     for job in jobs:
         config = load_stored(job.gin)
         data = dataclasses.replace(config.data, dir=None) if stand_in else config.data

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -41,8 +42,8 @@ def check_rule(
     x = s[:, :1] + u * (s[:, -1:] - s[:, :1])
 
     @jax.jit
-    def results(tau: Array) -> tuple[Array, ...]:
-        grey = composite(s, tau, np.full((*s.shape, 1), 0.3), rule, 0.3).rgb
+    def results(tau: Array, s: Any = s, x: Any = x, u: Any = u) -> tuple[Array, ...]:
+        grey = composite(s, tau, jnp.full((*s.shape, 1), 0.3), rule, 0.3).rgb
         return weights(s, tau, rule), cdf(s, tau, x, rule), precise(s, tau, u, rule), grey
 
     found_weights, found_cdf, drawn, grey = map(np.asarray, results(tau))
@@ -71,7 +72,7 @@ def check_rule(
 
 def _integrated_cdf(s: np.ndarray, tau: np.ndarray, rule: Rule, density: Any) -> Callable[[np.ndarray], np.ndarray]:
     """F(x), from Gauss-Legendre points in many small steps of each piece. It calls none of the rule's integrals."""
-    shape = profile(jax.numpy.asarray(tau), rule)
+    shape = profile(jnp.asarray(tau), rule)
     pieces = [(tau[:, :-1], tau[:, 1:])] if density else shape.pieces
     density = density or shape.curve.density
     points, shares = np.array(gauss(4)).T

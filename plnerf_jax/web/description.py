@@ -80,13 +80,18 @@ def described(model: Model, params: Params, depth_range: tuple[float, float]) ->
         "space": {"axes": space.axes, "centre": space.centre, "scale": space.scale, "middle": constants["MIDDLE"]},
         "network": _layers(model.field, params["fine"]),
         "rule": model.renderer.quadrature.__name__,
-        "samples": model.renderer.num_fine,
+        "samples": _samples(model),
     }
     return Description(scene, {"features": features, "densities": densities})
 
 
 def read(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _samples(model: Model) -> int:
+    assert isinstance(model.strategy, deferred.Deferred)
+    return model.renderer.num_fine * model.strategy.image_factor
 
 
 def _of_space(model: Model) -> dict[str, Any]:
@@ -118,7 +123,7 @@ def _of_sampling(model: Model) -> dict[str, Any]:
         "NUM_COARSE": renderer.num_coarse,
         "NUM_BETWEEN": strategy.num_between,
         "MOST_PROPOSED": proposed,
-        "MOST_SAMPLES": max(proposed, renderer.num_fine, _MOST_SAMPLES),
+        "MOST_SAMPLES": max(proposed, _samples(model), _MOST_SAMPLES),
         "OPAQUE_FAR": model.opaque_far,
         "PRECISE": renderer.sampler is sampling.precise,
         "CENTRE_BINS": renderer.centre_bins,

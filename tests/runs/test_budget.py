@@ -59,7 +59,9 @@ def test_a_papers_preset_gets_only_its_steps(preset, per_step, mean, scene_dir, 
 def test_a_later_compilation_is_not_taken_for_step_time(scene_dir, clock):
     clock.compiles_at = {0, 40, 90}
     settings = tiny_config(scene_dir)
-    assert budget._timed(settings, load_scene(settings.data), None, 2.0).step == pytest.approx(0.01)
+    assert timing.pace(Model(settings.field, settings.renderer), settings.training, None, 2.0).step == pytest.approx(
+        0.01
+    )
 
 
 def test_the_model_is_checked_at_the_size_that_the_budget_gives_it(scene_dir, clock, monkeypatch):
@@ -150,7 +152,9 @@ def test_the_trial_trains_every_stage(scene_dir, monkeypatch):
     settings, stages = tiny_config(scene_dir, preset="fast.gin"), []
     monkeypatch.setattr(Trainer, "_compile_next_stage", lambda self: stages.append(self.model.field.stage))
     scene = load_scene(settings.data)
-    pace = budget._timed(settings, scene, Pixels(scene.views("train")), 0.0)
+    pace = timing.pace(
+        Model(settings.field, settings.renderer, scene.space), settings.training, Pixels(scene.views("train")), 0.0
+    )
     assert stages == [0, 0, 1, 1] and 0 < pace.step < pace.compiling
 
 

@@ -23,7 +23,7 @@ from tests.helpers import ring_of_cameras
 
 SMALL = ["FeatureGrid.levels = 3", "FeatureGrid.coarsest = 3", "FeatureGrid.resolution = 20", "FeatureGrid.width = 10"]
 SMALL += ["FeatureGrid.table_bits = 11", "deferred.coarse_resolution = 5", "deferred.resolution = 9"]
-SMALL += ["Renderer.num_coarse = 12", "deferred.num_between = 8", "Renderer.num_fine = 6"]
+SMALL += ["Renderer.num_coarse = 12", "deferred.num_between = 8", "Renderer.num_fine = 3"]
 FORWARD = Space("forward", 1, 1000, centre=(0, 0, 2), ndc_zoom=(2.8, 3.7), ndc_reach=(1.5, 1.5), background=(0, 0, 0))
 SCENES = {
     "bounded": (Space(isolated=True), []),
@@ -104,7 +104,7 @@ def test_the_page_renders_as_python_does(kind, opened):
 )
 def test_each_rule_and_sampler_is_mirrored(kind, rule, sampler, opened):
     run = made_up(kind).with_bindings([f"Renderer.sampler = @{sampler}"])
-    wanted = run.with_bindings([f"Renderer.quadrature = @{rule}", "Renderer.num_fine = 4"]).render(run.cameras[2]).rgb
+    wanted = run.with_bindings([f"Renderer.quadrature = @{rule}", "Renderer.num_fine = 2"]).render(run.cameras[2]).rgb
     page = opened(run)
     assert_alike(chromium.rendered(page, run.cameras[2], rule=rule, samples=4), wanted)
     assert psnr(chromium.rendered(page, run.cameras[2], samples=4), wanted) < 48  # So the rules can be told apart.

@@ -39,6 +39,8 @@ class Deferred(Guided):
     rate_factor: float = 6.0  # Multiplies the grids' learning rate.
     spread: float = 0.03  # The share of samples spread along the whole ray, so that density can appear anywhere.
     annealed_by: float = 0.05  # The fraction of the run over which `spread` comes down from a half.
+    # An image that is not jittered takes this many times `Renderer.num_fine` samples, which smooths its silhouettes.
+    image_factor: int = 1
 
     name: ClassVar[str] = "deferred"
     training_blocks: ClassVar[int] = 4
@@ -68,6 +70,7 @@ class Deferred(Guided):
 
     def check(self, renderer: Renderer) -> None:
         super().check(renderer)
+        require(self.image_factor >= 1, f"deferred.image_factor is {self.image_factor}. Set it to 1 or more.")
         require(
             min(self.coarse_resolution, self.num_between) >= 2,
             "Set deferred.coarse_resolution and deferred.num_between to 2 or more.",
@@ -89,7 +92,8 @@ class Deferred(Guided):
         guide = dataclasses.replace(context, rays=jax.lax.stop_gradient(context.rays))
         first = self._first_pass(guide, params)
         second = self._propose(guide, params, "second_proposal", *self._draw(guide, first, self.num_between, stream=1))
-        s, nodes = self._draw(guide, second, context.renderer.num_fine, stream=2)
+        count = context.renderer.num_fine * (self.image_factor if context.keys is None else 1)
+        s, nodes = self._draw(guide, second, count, stream=2)
         return [first, second, _shade(context, params["fine"], s, nodes)]
 
     def may_hit(self, context: RenderContext, params: Params) -> Bool[Array, "rays"]:
