@@ -78,7 +78,7 @@ def _list(plan: Plan, folder: Path, parallel: int | None) -> None:
     words = "" if "hours" in (words := in_words(found.seconds)) else f" ({words})"
     print(
         f"On this machine's {found.platform.upper()}, {found.workers} at a time, that takes about "
-        f"{found.seconds / 3600:,.1f} hours{words}, and {found.bytes / 1e9:,.2f} GB of disk."
+        f"{found.seconds / 3600:,.1f} hours{words}, and {found.bytes / 1e9:.3g} GB of disk."
     )
 
 

@@ -43,7 +43,7 @@ class Deadline:
         left = timing.agreed((self._end - time.perf_counter()) / pace)
         length = max(step + int(left), int(step / _MOST_DONE) + 1)
         self._since = step, trainer.seconds, programs
-        self._shares = [share for share in self._shares if share * length > step]
+        self._shares = [share for share in self._shares[1:] if share * length > step]
         if abs(length - training.steps) < _LEAST_CHANGE * training.steps:
             return training
         if traced.calls_users_code(trainer.model, training):  # Each length is then compiled anew, so one has to do.

@@ -26,7 +26,7 @@ def test_the_ablation_is_two_by_two_at_equal_samples(tmp_path, capsys, monkeypat
     assert {(c.renderer.num_coarse, c.renderer.num_fine) for c in configs} == {(24, 24)}
     assert sweep.main(["--gin_configs=sampling_ablation.gin", "--dry_run", f"--out_dir={tmp_path / 'out'}"]) == 0
     said = capsys.readouterr().out
-    assert "12 runs" in said and "288.0 hours (12.0 days), and 2.50 GB" in said and not list(tmp_path.iterdir())
+    assert "12 runs" in said and "288.0 hours (12.0 days), and 2.5 GB" in said and not list(tmp_path.iterdir())
 
 
 def test_scenes_have_their_own_bindings_and_labels_their_own_seeds():

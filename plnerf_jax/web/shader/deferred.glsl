@@ -7,8 +7,8 @@ uniform vec3 gain;
 out vec4 pixel;
 
 const float WALL = 1e10;
-const float HIDDEN = 30.0;  // Past this optical depth, a proposal gives an interval no mass to speak of.
-const float SPENT = 1e-4;  // A ray stops once its transmittance is below this.
+const float HIDDEN = 12.0;  // Past this optical depth, a proposal gives an interval no mass to speak of.
+const float SPENT = 1e-3;  // A ray stops once its transmittance is below this.
 const int ENDS = OPAQUE_FAR ? 3 : 2;  // The nodes that a pass has besides its samples.
 
 // The present pass. Its samples are `s[1]` to `s[count]`.
