@@ -43,7 +43,9 @@ def edited(text: str, edits: dict[str, str]) -> str:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("experiments.benchmarks.page", __doc__)
     parser.add_argument("--run", required=True)
-    parser.add_argument("--rounds", type=int, default=3, help="of timing a view 160 pixels wide")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help="of timing a view 160 pixels wide; 0 counts and times nothing"
+    )
     flags = parser.parse(argv)
     run = runs.Run.open(flags.run).roaming()
     text, view = runs.web_page(run).text, same_scene.load(run, "test").views("test")[0]
@@ -67,6 +69,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(
             f"{psnr(shown, ours):.1f} dB from ours. On the photo: {psnr(shown, photo):.2f} and {psnr(ours, photo):.2f}."
         )
+        if not flags.rounds:
+            return
         variants = {"without early exits": WITHOUT_EXITS, "as exported": {}}
         pages, seconds = {name: opened(edits) for name, edits in variants.items()}, {name: [] for name in variants}
         for name in [*variants] * flags.rounds:

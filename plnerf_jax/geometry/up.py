@@ -34,7 +34,9 @@ def find_up(cameras: Sequence[Camera], space: Space, normals: Callable[[], Float
     if np.median(back @ mean_back) > _ALIKE:  # They all look one way.
         offsets = centres - centres.mean(axis=0)
         variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
-        _, width, length = np.sqrt(12 * np.abs(variances)) / space.near
+        # About how far off the nearest things are. Only a forward-facing scene's near plane is sure to say that.
+        to_middle = np.linalg.norm(centres.mean(axis=0) - space.centre)
+        _, width, length = np.sqrt(12 * np.abs(variances)) / max(space.near, to_middle / 2, 1e-12)
         # No one can cover as much height in front of a wall as a drone covers ground.
         sideways_on = abs(axes[:, 2] @ mean_back) < 0.3
         if sideways_on and (width > 1 or (length > 1.5 and mean_back[2] > _ALIKE)):

@@ -59,11 +59,11 @@ def described(model: Model, params: Params, depth_range: tuple[float, float]) ->
     """`depth_range` has the distances, in the input's units, that the ends of the colour map stand for."""
     import matplotlib
 
-    def table(name: str, channels: int) -> list[Quantised]:
-        levels: Any = model.modules[name].table_levels()
-        return list(tables.quantised(np.asarray(params[name]["table"]), levels, channels))
+    def table(name: str) -> tuple[np.ndarray, Any]:
+        return params[name]["table"], model.modules[name].table_levels()
 
-    features, densities = table("fine", 4), table("first_proposal", 1) + table("second_proposal", 1)
+    features = list(tables.of_features(*table("fine")))
+    densities = [*tables.of_densities(*table("first_proposal")), *tables.of_densities(*table("second_proposal"))]
     constants = _of_space(model) | _of_sampling(model) | _of_tables(model.field, params["fine"], features, densities)
     constants["DEPTH_RANGE"] = tuple(model.space.scale * distance for distance in depth_range)
     constants["DEPTH_COLOURS"] = [

@@ -20,7 +20,7 @@ class Renderer {
 
   async load(onBlock) {
     await loadTable(this.gl, "features", 4, 0, onBlock);
-    await loadTable(this.gl, "densities", 1, 1, onBlock);
+    await loadTable(this.gl, "densities", 2, 1, onBlock);
   }
 
   /** Shows the view on the canvas, unless `outdated()` becomes true first. */

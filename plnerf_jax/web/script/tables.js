@@ -14,7 +14,7 @@ async function inflated(element) {
 /** Binds the table of this name to a texture unit. Each of its blocks is a layer, one channel after another. */
 async function loadTable(gl, name, channels, unit, onBlock) {
   const blocks = [...document.querySelectorAll(`script[data-table=${name}]`)];
-  const [stored, given] = channels === 1 ? [gl.R8, gl.RED] : [gl.RGBA8, gl.RGBA];
+  const [stored, given] = channels === 2 ? [gl.RG8, gl.RG] : [gl.RGBA8, gl.RGBA];
   gl.activeTexture(gl.TEXTURE0 + unit);
   gl.bindTexture(gl.TEXTURE_2D_ARRAY, gl.createTexture());
   gl.texParameteri(gl.TEXTURE_2D_ARRAY, gl.TEXTURE_MIN_FILTER, gl.NEAREST);

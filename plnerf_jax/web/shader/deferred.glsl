@@ -31,7 +31,8 @@ float propose(Ray ray, int firstLevel, int endLevel) {
       vec3 point = inUnitCube(pointAt(ray, s[i]).xyz);
       float raw = 0.0;
       for (int j = firstLevel; j < endLevel; j++) {
-        raw += PROPOSAL_LOW[j] + PROPOSAL_RANGE[j] * blended(densityRows, PROPOSAL_LEVELS[j], false, point).x;
+        vec4 bytes = blended(densityRows, PROPOSAL_LEVELS[j], false, point);
+        raw += PROPOSAL_LOW[j] + PROPOSAL_RANGE[j] * (bytes.x + bytes.y / 255.0);
       }
       tau[i] = activation(raw);
     }
