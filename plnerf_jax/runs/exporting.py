@@ -58,7 +58,7 @@ def web_page(run: Run, title: str | None = None, path: str | Path | None = None)
     shown = {
         "start": {
             "pose": first.camera_to_world,
-            "focal": first.fy / min(first.width, first.height),
+            "focal": (first.fx / first.width, first.fy / first.height),
             "distance": _to_subject(run, first, glimpse.median),
         },
         "up": run.up,

@@ -53,15 +53,16 @@ class Viewer:
         if (state := self.state) is None:
             return False
         state.wake.clear()
-        state.set_busy(bool(state.requests) or (state.run is not self._drawn and bool(self.server.get_clients())))
-        self._drawn = state.run
+        clients, playing = self.server.get_clients(), False
+        state.set_busy(bool(state.requests) or (bool(clients) and state.run is not self._drawn))
+        self._drawn = state.run if clients else self._drawn
         for key in list(state.requests):
             with self.forgiving():
                 state.requests.pop(key)()
-        clients, playing = self.server.get_clients(), False
         self._renderers = {key: self._renderers.get(key) or ProgressiveRenderer() for key in clients}
         with self.forgiving():
             playing = self._path.play()
+            self._photos.hide_near(clients.values())
         for key, renderer in self._renderers.items():
             with self.forgiving():
                 self._send_picture(state, clients[key], renderer)

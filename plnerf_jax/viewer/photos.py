@@ -1,6 +1,7 @@
 """The training cameras, and the panel that compares one with its photo."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from plnerf_jax.viewer.state import ViewerState, within
 from plnerf_jax.volume.compositing import over
 
 _MOST_DRAWN, _SIDE = 150, 240
+_NEAREST = 0.4  # In the normal frame.
 
 
 class PhotosPanel:
@@ -23,6 +25,7 @@ class PhotosPanel:
         gui.add_button("Go to it").on_click(state.later(lambda event: self._visit(self._number.value, event)))
         self._compared = gui.add_image(np.zeros((1, 1, 3), np.uint8), label="Photo and render", visible=False)
         self._visited: int | None = None
+        self._frustums: list[Any] = []
         group = state.server.scene.add_frame("/cameras", show_axes=False)
         drawn.on_update(lambda _: setattr(group, "visible", bool(drawn.value)))
         for i in range(0, len(cameras), -(-len(cameras) // _MOST_DRAWN)):
@@ -35,6 +38,15 @@ class PhotosPanel:
             }
             frustum = state.server.scene.add_camera_frustum(f"/cameras/{i}", **state.placed(cameras[i]), **style)
             frustum.on_click(state.later(functools.partial(self._visit, i)))
+            self._frustums.append(frustum)
+
+    def hide_near(self, clients: Iterable[Any]) -> None:
+        """Hides the cameras that a browser stands at, whose faces would veil its view and take its clicks."""
+        places = np.reshape([client.camera.position for client in clients], (-1, 3))
+        for frustum in self._frustums:
+            visible = bool((np.linalg.norm(places - frustum.position, axis=1) > _NEAREST).all())
+            if frustum.visible != visible:
+                frustum.visible = visible
 
     def _visit(self, number: int, event: Any) -> None:
         run, index = self._state.run, int(within(number, 0, len(self._state.run.cameras) - 1))

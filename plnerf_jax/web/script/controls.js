@@ -27,9 +27,10 @@ class Controls {
     this.distance = this.scene.start.distance;
   }
 
-  /** A pinhole camera with the element's shape, which sees at least what the first view does along its shorter side. */
+  /** A pinhole camera that sees all that the first view does. A forward-facing scene has no more, so there it is cropped. */
   view(width, height) {
-    const focal = this.scene.start.focal * Math.min(width, height);
+    const [across, down] = this.scene.start.focal;
+    const focal = (this.scene.constants.FORWARD ? Math.max : Math.min)(across * width, down * height);
     return { width, height, fx: focal, fy: focal, cx: width / 2, cy: height / 2, pose: this.pose };
   }
 
@@ -70,7 +71,8 @@ class Controls {
 
   #pan(x, y) {
     const [right, top, back, centre] = this.pose;
-    const reach = this.distance / this.scene.start.focal;
+    const { clientWidth, clientHeight } = this.element;
+    const reach = (this.distance * Math.min(clientWidth, clientHeight)) / this.view(clientWidth, clientHeight).fx;
     this.pose = [right, top, back, plus(plus(centre, right, -x * reach), top, y * reach)];
   }
 
