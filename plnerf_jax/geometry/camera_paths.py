@@ -69,7 +69,8 @@ def follow(cameras: Sequence[Camera], space: Space, frames: int, up: np.ndarray 
     both = ndimage.gaussian_filter1d(both, _DENSE * max(0.6, len(poses) / 100), axis=0, mode="nearest")
     both = np.column_stack([np.interp(np.linspace(0, times[-1], frames), dense, values) for values in both.T])
     smoothed = np.dstack([Rotation.from_quat(both[:, :4]).as_matrix(), both[:, 4:]])
-    return [levelled(pose, up_of(cameras) if up is None else up) for pose in smoothed]
+    up = up_of(cameras) if up is None else up
+    return [levelled(pose, up) for pose in smoothed]
 
 
 def _in_order(poses: Float[np.ndarray, "n 3 4"]) -> Float[np.ndarray, "n 3 4"]:
@@ -125,10 +126,15 @@ def typical_camera(cameras: Sequence[Camera]) -> Camera:
 def up_of(cameras: Sequence[Camera]) -> np.ndarray:
     """People hold a camera level, so up is at right angles to every camera's x axis."""
     right, up = (np.array([camera.camera_to_world[:, i] for camera in cameras]) for i in (0, 1))
-    spread, directions = np.linalg.eigh(right.T @ right)
-    if spread[0] < 0.1 * spread[1] and spread[1] > 0.02 * spread[2]:
-        return directions[:, 0] * (np.sign(directions[:, 0] @ up.sum(axis=0)) or 1.0)
+    if (level := across(right)) is not None:
+        return level * (np.sign(level @ up.sum(axis=0)) or 1.0)
     return unit(up.sum(axis=0))
+
+
+def across(directions: Float[np.ndarray, "n 3"]) -> Float[np.ndarray, "3"] | None:
+    """The normal of the plane that these directions fan out in, or None if they do not."""
+    spread, axes = np.linalg.eigh(directions.T @ directions)
+    return axes[:, 0] if spread[0] < 0.1 * spread[1] and spread[1] > 0.02 * spread[2] else None
 
 
 def upright(cameras: Sequence[Camera], up: Vector | np.ndarray | None) -> list[Camera]:

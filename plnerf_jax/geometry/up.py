@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from plnerf_jax.geometry.camera_paths import across
 from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.space import Space
 
@@ -17,17 +18,18 @@ _LEAST_GROUND, _FLAT_GROUND = 0.2, 0.6  # Shares of the visible surface that fac
 def find_up(cameras: Sequence[Camera], space: Space, normals: Callable[[], Float[np.ndarray, "n 3"]]) -> Direction:
     """`normals` gives those of the visible surfaces. It is called only if the cameras leave a doubt."""
     right, top, back, centres = np.array([camera.camera_to_world for camera in cameras]).transpose(2, 0, 1)
-    if (level := _across(right)) is not None:  # People hold a camera level, and a gimbal does too.
+    if (level := across(right)) is not None:  # People hold a camera level, and a gimbal does too.
         return _upwards(level, top, back)
 
-    if (level := _across(top)) is not None:  # Either the photos lie sideways, or the camera went over the subject.
-        pitch = float(np.mean(back @ level))
-        if _spread(top)[1] > 0.3 * _spread(top)[2] and abs(pitch) > 0.05:  # It went round, and looked down.
+    if (level := across(top)) is not None:  # Either the photos lie sideways, or the camera went over the subject.
+        pitch, spread = float(np.mean(back @ level)), np.linalg.eigvalsh(top.T @ top)
+        went_round = spread[1] > 0.3 * spread[2]
+        if went_round and abs(pitch) > 0.05:  # It looked down.
             return level * np.sign(pitch)
         ground, share = _ground(normals())
         if share > _LEAST_GROUND and abs(ground @ level) > _ALIKE:
             return level * np.sign(ground @ level)
-        if _spread(top)[1] > 0.3 * _spread(top)[2]:  # A phone's sensor has the top of an upright photo on its left.
+        if went_round:  # A phone's sensor has the top of an upright photo on its left.
             return level * -np.sign(np.mean(right @ level))
 
     mean_top, mean_back = top.mean(axis=0), unit(back.mean(axis=0))
@@ -52,16 +54,6 @@ def find_up(cameras: Sequence[Camera], space: Space, normals: Callable[[], Float
         if share > _LEAST_GROUND:
             return ground
     return unit(mean_top if np.linalg.norm(mean_top) > 1e-6 else top[0])
-
-
-def _spread(directions: np.ndarray) -> np.ndarray:
-    return np.linalg.eigvalsh(directions.T @ directions)
-
-
-def _across(directions: np.ndarray) -> Direction | None:
-    """The normal of the plane that these directions fan out in, or None if they do not."""
-    spread, axes = np.linalg.eigh(directions.T @ directions)
-    return axes[:, 0] if spread[0] < 0.1 * spread[1] and spread[1] > 0.02 * spread[2] else None
 
 
 def _upwards(axis: Direction, top: np.ndarray, back: np.ndarray) -> Direction:
