@@ -43,10 +43,12 @@ class Renderer:
     supersample: int = 1
     # With `skip`, also keep the cells within this many of an occupied one. 0 is faster, but can miss thin parts.
     occupancy_margin: int = 1
+    # The fewest rays across any rendered pixel. 2 smooths silhouettes and noise, and takes four times as long.
+    min_supersample: int = 1
 
     def __post_init__(self) -> None:
         require_at_least(self, 2, "num_coarse", "occupancy_resolution")
-        require_at_least(self, 1, "block_size", "supersample")
+        require_at_least(self, 1, "block_size", "supersample", "min_supersample")
         require_at_least(self, 0, "num_fine", "occupancy_margin", "noise", "resample_padding")
         require(0 < self.empty_below < 1, f"Renderer.empty_below is {self.empty_below}. Set it between 0 and 1.")
         require(self.skip or not self.tighten, "Renderer.tighten needs Renderer.skip = True. Set both or neither.")

@@ -92,4 +92,5 @@ def _of_training_cameras(run: Run) -> dict[str, Any]:
         "exposure": run.exposure and run.exposure.to_json(),
         "footprint": supersampling.usual_footprint(run.cameras, run.model.space),
         "supersample": run.model.renderer.supersample,
+        "minSupersample": run.model.renderer.min_supersample,
     }

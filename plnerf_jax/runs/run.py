@@ -214,14 +214,16 @@ class Run:
     def render(self, camera: Camera, supersample: bool = True) -> Picture:
         """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure.
 
-        Without `supersample`, each pixel has one ray whatever `Renderer.supersample` says, as suits a quick look.
+        Without `supersample`, each pixel has one ray whatever the `Renderer` says, as suits a quick look.
         """
         return self.layers(camera, supersample).picture
 
     def layers(self, camera: Camera, supersample: bool = True) -> Layers:
         """What `render` gives, and the median depth."""
-        most = self.model.renderer.supersample if supersample else 1
-        n = supersampling.rays_across(camera, self.cameras, self.model.space, most) if most > 1 else 1
+        renderer = self.model.renderer
+        n, most = (renderer.min_supersample, renderer.supersample) if supersample else (1, 1)
+        if most > n:
+            n = max(n, supersampling.rays_across(camera, self.cameras, self.model.space, most))
         if n > 1:
             finer = self.refined(camera).resized(n * camera.width, n * camera.height)
             picture = supersampling.reduced(self._image_renderer.layers(finer), n)

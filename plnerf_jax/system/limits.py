@@ -18,7 +18,7 @@ _LONGEST_NUMBER, _MOST_JOINED = 100, 1000
 # The largest size of each setting that has one of these names, whatever its section. Past it, merely building the
 # model would stall or overflow. Whether a smaller value fits in memory is checked later.
 _LARGEST = {
-    100: "octaves view_octaves generator_octaves levels table_bits supersample occupancy_margin",
+    100: "octaves view_octaves generator_octaves levels table_bits supersample min_supersample occupancy_margin",
     1000: "depth generator_depth",
     10**4: "steps_per_dispatch",
     10**5: "num_coarse num_fine num_between gradient_samples width generator_width features occupancy_resolution "

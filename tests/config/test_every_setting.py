@@ -92,6 +92,7 @@ EXEMPT = {
     "Evaluation.protocol": "acts only on the authors' test sets; see test_protocol.py",
     "Training.minutes": "chooses other settings; see test_budget.py",
     "Training.size_from_photos": "the same; see test_sizing.py",
+    "Renderer.min_supersample": "acts only on a run's images; see test_budget.py",
     "Renderer.supersample": "acts only on views smaller or further than the training ones; see test_budget.py",
 }
 EXEMPT_IN = {

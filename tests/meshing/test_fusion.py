@@ -41,7 +41,7 @@ def test_the_seen_side_of_a_ball_comes_out_simplified_and_facing_outwards():
 @pytest.mark.parametrize("name", ["a ball.obj", "ball.glb", "ball.ply"])
 def test_the_colours_survive_each_format(name, tmp_path):
     files.write(fused(), tmp_path / name)
-    found = trimesh.load_mesh(tmp_path / name, process=False)
+    found = files.read(tmp_path / name)
     colours = (found.visual if name.endswith("ply") else found.visual.to_color()).vertex_colors[:, :3] / 255
     assert np.abs(colours - (0.5 + found.vertices / 3)).mean() < 0.01
 

@@ -208,3 +208,12 @@ def test_a_small_or_far_view_is_the_mean_of_the_pixels_that_were_trained_on(trai
     far = camera.moved(camera.camera_to_world * [1, 1, 1, 2])
     counts = [runs.run.supersampling.rays_across(c, run.cameras, run.model.space, 3) for c in (far, far.reduced(4))]
     assert counts == [2, 3]
+
+
+def test_any_pixel_can_be_asked_to_take_several_rays(trained):
+    run, camera = trained.with_bindings(["Renderer.min_supersample = 2"]), trained.cameras[0].reduced(2)
+    mean = trained.render(trained.cameras[0]).rgb.reshape(12, 2, 12, 2, 3).mean((1, 3))
+    np.testing.assert_allclose(run.render(camera).rgb, mean, atol=1e-5)
+    np.testing.assert_allclose(run.render(camera, supersample=False).rgb, trained.render(camera).rgb, atol=1e-6)
+    further = run.with_bindings(["Renderer.supersample = 4"]).render(camera.reduced(2)).rgb
+    np.testing.assert_allclose(further, mean.reshape(6, 2, 6, 2, 3).mean((1, 3)), atol=1e-5)

@@ -89,6 +89,8 @@ def test_the_page_renders_as_python_does(kind, opened):
     if kind == "bounded":
         bent = dataclasses.replace(between, lens=Lens(k1=-0.3, p1=0.02, p2=-0.01, fisheye=1.0), skew=0.1)
         assert_alike(chromium.rendered(page, bent), run.render(bent).rgb)
+        finer = made_up(kind).with_bindings(["Renderer.min_supersample = 2"])
+        assert_alike(chromium.rendered(opened(finer), between), finer.roaming().render(between).rgb)
 
 
 @pytest.mark.slow

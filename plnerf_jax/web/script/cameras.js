@@ -26,10 +26,11 @@ function exposureGain({ exposure }, pose) {
   return scaled(sum, exposure.shrink / shares.reduce((a, b) => a + b)).map(Math.exp);
 }
 
-/** How many of the training photos' pixels fit across one of this view's. */
+/** As many as the training photos' pixels that fit across one of this view's, within the run's limits. */
 function raysAcross(scene, view) {
   const away = scene.constants.ISOLATED ? norm(minus(normalised(scene, view.pose[3]), scene.space.middle)) : 1;
-  return clamp(Math.round(away / Math.sqrt(view.fx * view.fy) / scene.footprint), 1, scene.supersample);
+  const fit = Math.round(away / Math.sqrt(view.fx * view.fy) / scene.footprint);
+  return Math.max(scene.minSupersample, Math.min(fit, scene.supersample));
 }
 
 /** The same view at another size. */
