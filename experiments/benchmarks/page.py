@@ -59,7 +59,8 @@ def main(argv: Sequence[str] | None = None) -> None:
                 browser.new_context(offline=True, viewport={"width": 64, "height": 240}).new_page(),
                 Path(scratch, "a.html"),
             )
-            file.write_text(re.sub(r'upersample": \d+', 'upersample": 1', edited(text, edits)) if one_ray else text)
+            plain = re.sub(r'"(supersample|minSupersample)": \d+', r'"\1": 1', edited(text, edits))
+            file.write_text(plain if one_ray else text)
             page.goto(file.as_uri())
             page.wait_for_selector("body[data-state=resting]", timeout=600_000)
             return page
