@@ -91,7 +91,8 @@ class FeatureGrid(PointField):
             "coarsest": coarsest,
             "resolution": int(resolution),
             "levels": 2 * max(2, round((1 + math.log2(resolution / coarsest)) / 2)),  # Cores share them evenly.
-            "table_bits": int(np.clip(round(math.log2(rays * resolution) / 2 + 2.3), 17, 22)),
+            # Collisions cost more than a large table does: on Lego, a quarter of this size loses about 0.7 dB.
+            "table_bits": int(np.clip(round(math.log2(rays) / 2 + 9.1), 17, 22)),
             "width": 64 if rays < 1e7 else 96 if rays < 5e7 else 128,
         }
 
