@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import plnerf_jax
+from plnerf_jax.system import streams
 from plnerf_jax.system.errors import suggest
 from plnerf_jax.system.sources import PACKAGE, PRESETS
 
@@ -38,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in ("--help", "-h", "help", "--version"):
         print(f"Error: There is no command {command}. {suggest(command, COMMANDS)}", file=sys.stderr)
         return 2
+    streams.forgive("stdout")
     print(f"plnerf_jax {plnerf_jax.__version__}")
     if command != "--version":
         print(_listing())

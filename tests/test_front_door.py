@@ -1,3 +1,4 @@
+import os
 import shutil
 import subprocess
 import sys
@@ -20,6 +21,14 @@ def test_every_command_and_preset_is_listed_on_a_line(capsys):
     assert listed.keys() == commands | {name for name in presets if not name.startswith("earlier")}
     assert all(text.endswith(".") for text in listed.values())
     assert front.main(["trian"]) == 2 and "Did you mean train?" in capsys.readouterr().err
+
+
+def test_the_list_ends_quietly_if_its_reader_has_gone():
+    reader, writer = os.pipe()
+    os.close(reader)
+    ended = subprocess.run([sys.executable, "-m", "plnerf_jax"], stdout=writer, stderr=subprocess.PIPE, cwd=ROOT)
+    os.close(writer)
+    assert (ended.returncode, ended.stderr) == (0, b"")
 
 
 @pytest.mark.slow

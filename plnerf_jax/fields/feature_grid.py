@@ -87,12 +87,13 @@ class FeatureGrid(PointField):
     def sized_for(self, resolution: float, rays: float) -> dict[str, Any]:
         coarsest = min(self.coarsest, max(2, round(resolution / 4)))
         resolution = max(coarsest + 1, round(resolution, 2 - len(str(round(resolution)))))
+        levels = 2 * max(2, round((1 + math.log2(resolution / coarsest)) / 2))  # Cores share them evenly.
+        rows = 3300 * math.sqrt(rays)  # In all levels. With a quarter as many, collisions cost Lego about 0.7 dB.
         return {
             "coarsest": coarsest,
             "resolution": int(resolution),
-            "levels": 2 * max(2, round((1 + math.log2(resolution / coarsest)) / 2)),  # Cores share them evenly.
-            # Collisions cost more than a large table does: on Lego, a quarter of this size loses about 0.7 dB.
-            "table_bits": int(np.clip(round(math.log2(rays) / 2 + 9.1), 17, 22)),
+            "levels": levels,
+            "table_bits": int(np.clip(round(math.log2(rows / levels)), 17, 22)),
             "width": 64 if rays < 1e7 else 96 if rays < 5e7 else 128,
         }
 
