@@ -89,6 +89,8 @@ class Training:
     planarity_revision: Literal[1, 2] = 1
     # Shorten the reach of `clearance_weight` for a camera that is nearer to the subject than the others.
     relative_clearance: bool = False
+    validate_every: int = 1000  # The number of steps between scores of the validation views, as `val_psnr`. 0 is never.
+    init_from: str | None = None  # The folder of another run, whose weights this run starts from.
 
     def __post_init__(self) -> None:
         require(
@@ -100,7 +102,8 @@ class Training:
         require_at_least(self, 1, "log_every", "checkpoint_every", "steps_per_dispatch")
         require_at_least(self, 0, "seed", "warmup_steps", "crop_steps", "constant_steps", "dense_steps")
         require_at_least(self, 0, "coarse_weight", "depth_weight", "sparsity_weight", "distortion_weight")
-        require_at_least(self, 0, "preview_every", "collapse_patience", "adam_beta2", "smoothness_weight")
+        require_at_least(self, 0, "preview_every", "validate_every", "collapse_patience")
+        require_at_least(self, 0, "adam_beta2", "smoothness_weight")
         require_positive(self, "learning_rate", "decay", "adam_epsilon", "clip_gradients")
         for name in ("crop_fraction", "background_rate"):
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")

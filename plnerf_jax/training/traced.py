@@ -16,6 +16,7 @@ _WEIGHTS = "depth sparsity distortion smoothness points clearance planarity"
 _SWITCHES: dict[str, Any] = {"warmup_steps": (0, 1), "crop_steps": (0, 1), "background_rate": (1.0, 0.5)}
 _SWITCHES |= {f"{name}_weight": (0.0, 1.0) for name in _WEIGHTS.split()}
 _FOR_THE_HOST = "seed log_every checkpoint_every preview_every collapse_patience size_from_photos planned_lengths"
+_FOR_THE_HOST += " validate_every init_from"
 _SCHEDULED_BY_THE_HOST = "constant_steps dense_steps occupancy_every steps_per_dispatch photo_reduction minutes"
 
 
