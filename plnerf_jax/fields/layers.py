@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from plnerf_jax.kernels.mixed import mixed_product, mixed_relu
 from plnerf_jax.system.tuning import with_stored_gradient
 
-# How weights start: as in NeRF, as PyTorch's default, or as NeRF's with a gain of √2 before each ReLU.
-Start = Literal["glorot", "pytorch", "glorot_relu"]
+# How weights start: as in NeRF, as in PyTorch, as NeRF's with a gain of √2 before each ReLU, or as in MultiNeRF.
+Start = Literal["glorot", "pytorch", "glorot_relu", "he"]
 
 
 class Linear(nn.Module):
@@ -33,8 +33,9 @@ class Linear(nn.Module):
             return jax.random.uniform(key, shape, minval=-1, maxval=1) / self.inputs**0.5
 
         glorot = nn.initializers.variance_scaling(2.0 if self.start == "glorot_relu" else 1.0, "fan_avg", "uniform")
+        scaled = nn.initializers.he_uniform() if self.start == "he" else glorot
         constant = nn.initializers.constant(self.first_bias)
-        kernel, bias = (by_inputs, by_inputs) if self.start == "pytorch" else (glorot, constant)
+        kernel, bias = (by_inputs, by_inputs) if self.start == "pytorch" else (scaled, constant)
         self.kernel = self.param("kernel", kernel, (self.inputs, self.outputs))
         self.bias = self.param("bias", bias, (self.outputs,))
 
