@@ -17,6 +17,7 @@ class FieldHooks:
 
     looks_up: ClassVar[bool] = False  # True if it is mostly a table, though it has no `lattice`.
     has_mixed_precision: ClassVar[bool] = False  # True if its layers follow `mixed_precision`.
+    reads_covariances: ClassVar[bool] = False  # True if it needs more of a Gaussian than its variances along the axes.
     lazy_parameters: ClassVar[tuple[str, ...]] = ()  # Tables of whose rows a batch reads only some.
     table_name: ClassVar[str] = "table"  # The parameter that `table_levels` describes.
     # The settings that mean nothing for this kind of field, each with the reason.

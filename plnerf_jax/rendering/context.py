@@ -60,9 +60,14 @@ class RenderContext:
         """The ray parameters `s` at these fractions of the way from near to far."""
         return self.rays.near[:, None] + fractions * (self.rays.far - self.rays.near)[:, None]
 
-    def resample(self, coarse: Pass, u: Float[Array, "rays k"], centre: bool = False) -> Float[Array, "rays k"]:
-        """The sampler's draws from a pass, with no gradient. `centre` is `Renderer.centre_bins`."""
-        return resample(self.renderer, coarse, u, centre)
+    def resample(
+        self, coarse: Pass, u: Float[Array, "rays k"], centre: bool = False, *, gradient: bool = False
+    ) -> Float[Array, "rays k"]:
+        """The sampler's draws from a pass. `centre` is `Renderer.centre_bins`.
+
+        With `gradient`, they are differentiable in the pass's nodes, density and weights.
+        """
+        return resample(self.renderer, coarse if gradient else jax.lax.stop_gradient(coarse), u, centre)
 
     def at_points(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
         """A whole pass: one network's density and colour at sorted `s`, composited under the rule."""
@@ -152,7 +157,7 @@ def resample(renderer: Renderer, coarse: Pass, u: Float[Array, "rays k"], centre
 @fusion_barrier
 def _bins(renderer: Renderer, coarse: Pass, centre: bool) -> tuple[Array, Array, Array]:
     """What the sampler draws from: the nodes, their density, and each interval's mass."""
-    s, tau, mass = jax.lax.stop_gradient((coarse.s, coarse.tau, coarse.weights))
+    s, tau, mass = coarse.s, coarse.tau, coarse.weights
     mass = max_blur(mass) if renderer.resample_blur else mass
     mass = jnp.where(jnp.diff(s) > 0, mass + renderer.resample_padding, 0.0)
     return centred_bins(renderer, s) if centre else s, tau, mass
