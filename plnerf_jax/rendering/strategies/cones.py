@@ -48,7 +48,7 @@ class Cones(Strategy):
         anchors = interval_means(edges, context.renderer.quadrature)
         span = edges if self.half_intervals else anchors
         nodes = Nodes.around(anchors, span[:, 0], span[:, -1], clear_ends=False, opaque_far=context.opaque_far)
-        samples = gaussians(context.space, context.rays, edges)
+        samples = gaussians(context.space, context.rays, edges, context.field.reads_covariances)
         mask = context.sample_mask(samples, edges[:, :-1])
         if mask is not None:  # An interval can be longer than a cell, so look at its ends too.
             at_edges = jnp.asarray(context.sample_mask(Samples(context.space.points(context.rays, edges)), edges))
