@@ -59,6 +59,7 @@ def by_settings(model: Model, training: Training) -> Iterator[Ignored]:
     yield not training.smoothness_weight, "Grid.colour_smoothness", "Training.smoothness_weight is 0"
     yield not training.planarity_weight, "Training.planarity_revision", "Training.planarity_weight is 0"
     yield not training.clearance_weight, "Training.relative_clearance", "Training.clearance_weight is 0"
+    yield not training.distortion_weight, "Training.phase_in_distortion", "Training.distortion_weight is 0"
     yield not training.fit_exposure, "Training.exposure_rate", "Training.fit_exposure is False"
     yield not training.refine_poses, "Training.pose_rate", "Training.refine_poses is False"
     yield not training.phase_end(training.crop_steps), "Training.crop_fraction", "Training.crop_steps is 0"

@@ -88,14 +88,8 @@ def regulariser(loss: Loss | None = None, *, every: int = 1) -> Any:
     return mark(loss) if loss else mark
 
 
-def squared_error(rendered: Pass, rgba: UInt8[Array, "rays 4"], usual: Array, behind: Array) -> Float[Array, "rays"]:
-    """The squared error with both pixels put over `behind`, in place of the `usual` background."""
-    rgb = rendered.rgb + (1 - rendered.opacity[:, None]) * (behind - usual)
-    return ((rgb - over(rgba, behind)) ** 2).mean(axis=-1)
-
-
 def photometric(inputs: Inputs) -> Float[Array, "rays"]:
-    """The mean squared error of the final pass."""
+    """The mean squared error of the final pass, or its Charbonnier loss."""
     return _error(inputs, inputs.passes[-1])
 
 
@@ -109,8 +103,10 @@ def sparsity(inputs: Inputs) -> Float[Array, "rays"]:
 
 
 def distortion(inputs: Inputs) -> Float[Array, "rays"]:
-    """Phased in, because at full strength it would fix surfaces wherever they first appear."""
-    return inputs.training.distortion_weight * inputs.progress**2 * losses.distortion(inputs.passes[-1], inputs.rays)
+    """By default it is phased in, because at full strength it would fix surfaces wherever they first appear."""
+    weight = inputs.training.distortion_weight
+    weight = weight * inputs.progress**2 if inputs.training.phase_in_distortion else weight
+    return weight * losses.distortion(inputs.passes[-1], inputs.rays)
 
 
 def clearance(inputs: Inputs) -> Float[Array, "rays"]:
@@ -252,4 +248,9 @@ def _error(inputs: Inputs, rendered: Pass) -> Float[Array, "rays"]:
     usual = behind = jnp.array(model.space.background)
     if inputs.training.random_background and model.space.isolated and not (model.opaque_far or model.space.backdrop):
         behind = uniform(inputs.keys, 51, 3)
-    return inputs.robust_weights * squared_error(rendered, inputs.rgba, usual, behind)
+    weights = inputs.robust_weights
+    rgb = rendered.rgb + (1 - rendered.opacity[:, None]) * (behind - usual)  # Both pixels are put over `behind`.
+    errors = (rgb - over(inputs.rgba, behind)) ** 2
+    if padding := inputs.training.charbonnier:
+        errors = jnp.sqrt(errors + padding**2)
+    return weights * errors.mean(axis=-1)

@@ -37,7 +37,7 @@ class Training:
     coarse_weight: float = 1.0  # The weight of the coarse pass's squared error.
     depth_weight: float = 0.0  # The weight of the paper's depth loss. It needs depth maps.
     sparsity_weight: float = 0.0  # The weight of DIVeR's Cauchy penalty on density.
-    distortion_weight: float = 0.0  # The weight of Mip-NeRF 360's distortion loss, which is phased in over the run.
+    distortion_weight: float = 0.0  # The weight of Mip-NeRF 360's distortion loss.
     # The weight of the field's regulariser: for `FeatureGrid`, an L2 penalty on its table. It is relative to the
     # squared error summed over all training pixels.
     smoothness_weight: float = 0.0
@@ -91,6 +91,10 @@ class Training:
     relative_clearance: bool = False
     validate_every: int = 1000  # The number of steps between scores of the validation views, as `val_psnr`. 0 is never.
     init_from: str | None = None  # The folder of another run, whose weights this run starts from.
+    # Replace each channel's squared error e² by Charbonnier's sqrt(e² + this²), as Mip-NeRF 360 does.
+    charbonnier: float | None = None
+    clip_norm: float | None = None  # Scale each network's gradient down to this norm, if it is longer.
+    phase_in_distortion: bool = True  # Raise the distortion loss from 0 with the square of the run's progress.
 
     def __post_init__(self) -> None:
         require(
@@ -117,7 +121,12 @@ class Training:
             "Training.optimiser must be 'adam', 'radam', or a function that returns an optax optimiser, such as "
             "optax.lion itself. A config.gin cannot hold one that is already made.",
         )
-        require_positive(self, "exposure_rate", "pose_rate", "minutes", "robust_threshold")
+        require_positive(self, "exposure_rate", "pose_rate", "minutes", "robust_threshold", "charbonnier", "clip_norm")
+        require(
+            not (self.clip_norm and (self.gradient_samples or self.lazy_tables)),
+            "Training.clip_norm needs the whole gradient, which Training.gradient_samples and Training.lazy_tables "
+            "never form. Set them to 0 and False, or use Training.clip_gradients.",
+        )
         for name in ("adam_beta2", "decay_from"):
             require(getattr(self, name) < 1, f"Training.{name} is {getattr(self, name)}. Set it below 1.")
         require(max(self.seed, self.steps) < 2**31, "Training.seed and Training.steps must be below 2**31.")

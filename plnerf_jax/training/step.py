@@ -89,12 +89,20 @@ def train_step(
     total: Any = sum(metrics.terms.values())
     squares = jnp.stack([squared_norm((grads[name], grads.get(PHOTOS))) for name in model.networks])
     finite = jnp.isfinite(total + squares)  # Squared norms, since a square that overflows would ruin Adam's state.
+    if training.clip_norm:
+        grads = grads | {name: _shortened(grads[name], training.clip_norm) for name in model.networks}
     params, moments = update(grads, state.optimiser, state.params, finite.all() & wanted)
 
     stats = Stats(total, metrics.mse, metrics.opacity, finite, metrics.terms, metrics.errors)
     if plan.capacity:
         stats = stats._replace(needed=metrics.needed.value, overflowed=plan.capacity.overflows(metrics.needed.value))
     return State(params, moments, state.occupancy), stats
+
+
+def _shortened(grads: Params, most: float) -> Params:
+    """Scaled down to a norm of `most`. optax's version would see only this device's shard of a large parameter."""
+    factor = most / jnp.maximum(jnp.sqrt(squared_norm(grads)), most)
+    return jax.tree.map(lambda x: factor * x, grads)
 
 
 def _plain(loss: Callable[[Params, RayBatch], tuple[Array, Any]], optimiser: optax.GradientTransformation) -> Step:
