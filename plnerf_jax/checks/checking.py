@@ -27,6 +27,15 @@ def checked_scene(data: Data, every_photo: bool = False) -> Scene:
     `Data.leave_out_misposed` does so too, if the photos are few or the sample has a wrong pose.
     """
     capture = loading.read_capture(data)
+    if not data.train_views:
+        return _checked(capture, data, every_photo)
+    splits = loading.splits_of(capture, data)  # All the photos decide the bounds, as in `loading.scene_of`.
+    return dataclasses.replace(
+        _checked(capture, dataclasses.replace(data, train_views=None), every_photo), splits=splits
+    )
+
+
+def _checked(capture: Capture, data: Data, every_photo: bool) -> Scene:
     scene = loading.scene_of(capture, data)
     if not data.check_cameras or (builtin.is_builtin(scene.name) and not every_photo):
         return scene

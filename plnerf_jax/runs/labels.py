@@ -7,7 +7,7 @@ Settings = Mapping[str, str]
 
 _TELLING = ("Model.field", "Renderer.quadrature", "Renderer.sampler", "Renderer.strategy")
 # These decide how much training a run had, so a name that hid them would make an unfair comparison look fair.
-_BUDGET = ("Training.steps", "Training.batch_size")
+_BUDGET = ("Training.steps", "Training.batch_size", "Data.train_views", "Training.init_from")
 # These say which scene or which repeat a run is, or change nothing that it learns.
 _NO_METHOD = (
     *("Data.dir", "Data.up", "Data.download_url", "Training.seed", "Training.planned_lengths", "Renderer.block_size"),
@@ -25,7 +25,8 @@ def settings_of(written: Mapping[str, Any], programs: Mapping[str, str]) -> dict
 def method_names(settings: Sequence[Settings], scenes: Sequence[object]) -> list[str]:
     """For each run, its values of the fewest settings that tell apart the runs of each scene, or "" if none do.
 
-    A length or a batch size that differs between those methods is always among them.
+    A length, a batch size, the training views or a warm start is always among them if those methods differ in it.
+    A setting that is None goes unsaid.
     """
 
     def groups(by: Sequence[str], within: Sequence[object] = scenes) -> int:
@@ -39,7 +40,8 @@ def method_names(settings: Sequence[Settings], scenes: Sequence[object]) -> list
         # One that also varies with the scene would split a method's row.
         chosen += [name] * (groups([*chosen, name], alike) == groups(chosen, alike))
     return [
-        ", ".join(_shown(name, one[name]) for name in chosen if name in one) or "default" * bool(chosen)
+        ", ".join(_shown(name, one[name]) for name in chosen if one.get(name, "None") != "None")
+        or "default" * bool(chosen)
         for one in settings
     ]
 

@@ -177,8 +177,11 @@ def _without_misposed(config: Config, scene: Scene) -> tuple[Config, Scene]:
     if not config.data.leave_out_misposed or not names or len(names) > len(views) / 3:
         return config, scene
     _log.warning("These photos are left out of training, since their poses are wrong: %s.", listing(names))
+    config = run_folder.leaving_out(config, names)
+    if config.data.train_views:  # Their neighbours may stand in, and be wrong too.
+        return _without_misposed(config, dataclasses.replace(scene, splits=loading.load_scene(config.data).splits))
     splits = scene.splits | {"train": [view for view in views if view.name not in names]}
-    return run_folder.leaving_out(config, names), dataclasses.replace(scene, splits=splits)
+    return config, dataclasses.replace(scene, splits=splits)
 
 
 def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pixels, Record]:

@@ -13,6 +13,7 @@ from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes import builtin, loading
 from plnerf_jax.scenes.scene import Scene, View
+from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system.errors import UserError, listing
 
 _log = logging.getLogger(__name__)
@@ -34,6 +35,17 @@ def load(run: Run, *splits: str) -> Scene:
     scene = loading.load_scene(run.config.data)
     check(run, scene, *splits)
     return scene
+
+
+def elsewhere(data: Data, folder: str) -> Data:
+    """A run's `data` for another folder of its scene, which need not have the same training photos."""
+    data = dataclasses.replace(data, dir=folder, leave_out=())
+    try:
+        if data.train_views:
+            loading.splits_of(loading.read_capture(data), data)
+    except UserError:
+        return dataclasses.replace(data, train_views=None)
+    return data
 
 
 def check(run: Run, scene: Scene, *splits: str) -> None:

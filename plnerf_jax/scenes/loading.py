@@ -11,6 +11,7 @@ from plnerf_jax.scenes import (
     bounds,
     builtin,
     corrections,
+    few_views,
     formats,
     images,
     plausibility,
@@ -61,21 +62,26 @@ def splits_of(capture: Capture, data: Data) -> dict[str, list[View]]:
         held_out = not listed and data.holdout and index % data.holdout == 0 and len(frames) > 1
         split = frame.split or ("test" if held_out else "train")
         splits.setdefault(split, []).append(view)
+    pool = splits["train"]
     if data.validation and not splits["val"]:
-        splits["val"] = splits["train"][data.validation // 2 :: data.validation]
-        splits["train"] = [view for view in splits["train"] if view not in splits["val"]]
+        splits["val"] = pool[data.validation // 2 :: data.validation]
+        splits["train"] = [view for view in pool if view not in splits["val"]]
     for name in data.leave_out:
-        names = [view.name for view in splits["train"]]
+        names = [view.name for view in pool]
+        splits |= {split: [v for v in splits[split] if v.name != name or v not in pool] for split in ("train", "val")}
         require(
-            name in names and len(names) > 1,
+            name in names and splits["train"],
             f"Data.leave_out has {name!r}, no training photo. {suggest(name, names[:200])}",
         )
-        splits["train"] = [view for view in splits["train"] if view.name != name]
+    if data.train_views:
+        splits = few_views.narrowed(splits, pool, data)
     return {split: views for split, views in splits.items() if views}
 
 
 def scene_of(capture: Capture, data: Data) -> Scene:
     splits, frames = splits_of(capture, data), capture.frames
+    if data.train_views:  # The frame and bounds are those of all the photos, so that runs on any of them compare.
+        return dataclasses.replace(scene_of(capture, dataclasses.replace(data, train_views=None)), splits=splits)
     views = [view for part in splits.values() for view in part]
     notes = capture.notes + bit_depth.notes(views[0].bits) + plausibility.notes(views)
     if _to_srgb(data) and images.colour_space(frames[0].photo):

@@ -63,8 +63,16 @@ class Data:
     # Which way is up in the scene's frame, for videos, the viewer, the web page and GLB files. It may be set after
     # training.
     up: Vector | None = None
+    # Train on only this many evenly spaced photos, or on those with these names. The test views and bounds stay.
+    train_views: int | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.train_views, list):
+            object.__setattr__(self, "train_views", tuple(self.train_views))
+        require(
+            self.train_views != () and not (isinstance(self.train_views, int) and self.train_views < 1),
+            f"Data.train_views is {self.train_views}. Give 1 or more, a list of names, or None for all photos.",
+        )
         require(self.dir != "", "--data_dir is empty. Name a folder, or leave it out for the built-in scene.")
         local_path((self.dir or "").removeprefix("tfds:"), "Data.dir")
         require(self.up is None or any(self.up), "Data.up (--up) has no length. Give a direction, such as 0 0 1.")

@@ -1,5 +1,6 @@
 """Values as the types that a dataclass declares."""
 
+import contextlib
 import math
 import types
 import typing
@@ -23,8 +24,12 @@ def convert(value: Any, wanted: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     origin, parts = typing.get_origin(wanted), typing.get_args(wanted)
     if origin in (typing.Union, types.UnionType):
-        return None if value is None and type(None) in parts else convert(value, parts[0])
-    if origin is tuple and isinstance(value, list | tuple):
+        if value is None and type(None) in parts:
+            return None
+        for part in (parts[0], *(part for part in parts[1:] if typing.get_origin(part) is not Callable)):
+            with contextlib.suppress(TypeError):
+                return convert(value, part)
+    elif origin is tuple and isinstance(value, list | tuple):
         parts = parts[:1] * len(value) if parts[-1] is ... else parts
         if len(parts) == len(value):
             return tuple(map(convert, value, parts))
