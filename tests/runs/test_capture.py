@@ -22,7 +22,7 @@ from plnerf_jax.geometry import refinement
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex
 from plnerf_jax.rendering import Model, Pass
 from plnerf_jax.rendering.exposure import ExposureModel
-from plnerf_jax.rendering.strategies.proposal import interlevel_loss
+from plnerf_jax.rendering.strategies.proposal_losses import interlevel_loss
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import Training

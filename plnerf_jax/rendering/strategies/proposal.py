@@ -1,79 +1,95 @@
-"""A cheap field of density guides the sampling, as in Mip-NeRF 360. Stored runs of `HashGrid` need it."""
+"""Proposals in place of the coarse network, as in Mip-NeRF 360."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from plnerf_jax.fields.base import Field, Params, Samples
-from plnerf_jax.fields.density_grid import DensityGrid
+from plnerf_jax.fields.base import ConeField, Field, Params, Samples
+from plnerf_jax.fields.proposals import DensityGrid, DensityNetwork
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.guided import Guided, evenly_spaced, nodes_around
-from plnerf_jax.volume.compositing import cdf
+from plnerf_jax.rendering.strategies.cones import Cones
+from plnerf_jax.rendering.strategies.guided import Guided
+from plnerf_jax.rendering.strategies.proposal_losses import cross_entropy, interlevel_loss
+from plnerf_jax.system.errors import require
 
 
 @dataclasses.dataclass(frozen=True)
 class Proposal(Guided):
-    """A proposal grid is read at the coarse samples, and the field only at the fine ones that are drawn from it.
+    """A cheap proposal is queried at the coarse samples, and the field only at the fine ones that are drawn from it.
 
-    The grid learns from the field's weights alone.
+    The proposal learns from the field's weights alone. `proposal.gin` has the settings that train best.
     """
 
-    resolution: int = 96  # The proposal grid has about this number of cells, cubed.
-    rate_factor: float = 15.0  # Multiplies the proposal grid's learning rate.
-    spread: float = 0.05  # The share of fine samples spread along the whole ray, so that density can appear anywhere.
+    resolution: int = 96  # The last grid has about this number of cells, cubed. Each one before it has half as many.
+    rate_factor: float = 15.0  # Multiplies the grids' learning rate.
+    spread: float = 0.05  # The share of samples spread along the whole ray, so that density can appear anywhere.
     annealed_by: float = 0.1  # The fraction of the run over which `spread` comes down from a half.
+    kind: Literal["grid", "network"] = "grid"  # What a proposal is.
+    rounds: int = 1  # The number of proposals. Each after the first is queried at samples drawn from the one before.
+    num_between: int = 32  # The number of samples in each round after the first.
+    depth: int = 2  # The number of layers in a network.
+    width: int = 32  # The number of units in each.
+    octaves: int = 6  # The number of frequencies in its positional encoding.
+    # What a proposal learns by: the likelihood of where the field's rays end, or Mip-NeRF 360's interlevel loss.
+    loss: Literal["likelihood", "interlevel"] = "interlevel"
+    widen: bool = False  # Draw from a flattened form of the weights, so that samples lie before and behind a surface.
+    cones: bool = False  # Query a `ConeField` on the stretches of the cone between samples, and not at points.
 
     name: ClassVar[str] = "proposal"
     training_blocks: ClassVar[int] = 8  # Each block has a gradient as large as the grids.
-    unused_settings: ClassVar[dict[str, str]] = dict.fromkeys(
-        ("Renderer.shared_network", "Training.coarse_weight"), "its proposal has no colour"
-    )
 
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
-        return {
-            "proposal": DensityGrid(box=field.box, resolution=self.resolution, rate=self.rate_factor),
-            "fine": field,
+        names = ["proposal", *(f"proposal_{i + 1}" for i in range(1, self.rounds))]
+        return {name: self._proposal(field, len(names) - i) for i, name in enumerate(names, 1)} | {"fine": field}
+
+    def _proposal(self, field: Field, rounds_after: int) -> Field:
+        if self.kind == "grid":
+            return DensityGrid(box=field.box, resolution=self.resolution >> rounds_after, rate=self.rate_factor)
+        precision = {name: getattr(field, name) for name in ("dtype", "matmul_precision", "mixed_precision")}
+        return DensityNetwork(depth=self.depth, width=self.width, octaves=self.octaves, **precision)
+
+    def check(self, renderer: Renderer) -> None:
+        super().check(renderer)
+        for name in ("rounds", "depth", "width", "octaves"):
+            require(getattr(self, name) >= 1, f"proposal.{name} is {getattr(self, name)}. Set it to 1 or more.")
+
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        rules = [
+            (self.kind == "grid", ("depth", "width", "octaves"), "its proposal is a grid"),
+            (self.kind == "network", ("resolution", "rate_factor"), "its proposal is a network"),
+            (self.rounds == 1, ("num_between",), "it has one round"),
+            (not isinstance(field, ConeField), ("cones",), f"{type(field).__name__} is queried at points"),
+        ]
+        return self.unused_settings | {
+            f"proposal.{name}": why for holds, names, why in rules if holds for name in names
         }
 
     def single_queries(self, renderer: Renderer) -> dict[str, int]:
-        once = not renderer.skip and type(self).render is Proposal.render
+        once = self.rounds == 1 and not renderer.skip and type(self).render is Proposal.render
         return {"proposal": renderer.num_coarse, "fine": renderer.num_fine} if once else {}
 
+    def queries_per_ray(self, field: Field, renderer: Renderer) -> int:
+        return renderer.num_fine + (renderer.num_coarse + (self.rounds - 1) * self.num_between) * field.is_table()
+
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
-        return True
+        return field.is_table()
 
     def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
-        return {"interlevel": interlevel_loss}
+        return {"interlevel": cross_entropy if self.loss == "likelihood" else interlevel_loss}
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
-        settings = context.renderer
-        grid = self.networks(context.field, settings)["proposal"]
-        quiet = dataclasses.replace(settings, noise=0.0)
-        guide = dataclasses.replace(
-            context, field=grid, renderer=quiet, rays=jax.lax.stop_gradient(context.rays), occupancy=None
-        )
-        proposed = guide.density_pass(params["proposal"], guide.along(evenly_spaced(context, 0, settings.num_coarse)))
+        cones = self.cones and isinstance(context.field, ConeField)
+        passes, s, nodes = self.sample(context, params, context.renderer.num_fine + cones)
+        if cones:
+            return [*passes, Cones()._over(context, params["fine"], s, stream=1)]
+        samples = Samples(context.space.points(context.rays, s))
+        return [*passes, context.shade(params["fine"], samples, context.sample_mask(samples, s), nodes, stream=1)]
 
-        spread = self._annealed_spread(context)
-        widened = proposed._replace(weights=(1 - spread) * proposed.weights + spread / settings.num_coarse)
-        u = evenly_spaced(context, 1, settings.num_fine)
-        x = jax.lax.cummax(context.resample(widened, u, settings.centre_bins), axis=1)
-        samples, nodes = Samples(context.space.points(context.rays, x)), nodes_around(guide, x)
-        return [proposed, context.shade(params["fine"], samples, context.sample_mask(samples, x), nodes, stream=1)]
-
-
-def interlevel_loss(inputs: Any) -> Float[Array, "rays"]:
-    """Mip-NeRF 360's penalty on final weight that the proposal does not cover.
-
-    The rule gives the proposal's exact mass between any two nodes, so no bound on it is needed.
-    """
-    proposed, final = inputs.passes[0], jax.lax.stop_gradient(inputs.passes[-1])
-    rule, weight = inputs.model.renderer.quadrature, inputs.training.interlevel_weight
-    covered = jnp.maximum(jnp.diff(cdf(proposed.s, proposed.tau, final.s, rule), axis=-1), 0)
-    return weight * (jnp.maximum(final.weights - covered, 0) ** 2 / (covered + 1e-3)).sum(axis=-1)
+    def _mass(self, context: RenderContext, proposed: Pass, spread: Array) -> Float[Array, "rays n-1"]:
+        if self.widen:
+            return super()._mass(context, proposed, spread)
+        return (1 - spread) * proposed.weights + spread / context.renderer.num_coarse

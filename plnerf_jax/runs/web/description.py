@@ -10,7 +10,7 @@ import numpy as np
 from plnerf_jax.fields.base import Params, exp
 from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.rendering.strategies import deferred
+from plnerf_jax.rendering.strategies import deferred, guided
 from plnerf_jax.runs.web import tables
 from plnerf_jax.runs.web.tables import Quantised
 from plnerf_jax.system.errors import require
@@ -129,8 +129,8 @@ def _of_sampling(model: Model) -> dict[str, Any]:
         "CENTRE_BINS": renderer.centre_bins,
         "PADDING": float(renderer.resample_padding),
         "SPREAD": strategy.spread + (0.5 - strategy.spread) * max(1 - 1 / strategy.annealed_by, 0.0),
-        "THINNING": deferred.THINNING,
-        "LEAD": deferred.LEAD,
+        "THINNING": guided.THINNING,
+        "LEAD": guided.LEAD,
         "EMPTY": deferred.EMPTY,
         "GAUSS": curves.gauss(_GAUSS_POINTS),
     }

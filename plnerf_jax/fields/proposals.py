@@ -1,4 +1,4 @@
-"""A cheap field of density alone, for placing another field's samples."""
+"""Proposals: cheap fields of density alone, for placing another field's samples."""
 
 import math
 from typing import ClassVar
@@ -8,15 +8,38 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Activation, Field, Samples, exp
+from plnerf_jax.fields.encoding import encode
+from plnerf_jax.fields.layers import Linear, Trunk
 from plnerf_jax.fields.lookup import is_sparse, read_table
 from plnerf_jax.geometry.lattice import Lattice, interpolate_simplex
 from plnerf_jax.geometry.levels import Levels
 
 
-class DensityGrid(Field):
-    """Density on a dense grid, without colour. `@proposal` draws its samples from it."""
-
+class _Colourless(Field):
     activation: Activation = exp
+
+    def colour(self, features: Array, views: Array) -> Array:
+        return jnp.zeros_like(features)
+
+
+class DensityNetwork(_Colourless):
+    """Density from a small MLP."""
+
+    depth: int = 2
+    width: int = 32
+    octaves: int = 6
+
+    def setup(self) -> None:
+        self.trunk = Trunk(self.depth, self.width, self.dtype, mixed=self.mixed_precision)
+        self.density = Linear(self.width, 1, self.dtype)
+
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        return self.density(self.trunk(encode(samples.points, self.octaves)))[..., 0], samples.points
+
+
+class DensityGrid(_Colourless):
+    """Density on a dense grid."""
+
     resolution: int = 96
     rate: float = 10.0  # Multiplies the learning rate.
 
@@ -29,9 +52,6 @@ class DensityGrid(Field):
         if is_sparse(self):
             return read_table(self, self.opacity[:, None], samples.points)[0, ..., 0], samples.points
         return interpolate_simplex(self.opacity, self.lattice(), samples.points), samples.points
-
-    def colour(self, features: Array, views: Array) -> Array:
-        return jnp.zeros_like(features)
 
     @nn.nowrap
     def lattice(self) -> Lattice:
