@@ -18,19 +18,21 @@ class _Network(Field):
     octaves: int = 10  # The number of frequencies in the positional encoding of a point.
     view_octaves: int = 4  # The number of frequencies in the encoding of the view direction.
     colour_padding: float = 0.0  # How far the colour's sigmoid is stretched past 0 and 1, so that both are in reach.
-    start: Start = "glorot"  # How the weights are initialised: 'glorot' as in NeRF, 'pytorch' or 'glorot_relu'.
+    start: Start = "glorot"  # How the weights are initialised: 'glorot' as in NeRF, 'pytorch', 'glorot_relu' or 'he'.
     frequency: float = 1.0  # The lowest frequency of both encodings.
 
     has_mixed_precision: ClassVar[bool] = True
+    widest_bottleneck: ClassVar[int | None] = None  # The view branch is half as wide as the bottleneck.
 
     def setup(self) -> None:
         plain = "glorot" if self.start == "glorot_relu" else self.start
         self.trunk = Trunk(self.depth, self.width, self.dtype, self.start, self.mixed_precision)
         # "opacity" is the paper's word for density, and the name that checkpoints hold.
         self.opacity = Linear(self.width, 1, self.dtype, plain)
-        self.bottleneck = Linear(self.width, self.width, start=plain)
-        self.view = Linear(self.width + 3 + 6 * self.view_octaves, self.width // 2, start=self.start)
-        self.rgb = Linear(self.width // 2, 3, self.dtype, plain)
+        narrow = min(self.width, self.widest_bottleneck or self.width)
+        self.bottleneck = Linear(self.width, narrow, start=plain)
+        self.view = Linear(narrow + 3 + 6 * self.view_octaves, narrow // 2, start=self.start)
+        self.rgb = Linear(narrow // 2, 3, self.dtype, plain)
 
     def encoded(self, samples: Samples) -> Array:
         raise NotImplementedError
@@ -41,7 +43,7 @@ class _Network(Field):
 
     def colour(self, features: Array, views: Array) -> Array:
         # The bottleneck has no activation, so it is multiplied into the next layer's weights, not into each sample.
-        kernel = jnp.dot(self.bottleneck.kernel, self.view.kernel[: self.width], precision="highest")
+        kernel = jnp.dot(self.bottleneck.kernel, self.view.kernel[: self.bottleneck.outputs], precision="highest")
         for_ray = self.view(self.bottleneck.bias, encode(views, self.view_octaves, self.frequency))
         if self.mixed_precision:  # XLA stores this product before it adds the ray's part, so it is rounded too.
             for_sample = joined_product((features,), kernel).astype(jnp.bfloat16)
