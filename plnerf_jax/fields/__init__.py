@@ -5,6 +5,7 @@ from plnerf_jax.fields.diver import DIVeR
 from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.fields.grid import Grid
 from plnerf_jax.fields.hash_grid import HashGrid
+from plnerf_jax.fields.mipnerf360 import MipNeRF360
 from plnerf_jax.fields.nerf import MipNeRF, NeRF
 
 __all__ = [
@@ -13,10 +14,11 @@ __all__ = [
     "FeatureGrid",
     "Field",
     "MipNeRF",
+    "MipNeRF360",
     "NeRF",
     "Samples",
     "PointField",
     "VoxelField",
 ]
 
-BUILT_IN = (NeRF, MipNeRF, DIVeR, FeatureGrid, Grid, HashGrid)
+BUILT_IN = (NeRF, MipNeRF, MipNeRF360, DIVeR, FeatureGrid, Grid, HashGrid)
