@@ -38,7 +38,7 @@ class Maps:
                 f"Data.extras names the folder {given!r}, which is neither in {self._root} nor in the working "
                 "directory. Give its whole path.",
             )
-            self._found[name] = _matched(self._frames, places)
+            self._found[name] = _matched(self._frames, places, self._root)
         found = [self._found[name].get(frame.name, []) for frame in frames]
         if missing := [frame.name for frame, files in zip(frames, found, strict=True) if not files]:
             raise UserError(
@@ -99,7 +99,7 @@ def _stored(file: Path) -> np.ndarray:
 
 
 def _fitted(stored: np.ndarray, file: Path, frame: Frame, size: images.Size, turn: bool) -> Map:
-    """The map as the camera's image lies, with any channels last. It is no smaller than that, nor larger than the photo."""
+    """The map as the camera's image lies, with any channels last. Its size is between that and the largest photo's."""
     photo = images.size_for_camera(frame.photo, size)[0]
     largest = max(photo, frame.full_size or photo, (frame.camera.width, frame.camera.height))
     least = np.array(size) - (size != largest)  # Another program may have rounded a reduced size down.
@@ -121,16 +121,16 @@ def _fitted(stored: np.ndarray, file: Path, frame: Frame, size: images.Size, tur
     )
 
 
-def _matched(frames: Sequence[Frame], places: list[Path]) -> dict[str, list[Path]]:
+def _matched(frames: Sequence[Frame], places: list[Path], root: Path) -> dict[str, list[Path]]:
     """The files that each frame's name fits, under the first way of naming them that serves the most frames."""
     photos = {Path(frame.photo.name).absolute() for frame in frames}
     files = {
-        file: {*map(folded, (*file.relative_to(place).parts[:-1], *place.parts[-2:])), *_words(_stem(file.name))}
+        file: _folders(file.relative_to(root if place.is_relative_to(root) else place)) | {*_words(_stem(file.name))}
         for place in places
         for file in files_under(place, lambda _: False)
         if file.suffix.lower() in (*PHOTO_SUFFIXES, *_ARRAYS) and file.absolute() not in photos
     }
-    folders = {frame: set(PurePosixPath(folded(frame.name)).parts[:-1]) for frame in frames}
+    folders = {frame: _folders(Path(frame.name)) for frame in frames}
     all_folders = set().union(*folders.values())
 
     def named(
@@ -149,6 +149,10 @@ def _matched(frames: Sequence[Frame], places: list[Path]) -> dict[str, list[Path
         return found
 
     return max(itertools.starmap(named, itertools.product(_NAMINGS, (False, True))), key=len)
+
+
+def _folders(path: Path) -> set[str]:
+    return {folded(part) for part in path.parts[:-1]}
 
 
 def _stem(name: str) -> str:

@@ -38,6 +38,7 @@ def save(folder: Path, snapshot: Snapshot) -> None:
         "step": np.array(snapshot.step),
         "stage": np.array(snapshot.stage),
         "seconds": np.array(snapshot.seconds),
+        "compile_seconds": np.array(snapshot.compile_seconds),
     }
     if snapshot.errors is not None:
         arrays["errors"] = snapshot.errors
@@ -87,7 +88,8 @@ def restore(folder: Path, template: Callable[[int], State]) -> Snapshot | None:
     path, arrays = newest
     stage = int(arrays["stage"])
     state = _fill(template(stage), arrays, path)
-    return Snapshot(state, int(arrays["step"]), stage, float(arrays["seconds"]), arrays.get("errors"))
+    compiling = float(arrays.get("compile_seconds", np.nan))
+    return Snapshot(state, int(arrays["step"]), stage, float(arrays["seconds"]), arrays.get("errors"), compiling)
 
 
 def digest(params: Params) -> str:

@@ -114,6 +114,7 @@ class Training:
         require_at_least(self, 0, "weight_decay", "decay_from", "points_weight", "clearance_weight")
         require_at_least(self, 0, "interlevel_weight", "gradient_samples", "planarity_weight")
         require_at_least(self, 1, "photo_reduction")
+        require(self.init_from != "", "Training.init_from is empty. Name a run's folder, or set it to None.")
         require(self.planarity_revision in (1, 2), "Set Training.planarity_revision to 1 or 2.")
         require(0 <= self.error_sampling < 1, f"Training.error_sampling is {self.error_sampling}. Set it in [0, 1).")
         require(
@@ -147,7 +148,9 @@ class Training:
     def planned_at(self, step: int) -> Self:
         """The settings that this step is taken under: `steps` is the length that was planned then."""
         length = [length for start, length in self.plans() if start <= step][-1]
-        return dataclasses.replace(self, steps=length, planned_lengths=())
+        # These two phases only guard an untrained field.
+        opening: dict[str, Any] = {"crop_steps": 0, "constant_steps": 0} if self.init_from else {}
+        return dataclasses.replace(self, steps=length, planned_lengths=(), **opening)
 
     def replanned(self, step: int, length: int) -> Self:
         """With another length from this step on, and the same schedules before it."""
@@ -158,6 +161,10 @@ class Training:
         """The step at which an opening phase of this nominal length ends."""
         least: Any = jnp.minimum if isinstance(self.steps, Array) else min
         return least(steps, self.steps // 10)
+
+    def annealing(self, progress: Array) -> Array:
+        """The progress that the model's own schedules follow. A warm start's model has annealed already."""
+        return jnp.ones_like(progress) if self.init_from else progress
 
     def rate(self, step: Array) -> Array:
         """The learning rate at this step."""

@@ -48,7 +48,7 @@ def loss_fn(
     """
     of_photos = PHOTOS in params  # Whether poses or exposures may be learnt, as they are not in the paper.
     rays = poses.refined_rays(params, batch, model.space) if of_photos else batch.rays
-    passes = model.render(params, rays, batch.keys, occupancy, batch.shared.progress)
+    passes = model.render(params, rays, batch.keys, occupancy, training.annealing(batch.shared.progress))
     if of_photos:
         passes = exposure.with_exposure(passes, params, batch.pixels.view, batch.pixels.rgba, model.space)
 

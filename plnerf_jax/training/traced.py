@@ -15,9 +15,9 @@ _WEIGHTS = "depth sparsity distortion smoothness points clearance planarity"
 # For each setting: (the value that disables the feature, the static placeholder for any value that enables it).
 _SWITCHES: dict[str, Any] = {"warmup_steps": (0, 1), "crop_steps": (0, 1), "background_rate": (1.0, 0.5)}
 _SWITCHES |= {f"{name}_weight": (0.0, 1.0) for name in _WEIGHTS.split()}
-_FOR_THE_HOST = "seed log_every checkpoint_every preview_every collapse_patience size_from_photos planned_lengths"
-_FOR_THE_HOST += " validate_every init_from"
+_FOR_THE_HOST = "seed log_every checkpoint_every preview_every validate_every collapse_patience size_from_photos"
 _SCHEDULED_BY_THE_HOST = "constant_steps dense_steps occupancy_every steps_per_dispatch photo_reduction minutes"
+_SCHEDULED_BY_THE_HOST += " planned_lengths"
 
 
 def split(training: Training, model: Model | None = None) -> tuple[Training, Numbers]:
@@ -35,6 +35,7 @@ def split(training: Training, model: Model | None = None) -> tuple[Training, Num
         name: np.int32(min(x, training.steps)) if name.endswith("steps") else np.float32(x)
         for name, x in values.items()
     }
+    on["init_from"] = training.init_from and "another run"
     return dataclasses.replace(training, **_defaults(_ALWAYS, _FOR_THE_HOST, _SCHEDULED_BY_THE_HOST), **on), numbers
 
 

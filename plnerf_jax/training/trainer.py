@@ -22,7 +22,7 @@ from plnerf_jax.kernels.compaction import Capacity, Planner
 from plnerf_jax.rendering.context import overrides
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.occupancy import Occupancy
-from plnerf_jax.system import devices
+from plnerf_jax.system import compiling, devices
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import objective, optimisers, traced
 from plnerf_jax.training.batches import Pixels, Shared
@@ -50,6 +50,7 @@ class Snapshot(NamedTuple):
     stage: int = 0
     seconds: float = 0.0
     errors: np.ndarray | None = None  # The error map's sums, counts and density, which batches then follow from too.
+    compile_seconds: float = 0.0  # The part of `seconds` that went on compiling. NaN if an earlier release began it.
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -128,7 +129,7 @@ class Trainer:
 
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         start = start or Snapshot(_first_state(model, training, pixels))
-        state, self.step, stage, self.seconds, errors = start
+        state, self.step, stage, self.seconds, errors, self.compile_seconds = start
         self.model = model.at_stage(stage)
         self.training = training  # Between steps, it may be replaced by one that is `replanned`.
         self.overflows = 0  # The steps that overflowed an accelerator's capacity of samples, and were taken again.
@@ -149,11 +150,11 @@ class Trainer:
         """The optimiser's state is spread over the devices, so for that all hosts call this together."""
         state = self._plan.collected(self._state, self._moments if with_optimiser else None)
         errors = np.stack(devices.unreplicate(self._errors[:3])) if self._errors and with_optimiser else None
-        return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors)
+        return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors, self.compile_seconds)
 
     def advance(self, limit: int) -> Stats:
         """Trains for about two seconds: at least one step, and not past step `limit`. Returns per-step stats."""
-        started = time.perf_counter()
+        started, compiled = time.perf_counter(), compiling.seconds()
         self._prepare_step()
         due = time.perf_counter()
         training, first = self._planned, self.step
@@ -177,6 +178,7 @@ class Trainer:
         pace = np.clip(pace // least * least, least, _MOST_AHEAD * training.steps_per_dispatch)
         self._pace = int(devices.from_all_hosts(np.int32(pace)).min())
         self.seconds += finished - started
+        self.compile_seconds += compiling.seconds() - compiled
         return stats
 
     def regularisers(self) -> dict[str, float]:
@@ -255,7 +257,8 @@ class Trainer:
             self._follow(planned)
         while self.model.field.stage < sum(start <= self.step for start in self._stage_starts):
             if self._compiling:
-                self._compiling.join()
+                with compiling.waiting():
+                    self._compiling.join()
             self._compiling = None
             dense = self.step < self._planned.phase_end(self.training.dense_steps)
             state = self.snapshot(with_optimiser=False).state
