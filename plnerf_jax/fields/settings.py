@@ -9,7 +9,7 @@ from plnerf_jax.fields.base import Field
 from plnerf_jax.fields.nerf import NeRF
 
 # The attributes of a field that are no settings of its own. These settings, the model and Flax set them.
-SET_FROM_OUTSIDE = {"box", "dtype", "matmul_precision", "mixed_precision", "stage", "parent", "name"}
+SET_FROM_OUTSIDE = {"box", "dtype", "matmul_precision", "mixed_precision", "stage", "training_photos", "parent", "name"}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from plnerf_jax.geometry.boxes import Box
 
@@ -19,6 +19,12 @@ class Rays(NamedTuple):
     near: Float[Array, "..."]  # The value of s at which the ray starts.
     far: Float[Array, "..."]  # The value of s at which it ends.
     lead: Float[Array, "..."]  # The distance from the camera to the origin: 0, except in NDC.
+    # The index of the ray's training photo, or -1 for any other camera. `Model.render` takes None as -1.
+    photo: Int[Array, "..."] | None = None
+
+    def of_photo(self, photo: Int[Array, "..."] | int | None) -> "Rays":
+        """The same rays with this `photo`, which is broadcast."""
+        return self._replace(photo=jnp.broadcast_to(jnp.int32(-1 if photo is None else photo), jnp.shape(self.near)))
 
 
 def clip_to_box(rays: Rays, box: Box) -> Rays:

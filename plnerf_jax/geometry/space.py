@@ -48,6 +48,8 @@ class Space:
     crop: tuple[tuple[float, ...], ...] | None = None  # A 3×4 map of the normal frame. Only [-1, 1]³ is rendered.
     up: Vector | None = None  # Up in the input's frame, if cameras lie on their side or upside down.
     backdrop: bool = False  # Whether the photos show an isolated object's background as a colour, and not by alpha.
+    # The number of training photos, which a `Model` hands on to its field. A scene or a run counts them.
+    training_photos: int = dataclasses.field(default=1, compare=False, repr=False)
 
     @property
     def field_box(self) -> Box:
@@ -86,8 +88,8 @@ class Space:
         return np.column_stack([pose[:, :3], pose[:, 3] / self.scale + self.centre])
 
     def rays(self, cameras: CameraTable, view: Int[Array, "..."], column: Array, row: Array) -> Rays:
-        """The rays of pixels. `cameras` comes from `camera_table`."""
-        rays = self._whole_rays(cameras, view, column, row)
+        """The rays of pixels. `cameras` comes from `camera_table`, and may be any, so their `photo` is -1."""
+        rays = self._whole_rays(cameras, view, column, row).of_photo(-1)
         if self.crop is None:
             return rays
         crop, zero = np.array(self.crop), jnp.zeros_like(rays.near)
@@ -225,6 +227,10 @@ class Space:
         kind = {"forward": "forward-facing (NDC)", "unbounded": "unbounded (contracted)"}.get(self.kind, self.kind)
         low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in self.box)
         return f"{kind}, near {self.near:.4g}, far {self.far:.4g}, box ({low}) to ({high})"
+
+    def to_json(self) -> dict[str, Any]:
+        """The space as a dictionary of plain values."""
+        return {name: value for name, value in vars(self).items() if name != "training_photos"}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.fields.base import Field, Params, Samples
+from plnerf_jax.fields.base import Field, Params, Samples, Shading
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import early_stopping, queries
@@ -16,7 +16,7 @@ from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.queries import Queries
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.system.tuning import fusion_barrier
-from plnerf_jax.volume.compositing import composite, weights
+from plnerf_jax.volume.compositing import composite, node_weights, weights
 from plnerf_jax.volume.lastaxis import max_blur
 from plnerf_jax.volume.rules import interval_means
 
@@ -78,21 +78,23 @@ class RenderContext:
         self, params: Params, samples: Samples, mask: Bool[Array, "rays n"] | None, nodes: Nodes, stream: int
     ) -> Pass:
         """A whole pass over any samples, such as Gaussians: it queries the field, and composites on `nodes`."""
-        field, at, training = self.field, self._queries(samples, stream), self.keys is not None
+        field, at, training = self.field, self.queries(samples, stream), self.keys is not None
         if overrides(field, Field.baked):
-            field, params = field.baked(params, samples, mask)
+            field, params = field.baked(params, at.samples, mask)
         if mask is None:
-            raw, features = field.apply_method("geometry", params, samples)
-            tau, rgb = field.activation(raw + at.noise), field.apply_method("colour", params, features, at.views)
+            raw, features = field.apply_method("geometry", params, at.samples)
+            tau, (rgb, extras) = field.activation(raw + at.noise), field.shaded(params, features, at.views)
         else:
-            tau, rgb = self.renderer.skipping.query(field, params, at, mask, nodes, self.expected_end, training)
-        tau = nodes.densities(tau)
-        pixel = composite(nodes.s, tau, nodes.colours(rgb), self.renderer.quadrature, jnp.array(self.space.background))
-        return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions)
+            skipping = self.renderer.skipping
+            tau, (rgb, extras) = skipping.query(field, params, at, mask, nodes, self.expected_end, training)
+        tau, rule = nodes.densities(tau), self.renderer.quadrature
+        pixel = composite(nodes.s, tau, nodes.colours(rgb), rule, jnp.array(self.space.background))
+        extras = extras and summed(extras, nodes.to_samples(node_weights(nodes.s, tau, pixel.weights, rule)))
+        return Pass(pixel.rgb, pixel.opacity, pixel.weights, nodes.s, tau, nodes.positions, extras)
 
     def density_pass(self, params: Params, s: Float[Array, "rays n"], stream: int = 0) -> Pass:
         """A pass that queries density alone. It has weights, and its colour is black."""
-        at, nodes = self._queries(Samples(self.space.points(self.rays, s)), stream), self.nodes(s)
+        at, nodes = self.queries(Samples(self.space.points(self.rays, s)), stream), self.nodes(s)
         if (mask := self.sample_mask(at.samples, s)) is None:
             tau = queries.density(self.field, params, at)
         else:
@@ -101,14 +103,16 @@ class RenderContext:
         w = weights(nodes.s, tau, self.renderer.quadrature)
         return Pass(jnp.zeros((len(s), 3)), w.sum(axis=-1), w, nodes.s, tau, nodes.s)
 
+    def coloured(self, black: Pass, params: Params, s: Float[Array, "rays n"], shares: Float[Array, "rays n"]) -> Pass:
+        """A `density_pass` with these shares of the field's colour and extras at `s`."""
+        rgb, extras = self._shading_at(params, s, shares > 0)
+        return black._replace(rgb=self.blend(rgb, shares), extras=summed(extras, shares))
+
     def colour_at(
         self, params: Params, s: Float[Array, "rays n"], wanted: Bool[Array, "rays n"] | None = None
     ) -> Float[Array, "rays n 3"]:
         """The field's colour at `s`. With skipping, only the `wanted` samples need be evaluated."""
-        at = self._queries(Samples(self.space.points(self.rays, s)), 0)
-        if wanted is None or self.occupancy is None:
-            return queries.colour(self.field, params, at)
-        return self.renderer.skipping.query_colour(self.field, params, at, wanted)
+        return self._shading_at(params, s, wanted).rgb
 
     def blend(self, colours: Float[Array, "rays n 3"], shares: Float[Array, "rays n"]) -> Float[Array, "rays 3"]:
         """The pixel that has these shares of these colours, and the background for the rest."""
@@ -143,8 +147,21 @@ class RenderContext:
         ends = jnp.where(early_stopping.visible(coarse.s, coarse.tau, self.renderer.quadrature), coarse.s, -jnp.inf)
         return dataclasses.replace(self, expected_end=jax.lax.stop_gradient(ends.max(axis=1)))
 
-    def _queries(self, samples: Samples, stream: int) -> Queries:
+    def queries(self, samples: Samples, stream: int) -> Queries:
+        """All that a field is given: the `samples` with their rays' photo, the `noise` and the `views`."""
+        samples = samples.of_photo(None if self.rays.photo is None else self.rays.photo[:, None])
         return Queries(samples, self.noise(stream, samples.points.shape[1]), self.rays.views[:, None])
+
+    def _shading_at(self, params: Params, s: Float[Array, "rays n"], wanted: Bool[Array, "rays n"] | None) -> Shading:
+        at = self.queries(Samples(self.space.points(self.rays, s)), 0)
+        if wanted is None or self.occupancy is None:
+            return queries.shading(self.field, params, at)
+        return self.renderer.skipping.query_shading(self.field, params, at, wanted)
+
+
+def summed(extras: dict[str, Array], shares: Float[Array, "rays n"]) -> dict[str, Array]:
+    """Each ray's sum of these shares of its samples' extras."""
+    return {name: jnp.einsum("rn,rn...->r...", shares, x, precision="highest") for name, x in extras.items()}
 
 
 @fusion_barrier

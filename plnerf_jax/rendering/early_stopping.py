@@ -17,7 +17,7 @@ from plnerf_jax.volume.rules import Rule
 
 _OPAQUE = 7.0  # The optical depth at which the transmittance falls below 0.001.
 
-Outputs = tuple[Float[Array, "rays n"], Float[Array, "rays n 3"]]
+Outputs = tuple[Float[Array, "rays n"], Any]  # Density, and any other arrays with an entry for each sample.
 
 
 def visible(s: Float[Array, "rays nodes"], tau: Float[Array, "rays nodes"], rule: Rule) -> Bool[Array, "rays nodes"]:
@@ -34,7 +34,7 @@ def march(
     rule: Rule,
     expected_end: Float[Array, "rays"] | None,
 ) -> tuple[Outputs, Bool[Array, "rays n"]]:
-    """Density and colour at the visible samples, and a mask of those samples.
+    """The query's outputs at the visible samples, and a mask of those samples.
 
     Each round queries the next few of each ray's samples, and the first also queries all up to `expected_end`. The
     loop runs until none is left. Under a fixed capacity there are two rounds, and the second takes all that are left.
@@ -53,12 +53,13 @@ def march(
         outputs = jax.tree.map(jnp.add, outputs, sparse_map(query, frozen, fixed, now, chunk))
         return outputs, queried | now, needed(outputs[0]) & ~(queried | now), size + size // 3
 
-    start = (jnp.zeros(mask.shape), jnp.zeros((*mask.shape, 3))), mask & False, mask, first
+    row = jax.eval_shape(lambda: query(frozen, jax.tree.map(lambda x: x[:1, 0], fixed)))
+    start = jax.tree.map(lambda x: jnp.zeros(mask.shape + x.shape[1:]), row), mask & False, mask, first
     if has_capacity():
         outputs, queried, _, _ = one_round((*one_round(start)[:3], count))
     else:
         outputs, queried, _, _ = jax.lax.while_loop(lambda carry: carry[2].any(), one_round, start)
     # Occluded samples that a round queried anyway are dropped, so that the result does not depend on the rounds.
     used = queried & needed(outputs[0])
-    known = jnp.where(used, outputs[0], 0), jnp.where(used[..., None], outputs[1], 0)
+    known = jax.tree.map(lambda x: jnp.where(jnp.expand_dims(used, tuple(range(2, x.ndim))), x, 0), outputs)
     return sparse_map(query, params, inputs, used, 2 * chunk, known), used

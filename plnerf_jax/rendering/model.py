@@ -22,7 +22,7 @@ from plnerf_jax.rendering.context import RenderContext, overrides
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.system.errors import UserError
+from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.volume.compositing import interval_distances
 from plnerf_jax.volume.sampling import precise
@@ -43,7 +43,8 @@ class Model:
     cone_limit: ConeLimit | None = None  # The widest cone that a pixel is rendered with. `limited_to` sets it.
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "field", self.field.clone(box=self.space.field_box))
+        placed = self.field.clone(box=self.space.field_box, training_photos=self.space.training_photos)
+        object.__setattr__(self, "field", placed)
         object.__setattr__(self, "_strategy", strategies.chosen(self.field, self.renderer))
         object.__setattr__(self, "_opaque_far", self.strategy.opaque_far(self.renderer, self.space))
 
@@ -86,6 +87,11 @@ class Model:
         return len(self.trial()[2])
 
     @property
+    def extras(self) -> list[str]:
+        """The names of the image's extra outputs."""
+        return list(self.trial()[2][-1].extras)
+
+    @property
     def counts_voxels(self) -> bool:
         """Whether a pass's `s` counts voxels, in place of measuring distance."""
         return self.strategy.needs_optical_depth
@@ -103,10 +109,20 @@ class Model:
     @property
     def queries_per_ray(self) -> int:
         """How often the field is queried along a ray, without skipping. For voxels, the most it can be."""
+        return self._queries(of_proposals=False) or self.strategy.queries_per_ray(self.field, self.renderer)
+
+    @property
+    def proposal_queries_per_ray(self) -> int:
+        """The same for the strategy's other networks, such as a proposal. A coarse copy of the field is the field."""
+        return self._queries(of_proposals=True)
+
+    def _queries(self, of_proposals: bool) -> int:
+        """0 if they cannot be counted."""
+        proposals = [module for module in self.modules.values() if module != self.modules["fine"]]
         params, rays, _ = self.trial()
         keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), _TRIAL_RAYS))
-        total = queries.traced(self.render, params, rays, keys)
-        return round(total / _TRIAL_RAYS) if total else self.strategy.queries_per_ray(self.field, self.renderer)
+        total = queries.traced(self.render, params, rays, keys, counted=lambda f: (f in proposals) == of_proposals)
+        return round((total or 0) / _TRIAL_RAYS)
 
     @property
     def block_size(self) -> int:
@@ -146,7 +162,7 @@ class Model:
 
     def init(self, key: Array) -> Params:
         """New parameters: a dictionary with an entry for each network, such as "coarse" and "fine"."""
-        point = Samples(jnp.zeros((1, 3)))
+        point = Samples(jnp.zeros((1, 3))).of_photo()
         with users_bindings(self):
             return {
                 name: module.init(jax.random.fold_in(key, i), point, jnp.ones((1, 3)))["params"]
@@ -170,13 +186,13 @@ class Model:
         With `keys`, one for each ray, samples are jittered as in training. `progress`, the share of the run that
         is done, is for the parts that anneal.
         """
-        batch = jnp.shape(rays.near)
+        batch, rays = jnp.shape(rays.near), rays.of_photo(rays.photo)
         rays = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(batch) :])), rays)
         context = self._context(rays, None if keys is None else keys.reshape(-1), occupancy, progress)
         params = self._in_use(params, progress)
         with users_bindings(self):
             passes = self.strategy.render(context, params)
-        _check_passes(passes, context, self.strategy)
+            _check_passes(passes, context, self.strategy)
         return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), list(passes))
 
     def _context(
@@ -186,7 +202,7 @@ class Model:
         if self.cone_limit:
             rays = self.cone_limit.applied(rays, self.space)
         if overrides(self.strategy, strategies.Strategy.bounded):
-            rays = _with_range(rays, self.strategy.bounded(rays, self.space))
+            rays = _with_range(rays, self.strategy.bounded(rays, self.space)).of_photo(rays.photo)
         done = 1.0 if progress is None else progress
         context = RenderContext(
             self.field, self.renderer, self.space, rays, keys, occupancy, rays.far, self.opaque_far, done
@@ -211,7 +227,7 @@ class Model:
         """False for those of a flat batch of rays that can be seen to be empty without rendering them."""
         if self.opaque_far:
             return jnp.ones_like(rays.near, bool)
-        inside = self.strategy.bounded(rays, self.space)
+        inside = self.strategy.bounded(rays, self.space).of_photo(rays.photo)
         hit = inside.near < inside.far
         if occupancy is not None:
             hit &= occupancy.hit_by(rays, self.space, self.renderer.occupancy_margin)
@@ -244,7 +260,7 @@ class Model:
         occupancy: Occupancy | None = None,
     ) -> tuple[Float[Array, "n"], Float[Array, "n 3"]]:
         """The final network's density and colour at points of the field's frame."""
-        samples = Samples(points)
+        samples = Samples(points).of_photo()
         with users_bindings(self):
             field, baked = self.field.baked(params["fine"], samples, None)
             tau, rgb = field.apply_method("__call__", baked, samples, views)
@@ -272,6 +288,17 @@ def _check_passes(passes: Any, context: RenderContext, strategy: strategies.Stra
             f"The strategy {strategy.name} did not return its passes. End its render with a list of them, "
             'the image last, as in: return [context.at_points(params["fine"], s)].'
         )
+    if overrides(context.field, Field.extras) and not passes[-1].extras:
+        at = jnp.ones((1, 3))
+        require(
+            not jax.eval_shape(lambda: context.field.init_with_output(jax.random.key(0), at, method=_extras_at)[0]),
+            f"{type(context.field).__name__} has extras, but the last pass of @{strategy.name} lacks them. Make that "
+            "pass with context.at_points, context.shade or context.coloured, or choose another strategy.",
+        )
+
+
+def _extras_at(field: Field, point: Array) -> dict[str, Array]:
+    return field.extras(field.geometry(Samples(point).of_photo())[1], point)
 
 
 def is_built_in(part: object) -> bool:
@@ -297,7 +324,7 @@ def _with_range(rays: Rays, clipped: Rays) -> Rays:
 def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
     def render(key: Array) -> tuple[Params, Rays, list[Pass]]:
         vectors, numbers = jnp.ones((_TRIAL_RAYS, 3)), jnp.ones(_TRIAL_RAYS)
-        params, rays = model.init(key), Rays(*[vectors] * 3, *[numbers] * 4)
+        params, rays = model.init(key), Rays(*[vectors] * 3, *[numbers] * 4).of_photo(-1)
         return params, rays, model.render(params, rays, jax.random.split(key, _TRIAL_RAYS))
 
     # Without their sharding, which is that of whichever `pmap` happened to call first.

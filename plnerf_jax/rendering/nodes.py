@@ -20,6 +20,8 @@ class Pass(NamedTuple):
     s: Float[Array, "... n"]  # The nodes: the samples' distances along the ray, and its two ends.
     tau: Float[Array, "... n"]  # The density at each node.
     positions: Float[Array, "... n"]  # The nodes as ray parameters: `s` itself, unless that counts voxels.
+    # The field's `extras`, each [...] or [..., channels]. They are composited as colour is, over a background of 0.
+    extras: dict[str, Array] = {}
 
 
 @dataclasses.dataclass(frozen=True)

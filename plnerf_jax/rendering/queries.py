@@ -10,7 +10,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, Float
 
-from plnerf_jax.fields.base import Field, Params, Samples
+from plnerf_jax.fields.base import Field, Params, Samples, Shading
 
 _MARK = "query"
 
@@ -30,21 +30,21 @@ def density_and_features(field: Field, params: Params, queries: Queries) -> tupl
     return field.activation(raw + queries.noise), features
 
 
-def density_and_colour(field: Field, params: Params, queries: Queries) -> tuple[Array, Array]:
+def density_and_shading(field: Field, params: Params, queries: Queries) -> tuple[Array, Shading]:
     tau, features = density_and_features(field, params, queries)
-    return tau, field.apply_method("colour", params, features, queries.views)
+    return tau, field.shaded(params, features, queries.views)
 
 
 def density(field: Field, params: Params, queries: Queries) -> Float[Array, "..."]:
     return density_and_features(field, params, queries)[0]
 
 
-def colour(field: Field, params: Params, queries: Queries) -> Float[Array, "... 3"]:
-    return density_and_colour(field, params, queries)[1]
+def shading(field: Field, params: Params, queries: Queries) -> Shading:
+    return density_and_shading(field, params, queries)[1]
 
 
-def traced(function: Callable[..., Any], *shapes: Any) -> int | None:
-    """The number of samples at which `function` queries fields, found without computing anything.
+def traced(function: Callable[..., Any], *shapes: Any, counted: Callable[[Field], bool]) -> int | None:
+    """The number of samples at which `function` queries the `counted` fields, found without computing anything.
 
     It is None if that depends on the values, as in a loop that runs for as long as samples are left.
     """
@@ -56,7 +56,7 @@ def traced(function: Callable[..., Any], *shapes: Any) -> int | None:
         within.append(context.module)  # A field that is made of others is queried once.
         raw, features = method(*arguments, **options)
         within.pop()
-        return checkpoint_name(raw, _MARK), features
+        return checkpoint_name(raw, _MARK) if counted(context.module.clone()) else raw, features
 
     with nn.intercept_methods(marking), jax.disable_jit():  # Or an earlier trace would be used, which has no marks.
         return _marked(jax.make_jaxpr(lambda *inputs: function(*inputs))(*shapes).jaxpr)

@@ -4,13 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.fields.base import Field, Params
+from plnerf_jax.fields.base import Field, Params, Shading
 from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
@@ -87,18 +86,18 @@ class Skipping:
 
     def query(
         self, field: Field, params: Params, at: Queries, mask: Mask, nodes: Nodes, end: Array | None, training: bool
-    ) -> tuple[Float[Array, "rays n"], Float[Array, "rays n 3"]]:
-        """Density and colour where `mask` is true. `end` is where each ray is expected to end, if that is known."""
-        both, at = functools.partial(queries.density_and_colour, field), at.in_rows()
+    ) -> tuple[Float[Array, "rays n"], Shading]:
+        """Density and shading where `mask` is true. `end` is where each ray is expected to end, if that is known."""
+        both, at = functools.partial(queries.density_and_shading, field), at.in_rows()
         if self.stop_early:
-            (tau, rgb), mask = march(both, params, at, mask, nodes, self.rule, end)
+            (tau, shading), mask = march(both, params, at, mask, nodes, self.rule, end)
         elif self.enabled and field.defers_colour() and not training:
             tau, features = sparse_map(functools.partial(queries.density_and_features, field), params, at, mask)
             mask &= nodes.most_weight(weights(nodes.s, nodes.densities(tau), self.rule)) > _FAINT
-            rgb = sparse_map(lambda p, x: field.apply_method("colour", p, *x), params, (features, at.views), mask)
+            shading = sparse_map(lambda p, x: field.shaded(p, *x), params, (features, at.views), mask)
         else:  # In training, gradients must pass through the features, and faint samples must be able to grow.
-            tau, rgb = sparse_map(both, params, at, mask)
-        return tau, _borrow_colour(rgb, mask)
+            tau, shading = sparse_map(both, params, at, mask)
+        return tau, jax.tree.map(lambda x: _borrow_colour(jnp.atleast_3d(x), mask).reshape(x.shape), shading)
 
     def query_density(
         self, field: Field, params: Params, at: Queries, mask: Mask, nodes: Nodes, end: Array | None
@@ -109,19 +108,15 @@ class Skipping:
             return density(params, at) if self.tighten else jnp.where(mask, density(params, at), 0.0)
         if not self.stop_early:
             return sparse_map(density, params, at.in_rows(), mask)
+        return march(lambda *inputs: (density(*inputs), None), params, at.in_rows(), mask, nodes, self.rule, end)[0][0]
 
-        def black(params: Params, at: Any) -> tuple[Array, Array]:
-            return density(params, at), jnp.zeros_like(at.samples.points)
-
-        return march(black, params, at.in_rows(), mask, nodes, self.rule, end)[0][0]
-
-    def query_colour(self, field: Field, params: Params, at: Queries, mask: Mask) -> Float[Array, "rays n 3"]:
-        """The same for colour alone."""
-        colour = functools.partial(queries.colour, field)
-        return colour(params, at) if field.is_table() else sparse_map(colour, params, at.in_rows(), mask)
+    def query_shading(self, field: Field, params: Params, at: Queries, mask: Mask) -> Shading:
+        """The same for shading alone."""
+        shading = functools.partial(queries.shading, field)
+        return shading(params, at) if field.is_table() else sparse_map(shading, params, at.in_rows(), mask)
 
 
-def _borrow_colour(rgb: Float[Array, "rays n 3"], mask: Mask) -> Float[Array, "rays n 3"]:
+def _borrow_colour(rgb: Float[Array, "rays n c"], mask: Mask) -> Float[Array, "rays n c"]:
     """Gives a skipped sample its evaluated neighbours' colour, since a rule may average it into their intervals."""
     colours = jnp.pad(rgb, ((0, 0), (1, 1), (0, 0)))
     evaluated = jnp.pad(mask.astype(rgb.dtype), ((0, 0), (1, 1)))[..., None]

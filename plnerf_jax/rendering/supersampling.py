@@ -35,4 +35,4 @@ def reduced(layers: Layers, factor: int) -> Layers:
 
     rgb, opacity = (squares(image).mean(axis=(1, 3)) for image in (layers.rgb, layers.opacity))
     mean, median = (np.quantile(squares(d), 0.5, axis=(1, 3), method="lower") for d in (layers.distance, layers.median))
-    return Layers(rgb, mean, opacity, median)
+    return Layers(rgb, mean, opacity, median, {name: squares(x).mean(axis=(1, 3)) for name, x in layers.extras.items()})

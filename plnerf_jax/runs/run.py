@@ -211,24 +211,29 @@ class Run:
         space = dataclasses.replace(self.model.space, **changes)
         return dataclasses.replace(self, model=dataclasses.replace(self.model, space=space))
 
-    def render(self, camera: Camera, supersample: bool = True) -> Picture:
+    def render(self, camera: Camera, supersample: bool = True, photo: int | None = None) -> Picture:
         """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure.
 
-        Without `supersample`, each pixel has one ray whatever the `Renderer` says, as suits a quick look.
+        Without `supersample`, each pixel has one ray whatever the `Renderer` says, as suits a quick look. `photo` is
+        what the field is told as `samples.photo`, and is by default `photo_of(camera)`.
         """
-        return self.layers(camera, supersample).picture
+        return self.layers(camera, supersample, photo).picture
 
-    def layers(self, camera: Camera, supersample: bool = True) -> Layers:
-        """What `render` gives, and the median depth."""
-        renderer = self.model.renderer
+    def layers(self, camera: Camera, supersample: bool = True, photo: int | None = None) -> Layers:
+        """What `render` gives, with the `median` depth and the field's `extras`."""
+        renderer, photo = self.model.renderer, self.photo_of(camera) if photo is None else photo
+        count = len(self.cameras)
+        require(
+            -1 <= photo < count, f"photo is {photo}, but the run has {count} training photos. Give -1 to {count - 1}."
+        )
         n, most = (renderer.min_supersample, renderer.supersample) if supersample else (1, 1)
         if most > n:
             n = max(n, supersampling.rays_across(camera, self.cameras, self.model.space, most))
         if n > 1:
             finer = self.refined(camera).resized(n * camera.width, n * camera.height)
-            picture = supersampling.reduced(self._image_renderer.layers(finer), n)
+            picture = supersampling.reduced(self._image_renderer.layers(finer, photo), n)
         else:
-            picture = self._image_renderer.layers(self.refined(camera))
+            picture = self._image_renderer.layers(self.refined(camera), photo)
         if self.exposure is None:
             return picture
         gain, background = np.exp(self.exposure(camera)), np.array(self.model.space.background)
@@ -238,10 +243,14 @@ class Run:
 
     def refined(self, camera: Camera) -> Camera:
         """A training camera with the pose that `Training.refine_poses` found, or any other as it is."""
-        for given, pose in zip(self.cameras, self._refined_poses, strict=False):
-            if np.allclose(given.camera_to_world, camera.camera_to_world, rtol=1e-12, atol=1e-9):
-                return camera.moved(pose)
-        return camera
+        photo = self.photo_of(camera) if self._refined_poses else -1
+        return camera if photo < 0 else camera.moved(self._refined_poses[photo])
+
+    def photo_of(self, camera: Camera) -> int:
+        """The index of the first training photo that has this camera's pose, at any size, or else -1."""
+        poses = np.array([given.camera_to_world for given in self.cameras])
+        same = np.isclose(poses, camera.camera_to_world, rtol=1e-12, atol=1e-9).all(axis=(1, 2))
+        return int(same.argmax()) if same.any() else -1
 
     @functools.cached_property
     def _refined_poses(self) -> list[np.ndarray]:

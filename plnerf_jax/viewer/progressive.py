@@ -4,6 +4,7 @@ import dataclasses
 import time
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from plnerf_jax.geometry.cameras import Camera
@@ -52,7 +53,7 @@ class ProgressiveRenderer:
                     measured = rows * sized.width / (time.monotonic() - started)
                     self._rate *= np.clip(measured / self._rate, 0.4, 4) ** 0.5  # Compiling must not count in full.
             self.busy = pixels < whole
-            self.last = Layers(*(np.concatenate(parts) for parts in zip(*bands, strict=True))), sized
+            self.last = jax.tree.map(lambda *parts: np.concatenate(parts), *bands), sized
             yield self.last[0].picture
             if not self.busy:
                 return

@@ -99,7 +99,7 @@ def test_bfloat16_changes_only_the_networks():
     params = jax.jit(model.init)(jax.random.key(0))
     half = Model(model.field.clone(dtype=jnp.bfloat16), model.renderer)
     a, b = (jax.jit(m.render)(params, rays)[-1] for m in (model, half))
-    assert all(x.dtype == jnp.float32 for x in b)
+    assert all(x.dtype == jnp.float32 for x in jax.tree.leaves(b))
     np.testing.assert_array_equal(a.s, b.s)
     assert 0 < np.abs(a.rgb - b.rgb).max() < 0.02
 

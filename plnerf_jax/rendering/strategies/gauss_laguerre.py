@@ -59,7 +59,7 @@ class GaussLaguerre(Strategy):
         if settings.centre_bins:
             x = jax.vmap(jnp.interp)(x, black.s, centred_bins(settings, black.s))
         shares = weights * (roots < optical_depths(black.s, black.tau, settings.quadrature).sum(axis=-1, keepdims=True))
-        return [black._replace(rgb=context.blend(context.colour_at(params["fine"], x, shares > 0), shares))]
+        return [context.coloured(black, params["fine"], x, shares)]
 
     def _rule(self) -> tuple[np.ndarray, np.ndarray]:
         roots, weights = np.polynomial.laguerre.laggauss(self.points)

@@ -54,4 +54,4 @@ class Split(WithinBox, Strategy):
         x = context.resample(black, evenly_spaced(context, 1, settings.num_fine))
         ended = cdf(black.s, black.tau, jax.lax.stop_gradient(0.5 * (x[:, :-1] + x[:, 1:])), settings.quadrature)
         shares = jnp.diff(ended, prepend=jnp.zeros_like(x[:, :1]), append=black.opacity[:, None])
-        return [black._replace(rgb=context.blend(context.colour_at(params["fine"], x, shares > 0), shares))]
+        return [context.coloured(black, params["fine"], x, shares)]

@@ -246,6 +246,8 @@ def summary(scores: dict[str, Any]) -> str:
         "normal_error": "normals off by {:.1f}°",
         "depth_disagreement": "depth differs between views by {:.2%}",
     }
+    if record.uncorrected(scores.get("views") or [scores]) >= record.MOST_UNCORRECTED:
+        del formats["psnr_corrected"]
     return ", ".join(text.format(scores[name]) for name, text in formats.items() if scores.get(name) is not None)
 
 

@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from plnerf_jax.config.functions import text_of
 from plnerf_jax.config.parsing import as_written
+from plnerf_jax.config.registry import SECTIONS, is_section, registered
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import read_json, read_text
 
@@ -14,6 +16,7 @@ from plnerf_jax.system.files import read_json, read_text
 FORMAT = 1
 METRICS = "metrics.json"
 SCORES = ("psnr", "psnr_corrected", "ssim", "lpips", "depth_rmse", "depth_error", "normal_error", "depth_disagreement")
+MOST_UNCORRECTED = 0.5  # From this share of the views on, a mean corrected PSNR is not shown.
 
 Row = dict[str, Any]
 
@@ -106,6 +109,12 @@ def figures_of(found: Mapping[str, Any]) -> dict[str, float]:
     return {name: found[name] for name in SCORES if found.get(name) is not None}
 
 
+def uncorrected(rows: Sequence[Mapping[str, Any]]) -> float:
+    """The share of these views whose corrected PSNR is the plain one, because fitting their colours did not help."""
+    known = [row for row in rows if row.get("psnr_corrected") is not None]
+    return sum(row["psnr_corrected"] == row.get("psnr") for row in known) / max(len(known), 1)
+
+
 def written_settings(run: Path) -> dict[str, Any]:
     """The settings in a run's `config.gin`. None of the run's code is needed."""
     return as_written(read_text(run / "config.gin"), str(run / "config.gin"))
@@ -116,6 +125,23 @@ def bearing_on_scores(settings: Mapping[str, Any]) -> dict[str, str]:
     others = ("Renderer.block_size", "Data.dir", "Data.up", "Data.download_url", "Data.check_cameras")
     names = (name for name in settings if name not in others and not name.startswith(("Training.", "Evaluation.")))
     return {name: repr(settings[name]) for name in names}
+
+
+def changed_settings(then: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """Given two results of `bearing_on_scores`. A setting that a later release added is no change at its default."""
+    sections = SECTIONS | registered("field") | registered("strategy")
+
+    def is_new_default(name: str) -> bool:
+        section, _, setting = name.rpartition(".")
+        if name in then or not is_section(part := sections.get(section)):
+            return False
+        declared = (one for one in dataclasses.fields(part) if one.name == setting)  # type: ignore[arg-type]
+        defaults = [one.default_factory() if callable(one.default_factory) else one.default for one in declared]
+        known = (value for value in defaults if value is not dataclasses.MISSING)
+        return any(repr(as_written(f"{name} = {text_of(value)}", name)[name]) == now[name] for value in known)
+
+    changed = {name for name, _ in {*then.items()} ^ {*now.items()}} if now else ()
+    return sorted(name for name in changed if not is_new_default(name))
 
 
 def _close(a: float | None, b: float) -> bool:

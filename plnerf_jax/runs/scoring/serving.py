@@ -10,7 +10,7 @@ from plnerf_jax.runs.code import Code
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.runs.scoring import folders
-from plnerf_jax.runs.scoring.record import Score, bearing_on_scores, written_settings
+from plnerf_jax.runs.scoring.record import Score, bearing_on_scores, changed_settings, written_settings
 from plnerf_jax.system import sources
 from plnerf_jax.system.errors import UserError, listing
 from plnerf_jax.training import checkpoints
@@ -90,8 +90,7 @@ def judge(score: Score, asked: Asked) -> Verdict:
         faults.append("is of weights that the run no longer has")
     if differs("data", asked.data):
         faults.append("is of another scene than the run's")
-    if differs("settings", asked.settings) and (now := asked.settings):
-        changed = sorted({name for name, _ in {*found["settings"].items()} ^ {*now.items()}})
+    if differs("settings", asked.settings) and (changed := changed_settings(found["settings"], asked.settings or {})):
         faults.append(f"was made before {listing(changed, 3)} changed in config.gin")
     if score.variation != [*asked.variation]:
         faults.append(f"is not of the run as it was trained ({listing(score.variation)})")
