@@ -64,7 +64,7 @@ def evaluate(
     settings = settings or run.config.evaluation
     data = dataclasses.replace(run.config.data, scales=tuple(scales or run.config.data.scales))
     if data_dir is not None:
-        data = dataclasses.replace(data, dir=str(data_dir), leave_out=())
+        data = same_scene.elsewhere(data, str(data_dir))
     scene = loading.load_scene(data)
     views = scene.views(split)
     other_scene = None if data_dir is None else loading.absolute(str(data_dir))
