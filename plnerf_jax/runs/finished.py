@@ -7,7 +7,7 @@ from pathlib import Path
 
 from plnerf_jax.runs.folder import stored_config
 
-_COPIED = ("config.gin", "run.json", "code.json", "code", "metrics.jsonl", "eval")
+_COPIED = ("config.gin", "run.json", "code.json", "code", "metrics.jsonl", "timing.jsonl", "eval")
 _log = logging.getLogger(__name__)
 
 

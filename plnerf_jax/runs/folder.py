@@ -19,17 +19,17 @@ from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.posing.pipeline import SCENE, began_in
 from plnerf_jax.runs import checksums, layouts
-from plnerf_jax.scenes import builtin
+from plnerf_jax.scenes import builtin, loading
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import locks
 from plnerf_jax.system.errors import UserError, require
-from plnerf_jax.system.files import listed, read_json, read_text, write_json, write_text
+from plnerf_jax.system.files import listed, local_path, read_json, read_text, write_json, write_text
 from plnerf_jax.training.checkpoints import saved_steps
 
 # Settings that a resumed run may change, since the model that it trains stays the same.
 _FREE = (
     *("Training.steps", "Training.log_every", "Training.checkpoint_every", "Training.preview_every"),
-    *("Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
+    *("Training.validate_every", "Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
     *("Data.dir", "Data.download_url", "Data.check_cameras", "Data.leave_out", "Data.leave_out_misposed", "Data.up"),
 )
 _OPTIONAL = ("colours", "views", "converted_from")  # Of a record.
@@ -105,6 +105,13 @@ def locked(folder: Path, doing: str = "training") -> Iterator[None]:
     folder.mkdir(parents=True, exist_ok=True)
     with locks.held(folder / _LOCK, f"Another process is {doing} {folder}. Stop it first, or use another --out_dir."):
         yield
+
+
+def with_absolute_paths(config: Config) -> Config:
+    """`config` as a run stores it, so that it holds from any working directory."""
+    if source := config.training.init_from:
+        config = config.with_values({"Training.init_from": str(local_path(source, "Training.init_from").resolve())})
+    return dataclasses.replace(config, data=loading.with_absolute_paths(config.data))
 
 
 def as_it_began(folder: Path, config: Config) -> Config:

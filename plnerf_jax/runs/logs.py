@@ -1,4 +1,4 @@
-"""`metrics.jsonl` and TensorBoard. No log is worth a run, so what cannot be written now is written later."""
+"""A run's logs. No log is worth a run, so what cannot be written now is written later."""
 
 import json
 import logging
@@ -22,7 +22,16 @@ _log = logging.getLogger(__name__)
 
 def read_metrics(folder: Path) -> list[dict[str, Any]]:
     """The logged steps, less a last line that was cut short."""
-    path = folder / "metrics.jsonl"
+    return _rows(folder / "metrics.jsonl")
+
+
+def read_timed(folder: Path) -> list[dict[str, Any]]:
+    """The same with `compile_seconds`, the part of `seconds` that went on compiling, where the run recorded that."""
+    timing = {row["step"]: row for row in _rows(folder / "timing.jsonl")}
+    return [timing.get(row["step"], {}) | row for row in read_metrics(folder)]
+
+
+def _rows(path: Path) -> list[dict[str, Any]]:
     lines = path.read_text(encoding="utf-8", errors="replace").splitlines() if path.exists() else []
     rows = []
     for line in lines:
@@ -40,15 +49,19 @@ class Logs:
     """
 
     def __init__(self, folder: Path, step: int) -> None:
-        def earlier_rows() -> str:
-            return "".join(json.dumps(row) + "\n" for row in read_metrics(folder) if row["step"] <= step)
+        def lines(path: Path) -> _Appended:
+            return _Appended(
+                path, lambda: "".join(json.dumps(row) + "\n" for row in _rows(path) if row["step"] <= step)
+            )
 
-        self._metrics = _Appended(folder / "metrics.jsonl", earlier_rows)
+        # Apart, so that two runs of one seed have the same lines in the first, but for their `seconds`.
+        self._metrics, self._timing = lines(folder / "metrics.jsonl"), lines(folder / "timing.jsonl")
         # TensorBoard reads its files in the order of their names.
         name = f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}"
         self._board = _Appended(folder / "tensorboard" / name, str)
         purge = _record(step + 1, session_log=SessionLog(status=SessionLog.START))
         self._metrics.add(b"")
+        self._timing.add(b"")
         self._board.add(_record(0, file_version="brain.Event:2") + purge)
 
     def scalars(self, step: int, **values: float) -> None:
@@ -56,12 +69,16 @@ class Logs:
         self._metrics.add(json.dumps({"step": step} | dict.fromkeys(values) | finite).encode() + b"\n")
         self._board.add(b"".join(_record(step, summary=summary.scalar(*pair)) for pair in finite.items()))
 
+    def timing(self, step: int, compile_seconds: float) -> None:
+        if math.isfinite(compile_seconds):
+            self._timing.add(json.dumps({"step": step, "compile_seconds": round(compile_seconds, 3)}).encode() + b"\n")
+
     def preview(self, step: int, pixels: np.ndarray, psnr: float) -> None:
         parts = summary.image("preview", pixels, dataformats="HWC"), summary.scalar("preview_psnr", psnr)
         self._board.add(b"".join(_record(step, summary=part) for part in parts))
 
     def close(self) -> None:
-        for file in (self._metrics, self._board):
+        for file in (self._metrics, self._timing, self._board):
             file.add(b"")
 
 

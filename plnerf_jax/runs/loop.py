@@ -112,7 +112,7 @@ def train(
 @contextlib.contextmanager
 def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
     """Checks everything, loads the scene and locks the folder."""
-    config = dataclasses.replace(config, data=dataclasses.replace(config.data, dir=loading.absolute(config.data.dir)))
+    config = run_folder.with_absolute_paths(config)
     run_folder.check_usable(folder)
     run_folder.check_storable(config)
     config = run_folder.with_own_scene(folder, run_folder.as_it_began(folder, config))

@@ -11,6 +11,7 @@ from plnerf_jax.scenes import (
     bounds,
     builtin,
     corrections,
+    extras,
     few_views,
     formats,
     images,
@@ -58,6 +59,9 @@ def splits_of(capture: Capture, data: Data) -> dict[str, list[View]]:
     listed = any(frame.split for frame in frames)
     bits = bit_depth.used_bits(frame.photo for frame in frames) if data.revision > 2 else 16
     views = upright.turned_alike([_view(frame, capture, data, bits) for frame in frames], data)
+    if data.extras:
+        maps = extras.Maps(data.extras, _folder(data), frames)
+        views = [dataclasses.replace(view, maps=maps) for view in views]
     for index, (frame, view) in enumerate(zip(frames, views, strict=True)):
         held_out = not listed and data.holdout and index % data.holdout == 0 and len(frames) > 1
         split = frame.split or ("test" if held_out else "train")
@@ -115,6 +119,24 @@ def absolute(name: str | None) -> str | None:
     if name.startswith(prepared.PREFIX):
         return prepared.absolute(name)
     return str(Path(name).expanduser().resolve())
+
+
+def with_absolute_paths(data: Data) -> Data:
+    """The same settings in a form that holds from any working directory. A folder within the scene stays relative."""
+    data = dataclasses.replace(data, dir=absolute(data.dir))
+    outside = {
+        name: str(path.resolve())
+        for name, given in (data.extras or {}).items()
+        if (path := Path(given).expanduser()).is_dir() and not extras.in_scene(given, _folder(data))
+    }
+    return dataclasses.replace(data, extras=data.extras and data.extras | outside)
+
+
+def _folder(data: Data) -> Path:
+    name = data.dir or builtin.NAME
+    if builtin.is_builtin(name):
+        return builtin.folder(name)
+    return formats.opened(Path(name.removeprefix(prepared.PREFIX)).expanduser(), data.revision)
 
 
 def _without_skew(capture: Capture) -> Capture:

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, UInt8
 
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.geometry.space import Space
-from plnerf_jax.scenes import depths, images
+from plnerf_jax.scenes import depths, extras, images
 from plnerf_jax.scenes.capture import Frame, Source
-from plnerf_jax.system.errors import require, suggest
+from plnerf_jax.system.errors import UserError, require, suggest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class View:
     scale: int = 1  # Its entry in Data.scales.
     bits: int = 16  # How many bits of a 16-bit sample the photos use.
     to_srgb: bool = True  # Whether to convert a photo that states another colour space.
+    maps: extras.Maps | None = None  # The files of `Data.extras`.
 
     @property
     def name(self) -> str:
@@ -55,6 +56,12 @@ class View:
         return frame.depth and depths.read_distances(
             frame.depth, self.camera, frame.depth_unit, frame.depth_along, frame.depth_intrinsics
         )
+
+    def extra(self, name: str) -> extras.Map:
+        """Its map of this name in `Data.extras`, as [height, width] or [height, width, channels]."""
+        if not (self.maps and name in self.maps.folders):
+            raise UserError(f"Data.extras has no {name!r}. Add it, as in Data.extras = {{{name!r}: 'FOLDER'}}.")
+        return extras.read(self.maps.files(name, [self.frame])[0], self.frame, self.size, self.turn)
 
     def point_distances(self) -> Float[np.ndarray, "height width 1"] | None:
         """The distance to the nearest matched 3D point in each pixel, and 0 in those that have none."""

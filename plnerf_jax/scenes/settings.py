@@ -65,8 +65,16 @@ class Data:
     up: Vector | None = None
     # Train on only this many evenly spaced photos, or on those with these names. The test views and bounds stay.
     train_views: int | tuple[str, ...] | None = None
+    # For each name, a folder with a map for each photo, such as {'label': 'labels'}. A loss gets the values at its
+    # pixels as `inputs.pixels.extras[name]`.
+    extras: dict[str, str] | None = dataclasses.field(default=None, hash=False)
 
     def __post_init__(self) -> None:
+        extras = {} if self.extras is None else self.extras
+        require(
+            isinstance(extras, dict) and all(isinstance(text, str) and text for text in (*extras, *extras.values())),
+            f"Data.extras is {self.extras!r}. Give a folder for each name, as in {{'label': 'labels'}}.",
+        )
         if isinstance(self.train_views, list):
             object.__setattr__(self, "train_views", tuple(self.train_views))
         require(
