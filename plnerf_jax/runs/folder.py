@@ -24,7 +24,7 @@ from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import locks
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import listed, local_path, read_json, read_text, write_json, write_text
-from plnerf_jax.training.checkpoints import saved_steps
+from plnerf_jax.training.checkpoints import newest_weights, saved_steps
 
 # Settings that a resumed run may change, since the model that it trains stays the same.
 _FREE = (
@@ -32,7 +32,7 @@ _FREE = (
     *("Training.validate_every", "Training.steps_per_dispatch", "Training.collapse_patience", "Renderer.block_size"),
     *("Data.dir", "Data.download_url", "Data.check_cameras", "Data.leave_out", "Data.leave_out_misposed", "Data.up"),
 )
-_OPTIONAL = ("colours", "views", "converted_from")  # Of a record.
+_OPTIONAL = ("colours", "views", "converted_from", "init_from")  # Of a record.
 _LOCK = ".lock"
 _log = logging.getLogger(__name__)
 
@@ -49,6 +49,10 @@ class Record:
     fitted: Sequence[str] = ()  # The settings that were chosen for it, or from the photos.
     views: dict[str, list[checksums.Entry]] | None = None  # By split. Runs of earlier releases have none.
     converted_from: str | None = None  # The checkpoint of another code that the run began as.
+    init_from: dict[str, Any] | None = None  # The `run`, `step` and digest of the `weights` that it started from.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "space", dataclasses.replace(self.space, training_photos=len(self.cameras)))
 
     @classmethod
     def of(cls, scene: Scene, fingerprint: str) -> Self:
@@ -63,7 +67,7 @@ class Record:
             "format": FORMAT,
             "versions": {"plnerf_jax": plnerf_jax.__version__, "jax": jax.__version__} | versions,
             "fingerprint": self.fingerprint,
-            "space": dataclasses.asdict(self.space),
+            "space": self.space.to_json(),
             "cameras": [camera.to_json() for camera in self.cameras],
         }
         if self.minutes or self.fitted:
@@ -122,7 +126,17 @@ def as_it_began(folder: Path, config: Config) -> Config:
     began = stored_gin.with_kept(config, stored_gin.kept_on_resuming(stored, stored_gin.stamp_of(folder)))
     for name, value in began.settings().items() - config.settings().items():
         _log.warning("%s began with %s = %s, and goes on so.", folder, name, value)
+    if _has_moved(began.training.init_from, stored.training.init_from, folder):
+        began = began.with_values({"Training.init_from": stored.training.init_from})
     return leaving_out(began, stored.data.leave_out if began.data.leave_out_misposed else ())
+
+
+def _has_moved(given: str | None, stored: str | None, folder: Path) -> bool:
+    """Whether another `Training.init_from` names the same weights, as when the folder that holds both runs moved."""
+    if not (given and stored) or given == stored or not saved_steps(folder / "checkpoints"):
+        return False
+    found, began = newest_weights(Path(given) / "checkpoints"), Record.read(folder).init_from
+    return bool(found and began and found[1] == began["weights"])
 
 
 def leaving_out(config: Config, names: Iterable[str]) -> Config:
@@ -194,7 +208,8 @@ def check_same_settings(folder: Path, config: Config) -> None:
     require(
         not changed,
         f"{folder} holds a run with other settings: {'; '.join(changed)}. Use another --out_dir, "
-        f"or resume it with --gin_configs={folder / 'config.gin'}.",
+        f"or resume it with --gin_configs={folder / 'config.gin'}. To go on from its weights under these settings, "
+        f"give a new --out_dir and Training.init_from = {str(folder)!r}.",
     )
 
 
@@ -229,6 +244,8 @@ def adopt(folder: Path, config: Config, record: Record) -> Record:
             "train from nothing with its settings, use another --out_dir.",
         )
         _log.warning("%s has no checkpoint, so its training starts again from step 0.", folder)
+        if record.init_from:
+            return dataclasses.replace(stored, space=record.space, init_from=record.init_from)
     return stored
 
 
@@ -271,6 +288,6 @@ def is_traced_again(name: str, stored: Record, colours: Sequence[Sequence[float]
 
 
 def write(folder: Path, config: Config, record: Record) -> None:
-    if not (folder / "config.gin").exists():
+    if not (folder / "config.gin").exists() or (record.init_from and not saved_steps(folder / "checkpoints")):
         record.write(folder)
     write_text(folder / "config.gin", config.to_gin())

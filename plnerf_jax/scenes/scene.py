@@ -17,8 +17,8 @@ from plnerf_jax.system.errors import UserError, require, suggest
 class View:
     """A photo at the size it is used, with its camera in the input's frame. Pixels are read when asked for."""
 
-    frame: Frame
-    camera: Camera
+    frame: Frame  # Its files, and its camera as the data set states it.
+    camera: Camera  # At the size that is used.
     turn: bool = False  # Whether to apply the photo's EXIF rotation.
     cut_out: bool = False  # Whether the mask is transparency, not pixels to ignore.
     scale: int = 1  # Its entry in Data.scales.
@@ -28,13 +28,16 @@ class View:
 
     @property
     def name(self) -> str:
+        """The photo's name within the scene, such as 'train/r_0.png'."""
         return self.frame.name
 
     @property
     def size(self) -> images.Size:
+        """Its width and height in pixels."""
         return self.camera.width, self.camera.height
 
     def rgba(self) -> UInt8[np.ndarray, "height width 4"]:
+        """The photo as bytes, with straight alpha."""
         pixels = images.read_photo(self.frame.photo, self.size, self.turn, self.bits, self.to_srgb)
         if self.cut_out and self.frame.mask:
             pixels = pixels * self._marked(self.frame.mask)[..., None]
@@ -76,15 +79,18 @@ class View:
         return np.where(np.isfinite(found), found, 0)[..., None]
 
     def reduced(self, scale: int) -> Self:
+        """The same view with its width and height divided by `scale`."""
         return dataclasses.replace(self, camera=self.camera.reduced(scale), scale=scale)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scene:
-    name: str
-    format: str
-    splits: dict[str, list[View]]
-    space: Space
+    """A scene's views by split, and the space that holds them."""
+
+    name: str  # Its `Data.dir`.
+    format: str  # The layout that was read, such as 'llff'.
+    splits: dict[str, list[View]]  # The views of each split that has any.
+    space: Space  # Its bounds and background, and the map to the field's frame.
     notes: list[str]  # What was skipped or looks wrong, and why.
     alignment_px: float | None = None  # How far matched features lie from where the cameras put them, if measured.
     masked: bool = False  # Whether its files have masks of pixels to ignore, used or not.
@@ -92,11 +98,17 @@ class Scene:
     camera_fault: str | None = None  # The setting that its cameras were found to need before they are trained on.
     depth_fault: str | None = None  # Why its depth maps must not be trained on as they are read, and the remedy.
 
+    def __post_init__(self) -> None:
+        counted = dataclasses.replace(self.space, training_photos=len(self.splits.get("train", ())))
+        object.__setattr__(self, "space", counted)
+
     def views(self, split: str) -> list[View]:
+        """The views of "train", "val" or "test"."""
         require(split in self.splits, f"{self.name} has no {split!r} views. {suggest(split, self.splits)}")
         return self.splits[split]
 
     def describe(self) -> str:
+        """Its format, views and bounds, in a few lines of text."""
         counts = ", ".join(f"{len(views)} {split}" for split, views in self.splits.items())
         sizes = sorted({view.size for views in self.splits.values() for view in views})
         shown = " to ".join(f"{w}×{h}" for w, h in dict.fromkeys([sizes[0], sizes[-1]]))
