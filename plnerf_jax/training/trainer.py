@@ -152,6 +152,13 @@ class Trainer:
         errors = np.stack(devices.unreplicate(self._errors[:3])) if self._errors and with_optimiser else None
         return Snapshot(state, self.step, self.model.field.stage, self.seconds, errors, self.compile_seconds)
 
+    def on_devices(self) -> tuple[Params, Occupancy | None]:
+        """The parameters and the occupancy grid, whole on each device. They last until the next step."""
+        if self._plan.tables and self._plan.tables.split:
+            state = self.snapshot(with_optimiser=False).state
+            return devices.share((state.params, state.occupancy))
+        return self._state.params, self._state.occupancy
+
     def advance(self, limit: int) -> Stats:
         """Trains for about two seconds: at least one step, and not past step `limit`. Returns per-step stats."""
         started, compiled = time.perf_counter(), compiling.seconds()
