@@ -37,6 +37,7 @@ class Shared(NamedTuple):
     step: Any = None  # The number of steps taken.
     progress: Any = None  # From 0 at the first step towards 1 at the last.
     depth_share: Any = None  # The share of the whole batch that has a true depth.
+    photos: Any = 1  # The number of training photos. With `Data.scales`, the views are these, once for each scale.
 
 
 def bytes_for(views: Sequence[View], with_depth: bool, with_points: bool) -> int:
@@ -103,7 +104,8 @@ class Pixels:
         """
         cameras = space.camera_table([view.camera for view in self.views])
         count, sizes = np.float32(self._starts[-1]), self.sizes.astype(np.int32)
-        return Shared(np.int32(seed), cameras, count, sizes, coverage(space, cameras, sizes) if with_coverage else None)
+        covered = coverage(space, cameras, sizes) if with_coverage else None
+        return Shared(np.int32(seed), cameras, count, sizes, covered, photos=np.int32(self.photos))
 
     def view_counts(self, space: Space, overview: Shared) -> Float[Array, "x y z"]:
         """About how many photos see each part of the field's box."""

@@ -57,7 +57,7 @@ def ray_batch(
     known = jnp.zeros(()) if pixels.distances is None else total(weight * (pixels.distances > 0).any(axis=-1))
     shared = jax.tree.map(jnp.asarray, overview._replace(step=step, progress=step / training.steps, depth_share=known))
     rays = model.space.rays(overview.cameras, *map(jnp.asarray, (pixels.view, pixels.column, pixels.row)))
-    return RayBatch(rays, pixels, keys, weight, shared)
+    return RayBatch(rays.of_photo(pixels.view % shared.photos), pixels, keys, weight, shared)
 
 
 class PerRay(NamedTuple):

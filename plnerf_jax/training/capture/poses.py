@@ -44,7 +44,7 @@ def refined_rays(params: Params, batch: RayBatch, space: Space) -> Rays:
     if "pose" not in params.get(PHOTOS, {}):
         return batch.rays
     pixels = map(jnp.asarray, (batch.pixels.view, batch.pixels.column, batch.pixels.row))
-    return without_sliding(space.rays(refined(params, batch.shared.cameras), *pixels))
+    return without_sliding(space.rays(refined(params, batch.shared.cameras), *pixels).of_photo(batch.rays.photo))
 
 
 def without_sliding(rays: Rays) -> Rays:
