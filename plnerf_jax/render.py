@@ -1,4 +1,4 @@
-"""Renders videos of a run: its colour, depth and normals."""
+"""Renders videos of a run: its colour, depth and normals, and its field's extras."""
 
 import logging
 from collections.abc import Sequence
@@ -23,6 +23,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--width", type=int, help="of each run's picture; by default the path file's, or the photos'")
     parser.add_argument("--out", help="FILE.mp4, FILE.gif, or a folder for frames alone; by default in RUN/videos")
     parser.add_argument("--save_depth", action="store_true", help="also save each frame's distances as .npy")
+    parser.add_argument("--save_extras", action="store_true", help="also save the field's extras as .npy")
     parser.add_rendering_flags()
     parser.add_up_flag()
     flags = parser.parse(argv)
@@ -33,9 +34,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         logging.getLogger("plnerf_jax").warning("--frames has no effect: %s has %d.", flags.path, len(cameras))
     if flags.path not in (None, *PATHS):
         parser.warn_of(flags, "on a path from a file", "up")
-    runs.film(
-        opened, cameras, flags.out or _default_video(opened, flags.path), flags.fps, flags.save_depth, flags.label
-    )
+    out = flags.out or _default_video(opened, flags.path)
+    runs.film(opened, cameras, out, flags.fps, flags.save_depth, flags.label, flags.save_extras)
 
 
 def _default_video(opened: list[runs.Run], path: str | None) -> Path:

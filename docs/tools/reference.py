@@ -23,8 +23,12 @@ FOR_STORED_RUNS = ("Grid", "HashGrid", "split", "proposal")
 MODULES: dict[str, list[str] | None] = {
     **dict.fromkeys(["", ".config", ".runs", ".geometry", ".fields", ".rendering", ".training"]),
     ".fields.hooks": ["FieldHooks"],
+    ".rendering.images": ["Picture", "Layers"],
     ".rendering.strategies.hooks": ["StrategyHooks"],
+    ".training.drawing": ["Batch"],
     ".scenes.loading": ["load_scene"],
+    ".scenes.scene": ["Scene", "View"],
+    ".scenes.builtin.labels": ["write_labels"],
     **dict.fromkeys([".sweeps", ".comparing", ".posing", ".converting", ".viewer", ".diagnostics"]),
     ".system.errors": ["UserError"],
 }

@@ -15,6 +15,8 @@ from plnerf_jax.system.files import replacing
 Pixels = UInt8[np.ndarray, "height width 3"]
 
 _LARGE_ERROR = 0.25
+_MOST_CLASSES = 63  # More channels than this are taken for features.
+_FITTED_PIXELS = 2048  # About this many of a picture's choose an extra output's colours.
 
 
 def to_bytes(rgb: Float[np.ndarray, "height width 3"]) -> Pixels:
@@ -45,6 +47,37 @@ def normal_picture(layers: Layers, camera: Camera) -> Pixels:
     """Red, green and blue are the normal's parts to the camera's right, top and back. Empty rays are white."""
     local = surfaces.normals(surfaces.DepthMap(camera, layers.surface)) @ camera.camera_to_world[:, :3]
     return to_bytes(np.where(layers.surface[..., None] > 0, 0.5 + local / 2, 1))
+
+
+def extra_picture(layers: Layers, name: str, like: Sequence[Layers] = ()) -> Pixels:
+    """One of a field's extras, in colours that suit the pictures `like`, or else this one. Empty rays are white.
+
+    One channel gets a colour map, and three are red, green and blue. Other few channels are classes, of which the
+    largest shows. Many are features, of which the first three principal components show.
+    """
+    values = _solid(layers, name)
+    count, opacity = values.shape[-1], layers.opacity[..., None]
+    if count not in (1, 3) and count <= _MOST_CLASSES:
+        colours = _coloured(values.argmax(axis=-1) * 0.618034 % 1, "hsv")  # Golden steps keep any number apart.
+        return to_bytes(0.9 * colours * opacity + 1 - opacity)
+    parts = [_solid(one, name)[one.opacity > 0.5] for one in like or [layers]]
+    known = np.concatenate([part[:: len(part) // _FITTED_PIXELS + 1] for part in parts])
+    known = known if len(known) else np.zeros((1, count))
+    if count > 3:
+        axes = np.linalg.eigh(np.cov(known.T, ddof=0))[1][:, :-4:-1]
+        values, known = values @ axes, known @ axes
+    low, high = np.percentile(known, [1, 99], axis=0)
+    if count == 3:  # Colours and unit vectors look as they usually do.
+        reach = max(1.0, high.max(), -low.min())
+        low, high = -reach * (low.min() < -0.05), reach
+    shares = np.clip((values - low) / np.maximum(high - low, 1e-3 * np.abs(high) + 1e-12), 0, 1)
+    return to_bytes((_coloured(shares[..., 0], "viridis") if count == 1 else shares) * opacity + 1 - opacity)
+
+
+def _solid(layers: Layers, name: str) -> Float[np.ndarray, "height width channels"]:
+    """The values as they would be if each ray were opaque."""
+    values = np.nan_to_num(np.atleast_3d(layers.extras[name]), posinf=0, neginf=0)
+    return values / np.maximum(layers.opacity[..., None], 1e-3)
 
 
 def error_picture(rgb: np.ndarray, truth: np.ndarray) -> Pixels:

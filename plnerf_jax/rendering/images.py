@@ -27,6 +27,8 @@ _log = logging.getLogger(__name__)
 
 
 class Picture(NamedTuple):
+    """A rendered image."""
+
     rgb: Float[np.ndarray, "height width 3"]
     distance: Float[np.ndarray, "height width"]  # Along each ray, in the input's units; far where empty.
     opacity: Float[np.ndarray, "height width"]
@@ -43,6 +45,7 @@ class Layers(NamedTuple):
 
     @property
     def picture(self) -> Picture:
+        """Its colour, distance and opacity."""
         return Picture(self.rgb, self.distance, self.opacity)
 
     @property

@@ -87,9 +87,9 @@ class Model:
         return len(self.trial()[2])
 
     @property
-    def extras(self) -> list[str]:
-        """The names of the image's extra outputs."""
-        return list(self.trial()[2][-1].extras)
+    def extras(self) -> dict[str, tuple[int, ...]]:
+        """The image's extra outputs by name, each with the shape that it has for one ray."""
+        return {name: values.shape[1:] for name, values in self.trial()[2][-1].extras.items()}
 
     @property
     def counts_voxels(self) -> bool:

@@ -62,7 +62,7 @@ class PhotosPanel:
     def _compare(self, index: int) -> str:
         run, view = self._state.run, self._views[index]
         view = view.reduced(-(-max(view.size) // _SIDE))
-        photo, rendered = over(view.rgba(), run.model.space.background), run.render(view.camera).rgb
+        photo, rendered = over(view.rgba(), run.model.space.background), run.render(view.camera, photo=index).rgb
         self._compared.image, self._compared.visible = pictures.to_bytes(np.hstack([photo, rendered])), True
         score = f"{metrics.psnr(rendered, photo, view.mask()):.1f} dB"
         self._compared.label = f"Photo and render, {score}"

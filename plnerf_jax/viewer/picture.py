@@ -21,7 +21,9 @@ class PicturePanel:
     def __init__(self, state: ViewerState, changed: Callable[[Any], None], rules: Sequence[str]) -> None:
         offered = [*RULES, "log_linear", *(name.lstrip("@") for name in rules)]
         gui, self._settings = state.server.gui, state.run.config.settings()
-        self._shown: Any = gui.add_dropdown("Show", ["colour", "depth", "median depth", "normals", "opacity"])
+        self._extras = {f"extra: {name}": name for name in state.run.model.extras}
+        kinds = ["colour", "depth", "median depth", "normals", "opacity", *self._extras]
+        self._shown: Any = gui.add_dropdown("Show", kinds)
         self._side: Any = gui.add_slider("Longest side", 128, LONGEST_SIDE, 32, platform().viewer_side)
         self._choices: dict[str, tuple[Any, list[str]]] = {}
         for label, name, usual in (("Rule", "quadrature", offered), ("Sampler", "sampler", SAMPLERS)):
@@ -55,6 +57,8 @@ class PicturePanel:
             return pictures.median_picture(whole[0])
         if whole and self._shown.value == "normals":
             return pictures.normal_picture(*whole)
+        if whole and self._shown.value in self._extras:
+            return pictures.extra_picture(whole[0], self._extras[self._shown.value])
         if self._shown.value == "depth":
             return pictures.depth_picture(picture)
         return pictures.to_bytes(np.dstack([picture.opacity] * 3) if self._shown.value == "opacity" else picture.rgb)

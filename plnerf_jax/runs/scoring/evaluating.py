@@ -27,10 +27,11 @@ from plnerf_jax.runs.scoring import folders, lpips, record
 from plnerf_jax.runs.scoring.record import METRICS, SCORES, Score
 from plnerf_jax.runs.scoring.serving import Asked, judge
 from plnerf_jax.scenes import loading
+from plnerf_jax.scenes.capture import Frame
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require, require_within
-from plnerf_jax.system.files import local_path, write_json
+from plnerf_jax.system.files import local_path, replacing, write_json
 from plnerf_jax.training import checkpoints
 from plnerf_jax.training.state import State
 from plnerf_jax.training.trainer import Snapshot
@@ -84,7 +85,7 @@ def evaluate(
     if out_dir:
         folder = local_path(out_dir, "--out_dir")
         if folder.parent != run.folder / "eval":
-            folders.refuse_foreign(folder, list(work))
+            folders.refuse_foreign(folder, list(work), list(run.model.extras))
     else:
         folder = folders.default(run.folder, split, origin["variation"], other_scene)
         whole = Score.read(folder) if len(views) < len(all_views) else None
@@ -96,7 +97,8 @@ def evaluate(
 
     scorer = _Scorer(settings, run.model.space)
     with folders.replacing(folder) if devices.is_leader() else contextlib.nullcontext() as scratch:
-        rows = _rows(run, scorer, work, split, scratch)
+        photos = _photos(run, scene, list(work.values())) if other_scene is None else {}
+        rows = _rows(run, scorer, work, photos, split, scratch)
         result = origin | _conditions(run, split) | {"views_in_split": len(all_views), "variants": scorer.variants()}
         _keep_lpips(Score(result | {"views": rows}), folder)
         result = _means(rows) | result
@@ -111,12 +113,23 @@ def evaluate(
     return result
 
 
-def _rows(run: Run, scorer: "_Scorer", work: dict[str, View], split: str, folder: Path | None) -> list[dict[str, Any]]:
+def _photos(run: Run, scene: Scene, views: Sequence[View]) -> dict[Frame, int]:
+    """Each view's `rays.photo` in the run's own scene. A pose cannot tell it, since photos from a tripod share one."""
+    trained = scene.splits.get("train", ())
+    if len(trained) != len(run.cameras):
+        return {}
+    indices = {view.name: index for index, view in enumerate(trained)}
+    return {view.frame: indices.get(view.name, -1) for view in views}
+
+
+def _rows(
+    run: Run, scorer: "_Scorer", work: dict[str, View], photos: dict[Frame, int], split: str, folder: Path | None
+) -> list[dict[str, Any]]:
     """Each view's scores. Its pictures go into `folder` if there is one, under its key in `work`."""
     rows, maps = [], []
     with explaining_memory(run.config):
         for stem, view in tqdm(work.items(), desc=f"Rendering {split}", disable=None if folder else True):
-            picture, camera = run.layers(view.camera), run.refined(view.camera)
+            picture, camera = run.layers(view.camera, photo=photos.get(view.frame)), run.refined(view.camera)
             maps.append(_reduced(camera, picture.surface))
             rows.append({"name": view.name, "scale": view.scale, "image": f"{stem}.png"} | scorer.score(view, picture))
             if folder:
@@ -164,6 +177,8 @@ def _conditions(run: Run, split: str) -> dict[str, Any]:
     result: dict[str, Any] = {"near": run.model.space.near, "skip": run.model.renderer.skip}
     if run.config.training.refine_poses:
         result["poses"] = "refined" if split == "train" else "as given, and never fitted to these photos"
+    if extras := list(run.model.extras):
+        result["extras"] = extras
     if run.rebound:
         ignored = run.ignored_bindings()
         result["bindings"] = [line for line in run.rebound if line not in ignored]
@@ -332,3 +347,8 @@ class _Scorer:
         pictures.save(folder / f"{stem}_median.png", pictures.median_picture(picture))
         pictures.save(folder / f"{stem}_normals.png", pictures.normal_picture(picture, view.camera))
         pictures.save(folder / f"{stem}_error.png", pictures.error_picture(picture.rgb, photo))
+        for name, values in picture.extras.items():
+            shown, floats = (folder / f"{stem}{ending}" for ending in folders.extra_endings([name]))
+            pictures.save(shown, pictures.extra_picture(picture, name))
+            with replacing(floats) as temporary:
+                np.save(temporary, values)

@@ -23,6 +23,11 @@ def stem(index: int, view: View) -> str:
     return f"{index:03d}_{PurePosixPath(view.name).stem}" + (f"_scale{view.scale}" if view.scale > 1 else "")
 
 
+def extra_endings(extras: Sequence[str]) -> list[str]:
+    """Those of the files of a field's extra outputs: a picture and an array of each."""
+    return [f"_extra_{name}{suffix}" for name in extras for suffix in (".png", ".npy")]
+
+
 def default(run: Path, split: str, variation: Sequence[str], other_scene: str | None) -> Path:
     """`eval/test` is kept for the run as it was trained. Any other evaluation says how it differs."""
     folder = run / "eval" / "-".join([split, *variation])
@@ -41,9 +46,10 @@ def all_of(run: Path) -> list[Score]:
     return [score for folder in sorted(listed(run / "eval")) for score in held_in(folder)]
 
 
-def refuse_foreign(folder: Path, stems: Sequence[str]) -> None:
+def refuse_foreign(folder: Path, stems: Sequence[str], extras: Sequence[str]) -> None:
     """Refuses a folder in which an evaluation would replace files that none wrote."""
-    names = {stem + ending for stem in stems for ending in _ENDINGS} | (set() if Score.read(folder) else {METRICS})
+    names = {stem + ending for stem in stems for ending in (*_ENDINGS, *extra_endings(extras))}
+    names |= set() if Score.read(folder) else {METRICS}
     taken = sorted(names & {path.name for path in listed(folder)} - _pictures(folder))
     require(not taken, f"{folder} has {listing(taken, 3)}, which eval did not write. Give --out_dir another folder.")
 
@@ -84,4 +90,5 @@ def _pictures(folder: Path) -> set[str]:
     stems = {row["image"].removesuffix(".png") for row in (score.views if score else ())}
     unlisted = {found[1] for name in present if (found := re.fullmatch(r"(\d{3,}_.*)_error\.png", name))}
     stems |= {stem for stem in unlisted if {f"{stem}.png", f"{stem}_photo.png", f"{stem}_depth.png"} <= present}
-    return {stem + ending for stem in stems for ending in _ENDINGS} & present
+    endings = *_ENDINGS, *extra_endings(score.metrics.get("extras", ()) if score else ())
+    return {stem + ending for stem in stems for ending in endings} & present

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -80,11 +81,13 @@ def film(
     fps: float | None = None,
     save_depth: bool = False,
     labels: Sequence[str] | None = None,
+    save_extras: bool = False,
 ) -> Path:
-    """Writes `out` (.mp4 or .gif) and videos of depth and normals beside it, or only frames if `out` has no suffix.
+    """Writes `out` (.mp4 or .gif) and videos of depth, normals and extras beside it, or frames if `out` has no suffix.
 
     Frames are written first, and those of an interrupted call are reused. Returns their folder. `save_depth`
-    adds each frame's distances along the rays, as floats in the input's units. `fps` is by default the path's, or 30.
+    adds each frame's distances along the rays, as floats in the input's units, and `save_extras` the field's
+    extras. `fps` is by default the path's, or 30.
     `labels` go on each run's picture. By default several runs are named by the settings that differ, and "" is none.
     """
     out = local_path(out, "--out")
@@ -107,34 +110,52 @@ def film(
     if crop := getattr(cameras, "crop", None):
         runs = [_cropped(run, crop) for run in runs]
     folder = out.with_name(f"{out.stem}_frames") if out.suffix else out
-    beside = {kind: out.with_stem(f"{out.stem}_{kind}") for kind in _KINDS[1:]} if out.suffix else {}
+    extras = _shared_extras(runs)
+    require(extras or not save_extras, "--save_extras needs a field that has extras, in every run. Leave it out.")
+    kinds = [*_KINDS, *(f"extra_{name}" for name in extras)]
+    beside = {kind: out.with_stem(f"{out.stem}_{kind}") for kind in kinds[1:]} if out.suffix else {}
     if out.parent != runs[0].folder / "videos":
         _refuse_foreign(beside, out, folder)
     with explaining_memory(runs[0].config):
         limits = _open_frames(folder, runs, cameras, labels)
+        like = _glimpses(runs, cameras) if extras else []
+        saved = ["distance"] * save_depth + kinds[len(_KINDS) :] * save_extras
         for index, camera in enumerate(tqdm(cameras, "Rendering", disable=None)):
-            *paths, floats = (folder / name.format(index) for name in _NAMES)
-            if all(path.exists() for path in paths) and (floats.exists() or not save_depth):
+            paths = [folder / f"{kind}_{index:05d}.png" for kind in kinds]
+            floats = {kind: folder / f"{kind}_{index:05d}.npy" for kind in saved}
+            if all(path.exists() for path in (*paths, *floats.values())):
                 continue
             rendered = [run.layers(camera) for run in runs]
-            for path, *parts in zip(paths, *(_shown(layers, camera, limits) for layers in rendered), strict=True):
+            shown = (_shown(layers, camera, limits, extras, like) for layers in rendered)
+            for path, *parts in zip(paths, *shown, strict=True):
                 named = zip(parts, labels, strict=True)
                 pictures.save(
                     path, np.hstack([pictures.labelled(part, text) if text else part for part, text in named])
                 )
-            if save_depth:
-                with replacing(floats) as temporary:
-                    np.save(temporary, np.hstack([picture.distance for picture in rendered]))
+            for kind, path in floats.items():
+                name = kind.removeprefix("extra_")
+                with replacing(path) as temporary:
+                    np.save(temporary, np.hstack([x.distance if name == kind else x.extras[name] for x in rendered]))
     _log.info("Wrote %d frames to %s", len(cameras), folder)
     if out.suffix:
-        for name, (kind, target) in zip(_NAMES, {_KINDS[0]: out, **beside}.items(), strict=False):
-            encoding.encode([folder / name.format(index) for index in range(len(cameras))], target, fps, _comment(kind))
+        for kind, target in {_KINDS[0]: out, **beside}.items():
+            frames = [folder / f"{kind}_{index:05d}.png" for index in range(len(cameras))]
+            encoding.encode(frames, target, fps, _comment(kind))
             _log.info("Wrote %s", target)
     return folder
 
 
 _KINDS = ("colour", "depth", "median", "normals")
-_NAMES = (*(kind + "_{:05d}.png" for kind in _KINDS), "distance_{:05d}.npy")
+_FRAME = re.compile(rf"({'|'.join(_KINDS)})_\d{{5}}\.png|distance_\d{{5}}\.npy|extra_\w+_\d{{5}}\.(png|npy)")
+
+
+def _shared_extras(runs: Sequence[Run]) -> list[str]:
+    """Those that every run has, with the same channels."""
+    first, *others = (run.model.extras for run in runs)
+    shared = [name for name in first if all(other.get(name) == first[name] for other in others)]
+    if left_out := sorted({*first}.union(*others) - {*shared}):
+        _log.warning("Not every run has the same extras, so %s are left out. Render a run alone.", listing(left_out))
+    return shared
 
 
 def _labels(runs: Sequence[Run]) -> list[str]:
@@ -161,10 +182,19 @@ def _refuse_foreign(beside: dict[str, Path], out: Path, frames: Path) -> None:
         )
 
 
-def _shown(layers: Layers, camera: Camera, limits: tuple[float, float]) -> list[pictures.Pixels]:
-    """A picture of each of `_KINDS`."""
+def _shown(
+    layers: Layers, camera: Camera, limits: tuple[float, float], extras: Sequence[str], like: Sequence[Layers]
+) -> list[pictures.Pixels]:
+    """A picture of each of `_KINDS`, and of each of the `extras`."""
     depths = pictures.depth_picture(layers.picture, limits), pictures.median_picture(layers, limits)
-    return [pictures.to_bytes(layers.rgb), *depths, pictures.normal_picture(layers, camera)]
+    more = (pictures.extra_picture(layers, name, like) for name in extras)
+    return [pictures.to_bytes(layers.rgb), *depths, pictures.normal_picture(layers, camera), *more]
+
+
+def _glimpses(runs: Sequence[Run], cameras: Sequence[Camera]) -> list[Layers]:
+    """A few small frames, which choose the colours that all frames share."""
+    small = [camera.reduced(max(1, camera.width / 48)) for camera in cameras[:: max(1, len(cameras) // 6)]]
+    return [run.layers(camera, supersample=False) for run in runs for camera in small]
 
 
 def _open_frames(
@@ -186,14 +216,13 @@ def _open_frames(
         )
         if stored.get("film") == digest.hexdigest():
             return tuple(stored["depth_range"])
-        for path in (path for name in _NAMES for path in folder.glob(name.replace("{:05d}", "[0-9]" * 5))):
+        for path in (path for path in listed(folder) if _FRAME.fullmatch(path.name)):
             path.unlink()
     else:
         require(
             all(path.name.startswith(".") for path in listed(folder)),
             f"{folder} holds other files, so it was left alone. Choose another --out.",
         )
-    glimpses = [camera.reduced(max(1, camera.width / 48)) for camera in cameras[:: max(1, len(cameras) // 6)]]
-    limits = pictures.depth_range([run.render(camera, supersample=False) for run in runs for camera in glimpses])
+    limits = pictures.depth_range([layers.picture for layers in _glimpses(runs, cameras)])
     write_json(marker, stored | {"film": digest.hexdigest(), "depth_range": limits})
     return limits

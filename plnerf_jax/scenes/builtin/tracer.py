@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from plnerf_jax.geometry.cameras import unit
 from plnerf_jax.scenes.builtin.solids import BALLS, GLOBE, SOLIDS, STRIPES, TILES, TUBES
@@ -92,6 +92,13 @@ def _shade(points: Vectors, directions: Vectors, solid: Array) -> Vectors:
     highlight = lit * jnp.maximum(_dot(mirrored, sun), 0) ** 24 + 0.1 * jnp.maximum(mirrored[2], 0) ** 2
     light = colour * (0.36 + 0.14 * normals[2] + 0.7 * lit * facing) + gloss * highlight
     return jnp.clip(light, 0, 1) ** (1 / 2.2)
+
+
+@jax.jit
+def first_solids(origin: Float[Array, "3"], directions: Float[Array, "rays 3"]) -> Int[Array, "rays"]:
+    """The index in `SOLIDS` of the first one along unit directions, or -1 where there is none."""
+    hit = _first_hit(jnp.broadcast_to(origin[:, None], directions.T.shape), directions.T)
+    return jnp.where(jnp.isfinite(hit.distance), hit.solid, -1)
 
 
 @jax.jit
