@@ -65,6 +65,7 @@ class Field(FieldHooks, nn.Module):
     training_photos: int = dataclasses.field(default=1, kw_only=True)  # Their number. `samples.photo` is below it.
 
     outputs_optical_depth: ClassVar[bool] = False  # True if it returns a segment's optical depth in place of density.
+    queried_on_cones: ClassVar[bool] = False  # True if it takes a Gaussian for each stretch of a pixel's cone.
     usual_strategy: ClassVar[str] = "hierarchical"
 
     def geometry(self, samples: Samples) -> tuple[Float[Array, "..."], Float[Array, "... features"]]:
@@ -139,6 +140,7 @@ class PointField(Field):
 class ConeField(Field):
     """A field that is queried on stretches of a pixel's cone, each given as a Gaussian."""
 
+    queried_on_cones: ClassVar[bool] = True
     usual_strategy: ClassVar[str] = "cones"
 
 

@@ -57,9 +57,12 @@ class Layers(NamedTuple):
 class ImageRenderer:
     """Renders images of one model. Memory beyond the image itself does not depend on the image's size."""
 
-    def __init__(self, model: Model, params: Params, occupancy: Occupancy | None = None) -> None:
+    def __init__(
+        self, model: Model, params: Params, occupancy: Occupancy | None = None, *, on_devices: bool = False
+    ) -> None:
+        """With `on_devices`, each device has its copy of the arrays already, as in training."""
         self.model = model
-        self._state = devices.share((params, occupancy))
+        self._state = (params, occupancy) if on_devices else devices.share((params, occupancy))
 
     def __call__(self, camera: Camera) -> Picture:
         """With many hosts, all must call this together, and all get the picture."""

@@ -44,13 +44,20 @@ class Cones(Strategy):
         return [coarse, self._over(context.after(coarse), params["fine"], edges, stream=1)]
 
     def _over(self, context: RenderContext, params: Params, edges: Array, stream: int) -> Pass:
-        # The rule says where an interval's value sits: at its start if constant, and at its centre if linear.
-        anchors = interval_means(edges, context.renderer.quadrature)
-        span = edges if self.half_intervals else anchors
-        nodes = Nodes.around(anchors, span[:, 0], span[:, -1], clear_ends=False, opaque_far=context.opaque_far)
-        samples = gaussians(context.space, context.rays, edges, context.field.reads_covariances)
-        mask = context.sample_mask(samples, edges[:, :-1])
-        if mask is not None:  # An interval can be longer than a cell, so look at its ends too.
-            at_edges = jnp.asarray(context.sample_mask(Samples(context.space.points(context.rays, edges)), edges))
-            mask |= at_edges[:, :-1] | at_edges[:, 1:]
-        return context.shade(params, samples, mask, nodes, stream)
+        return over_intervals(context, params, edges, stream, self.half_intervals)
+
+
+def over_intervals(
+    context: RenderContext, params: Params, edges: Array, stream: int, half_intervals: bool = True
+) -> Pass:
+    """A whole pass over the stretches of each ray's cone between these edges."""
+    # The rule says where an interval's value sits: at its start if constant, and at its centre if linear.
+    anchors = interval_means(edges, context.renderer.quadrature)
+    span = edges if half_intervals else anchors
+    nodes = Nodes.around(anchors, span[:, 0], span[:, -1], clear_ends=False, opaque_far=context.opaque_far)
+    samples = gaussians(context.space, context.rays, edges, context.field.reads_covariances)
+    mask = context.sample_mask(samples, edges[:, :-1])
+    if mask is not None:  # An interval can be longer than a cell, so look at its ends too.
+        at_edges = jnp.asarray(context.sample_mask(Samples(context.space.points(context.rays, edges)), edges))
+        mask |= at_edges[:, :-1] | at_edges[:, 1:]
+    return context.shade(params, samples, mask, nodes, stream)

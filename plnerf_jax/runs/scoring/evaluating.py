@@ -118,8 +118,7 @@ def _photos(run: Run, scene: Scene, views: Sequence[View]) -> dict[Frame, int]:
     trained = scene.splits.get("train", ())
     if len(trained) != len(run.cameras):
         return {}
-    indices = {view.name: index for index, view in enumerate(trained)}
-    return {view.frame: indices.get(view.name, -1) for view in views}
+    return {view.frame: -1 for view in views} | {view.frame: index for index, view in enumerate(trained)}
 
 
 def _rows(
