@@ -41,7 +41,7 @@ def assert_composited(model, occupancy=None, like_colour=True):
     rays = rays_at_origin(len(PHOTOS), spread=0.2).of_photo(PHOTOS)
     final = jax.jit(lambda key: model.render(model.init(key), rays, None, occupancy)[-1])(jax.random.key(0))
     opacity = np.asarray(final.extras["one"])
-    assert opacity.max() > 0.05
+    assert opacity.max() > 0.01  # An untrained DIVeR is nearly clear.
     np.testing.assert_allclose(final.extras["photo"], PHOTOS * opacity, atol=1e-4)
     np.testing.assert_allclose(final.extras["view"], rays.views * opacity[:, None], atol=1e-5)
     if model.strategy.trains:  # Gauss-Laguerre has weights of its own.
