@@ -44,7 +44,17 @@ def bytes_for(views: Sequence[View], with_depth: bool, with_points: bool) -> int
     """The memory that `Pixels` takes for these views, with one depth hypothesis."""
     distances = with_depth or (with_points and any(view.frame.points is not None for view in views))
     each = 4 + any(view.frame.mask for view in views) + 4 * distances
+    each += sum(values[0, 0].nbytes for values in _first_extras(views).values())
     return each * sum(view.size[0] * view.size[1] for view in views)
+
+
+def _first_extras(views: Sequence[View]) -> dict[str, np.ndarray]:
+    """The first view's maps of `Data.extras`, once it is known that every view has them."""
+    if (maps := views[0].maps) is None:
+        return {}
+    for name in maps.folders:
+        maps.files(name, list(dict.fromkeys(view.frame for view in views)))
+    return {name: views[0].extra(name) for name in sorted(maps.folders)}
 
 
 class Pixels:
@@ -73,6 +83,10 @@ class Pixels:
         elif with_points and any(view.frame.points is not None for view in views):
             self._distances = devices.shareable((count, 1), np.float32)
         self._read_distances = View.distances if with_depth else View.point_distances
+        self._extras = {
+            name: devices.shareable((count, *first.shape[2:]), first.dtype)
+            for name, first in _first_extras(self.views).items()
+        }
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(self._load, range(len(self.views))))
         require(
@@ -81,7 +95,7 @@ class Pixels:
         )
         areas, held = np.array([view.scale**2 for view in self.views], np.float32), np.ones(len(self.views), bool)
         parts: Any = self._rgba.view(np.uint32)[:, 0], self._mask, self._distances, self._starts[:-1], held
-        parts += self.sizes.astype(np.int32), areas, not self._rgba[:, 3].all()
+        parts += self.sizes.astype(np.int32), areas, not self._rgba[:, 3].all(), self._extras
         self.pool = Pool(*parts)  # All of them, on the host.
 
     def _load(self, index: int) -> None:
@@ -96,6 +110,15 @@ class Pixels:
                 f"{self._distances.shape[-1]}. Pad with zeros to one number.",
             )
             self._distances[part] = distances.reshape(-1, distances.shape[-1])
+        for name, held in self._extras.items():
+            values = view.extra(name)
+            own, usual = (f"{np.prod(x.shape, dtype=int)} {x.dtype}" for x in (values[0, 0], held[0]))
+            require(
+                own == usual,
+                f"In Data.extras, the {name!r} map of {view.name} has {own} for each pixel, and that of "
+                f"{self.views[0].name} has {usual}. Save them all alike.",
+            )
+            held[part] = values.reshape(held[part].shape)
 
     def overview(self, space: Space, seed: int, with_coverage: bool = False) -> Shared:
         """The seed, the cameras and other constants of a run, as `ray_batch` takes them.
@@ -124,6 +147,9 @@ class Pixels:
             digest.update(b"" if array is None else array.data)
         if self._distances is not None and self._read_distances is View.distances:
             digest.update((self._distances > 0).data)
+        for name, values in self._extras.items():
+            digest.update(name.encode())
+            digest.update(values.data)
         return digest.hexdigest()
 
     def draw(self, step: int, training: Training, share: slice = slice(None), errors: Any = None) -> Batch:

@@ -6,12 +6,13 @@ import logging
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
-from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.errors import UserError, listing, require
 from plnerf_jax.training import optimisers
 from plnerf_jax.training.batches import Batch, Pixels
 from plnerf_jax.training.capture import parameters, planarity
@@ -19,6 +20,18 @@ from plnerf_jax.training.objective import Inputs, all_losses, evaluate, regulari
 from plnerf_jax.training.settings import Training
 
 _log = logging.getLogger(__name__)
+
+
+class _Extras(dict[str, Array]):
+    def __missing__(self, name: str) -> Array:
+        has = f"only {listing([*map(repr, self)])}" if self else "none"
+        raise UserError(
+            f"A loss reads the extra {name!r} of its pixels, and Data.extras has {has}. Name the folder of its maps, "
+            f"as in Data.extras = {{{name!r}: 'FOLDER'}}."
+        )
+
+
+jax.tree_util.register_pytree_node(_Extras, lambda x: ((dict(x),), None), lambda _, parts: _Extras(*parts))
 
 
 def check(model: Model, training: Training, pixels: Pixels | None = None) -> None:
@@ -61,6 +74,9 @@ def trial_values(
     distances = None if known is None else jnp.ones((count, known.shape[-1]))
     params = params | parameters.initial(training, pixels.photos if pixels else 1)
     keys = jax.random.split(jax.random.key(0), count)
-    drawn, sizes = Batch._make((*jnp.zeros((3, count), int), rgba, jnp.ones(count), distances)), jnp.ones((1, 2), int)
+    maps = pixels.pool.extras if pixels else {}
+    extras = _Extras({name: jnp.zeros((count, *x.shape[1:]), x.dtype.kind + "4") for name, x in maps.items()})
+    drawn = Batch._make((*jnp.zeros((3, count), int), rgba, jnp.ones(count), distances, extras))
+    sizes = jnp.ones((1, 2), int)
     inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training, one, drawn, sizes)
     return evaluate(inputs), regulariser_values(params, one, one, model, training)

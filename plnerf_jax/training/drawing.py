@@ -3,12 +3,12 @@
 Every ray has random numbers of its own, so a device draws its part of a batch without the others.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import struct
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt8, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt8, UInt32
 
 from plnerf_jax.system.tuning import behind_barrier, fusion_barrier
 from plnerf_jax.training.capture import planarity
@@ -32,6 +32,12 @@ class Pool:
     sizes: Int[Array, "views 2"]  # Each view's width and height.
     areas: Float[Array, "views"]  # The area of a view's pixels, in those of the full-sized photo.
     cut_out: bool = struct.field(pytree_node=False)  # Whether any pixel is transparent.
+    extras: dict[str, Shaped[Array, "pixels *channels"]] = struct.field(default_factory=dict)
+
+    @property
+    def per_pixel(self) -> dict[str, Any]:
+        """The fields that have an entry for each pixel."""
+        return {name: getattr(self, name) for name in ("rgba", "mask", "distances", "extras")}
 
     def index(self, view: Array, column: Array, row: Array) -> Int[Array, "..."]:
         return self.starts[view] + row * self.sizes[view, 0] + column
@@ -43,14 +49,16 @@ class Pool:
 class Batch(NamedTuple):
     """Pixels of the training photos."""
 
-    view: Int[Array, "... rays"]
-    column: Int[Array, "... rays"]
-    row: Int[Array, "... rays"]
-    rgba: UInt8[Array, "... rays 4"]
-    # The loss weight: the pixel's area, or 0 if masked, times the importance weight under `Training.error_sampling`.
-    # It does not correct for the central crop or for `Training.background_rate`.
+    view: Int[Array, "... rays"]  # The index of the training photo, counted on through each of `Data.scales`.
+    column: Int[Array, "... rays"]  # From the left.
+    row: Int[Array, "... rays"]  # From the top.
+    rgba: UInt8[Array, "... rays 4"]  # The photo's pixel, from 0 to 255.
+    # The loss weight: the pixel's area, or 0 if masked, times the importance weight under `Training.error_sampling`
+    # and `Training.patch_size`. It does not correct for the central crop or for `Training.background_rate`.
     weight: Float[Array, "... rays"]
-    distances: Float[Array, "... rays hypotheses"] | None  # 0 where unknown.
+    distances: Float[Array, "... rays hypotheses"] | None  # True depth, if a built-in loss uses it. 0 is unknown.
+    # The value of each map of `Data.extras`, by its name: int32 if its files hold integers, and otherwise float32.
+    extras: dict[str, Shaped[Array, "rays *channels"]] = {}
 
 
 @fusion_barrier
@@ -91,7 +99,9 @@ def draw(
     index, weight = pool.index(view, column, row), weight * pool.areas[view]
     weight = weight if pool.mask is None else weight * pool.mask[index]
     distances = None if pool.distances is None else pool.distances[index]
-    return Batch(view, column, row, pool.colours(index), weight, distances)
+    extras = {name: values[index] for name, values in pool.extras.items()}
+    extras = jax.tree.map(lambda x: x.astype(jnp.float32) if x.dtype == jnp.float16 else x, extras)
+    return Batch(view, column, row, pool.colours(index), weight, distances, extras)
 
 
 @fusion_barrier

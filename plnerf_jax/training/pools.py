@@ -30,7 +30,7 @@ class Pools:
         """`whole` is on the host, with the `photos` once for each scale. They may take `room` bytes of each device."""
         self._whole, self._photos, self._place = whole, photos, place
         self._counts = np.asarray(whole.sizes).prod(axis=1, dtype=np.int64)
-        each = sum(x.nbytes for x in jax.tree.leaves((whole.rgba, whole.mask, whole.distances))) / len(whole.rgba)
+        each = sum(x.nbytes for x in jax.tree.leaves(whole.per_pixel)) / len(whole.rgba)
         self.at_once, self._capacity = photos, len(whole.rgba)
         if self._capacity > min(room / each, _MOST_PIXELS):
             largest = np.cumsum(np.sort(self._counts.reshape(-1, photos).sum(axis=0))[::-1])
@@ -65,10 +65,10 @@ class Pools:
 
     def shapes(self) -> Pool:
         """Those of every step's pool."""
-        pixels, starts = self._whole.rgba, np.int32(self._whole.starts)
+        pixels, starts = jax.tree.leaves(self._whole.per_pixel), np.int32(self._whole.starts)
 
         def shape(x: Any) -> jax.ShapeDtypeStruct:
-            of_pixels = any(x is array for array in (pixels, self._whole.mask, self._whole.distances))
+            of_pixels = any(x is array for array in pixels)
             return jax.ShapeDtypeStruct((self._capacity, *x.shape[1:]) if of_pixels else x.shape, x.dtype)
 
         return jax.tree.map(shape, self._whole.replace(starts=starts))  # type: ignore[attr-defined]
@@ -99,5 +99,4 @@ class Pools:
                 part[to : to + count] = array[start : start + count]
             return part
 
-        pixels = jax.tree.map(some, {name: getattr(whole, name) for name in ("rgba", "mask", "distances")})
-        return whole.replace(**pixels, starts=starts.astype(np.int32), held=held)
+        return whole.replace(**jax.tree.map(some, whole.per_pixel), starts=starts.astype(np.int32), held=held)

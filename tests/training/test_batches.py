@@ -17,7 +17,7 @@ def views(scene_dir):
 def test_a_batch_holds_the_pixels_that_it_names(views):
     pixels = Pixels(views, with_depth=True)
     batch = pixels.draw(3, Training(batch_size=20, background_rate=0.5))
-    for view, column, row, rgba, _, distances in zip(*batch, strict=True):
+    for view, column, row, rgba, _, distances in zip(*batch[:6], strict=True):
         assert (views[view].rgba()[row, column] == rgba).all()
         assert views[view].distances()[row, column] == distances
 

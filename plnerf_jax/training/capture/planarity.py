@@ -74,7 +74,7 @@ def planarity(inputs: Any) -> Float[Array, "rays"]:
     """Any depth explains a plain surface, so this prefers the flat one. It eases off as detail is learnt."""
     if inputs.pixels is None or len(inputs.rgba) < ROW:
         return jnp.zeros(len(inputs.rgba))
-    view, column, row, rgba, weight, _ = jax.tree.map(jnp.asarray, inputs.pixels)
+    view, column, row, rgba, weight = map(jnp.asarray, inputs.pixels[:5])
     final, rays = inputs.passes[-1], jax.lax.stop_gradient(inputs.rays)
     counted = starts(view, column, row, (weight > 0) & (rgba[:, 3] > 127)) * windows(_opacity(final)).min(axis=0)
     if inputs.training.planarity_revision == 1:
