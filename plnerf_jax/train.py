@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     on_log = logging_callback(flags.on_log)
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
     folder = flags.out_dir or _default_folder(flags.gin_configs, settings.data.dir)
-    _warn_if_without_weights(flags.gin_configs, Path(folder))
+    if not settings.training.init_from:
+        _warn_if_without_weights(flags.gin_configs, Path(folder))
     if flags.view:
         from plnerf_jax.viewer import Viewer, Watcher  # Only here, since viser takes a second to import.
 
@@ -53,8 +54,8 @@ def _warn_if_without_weights(files: Sequence[str], folder: Path) -> None:
     for run in (Path(file).parent for file in files if Path(file).name == "config.gin"):
         if (run / "run.json").exists() and Record.read(run).converted_from and not (folder / "config.gin").exists():
             logging.getLogger("plnerf_jax").warning(
-                "%s starts from nothing, without the weights that were converted into %s. To fine-tune those, give "
-                "--out_dir that folder, or a copy of it.",
+                "%s starts from nothing, without the weights that were converted into %s. To fine-tune those, set "
+                "Training.init_from to that folder.",
                 *(folder, run),
             )
 

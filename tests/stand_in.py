@@ -18,8 +18,12 @@ class Trainer:
     def __init__(self, model, training, pixels, start=None):
         self.model, self.training = model, training
         shapes = initial_state.eval_shape(model, training, pixels.photos)
-        start = start or Snapshot(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        start = start or Snapshot(zeros)
+        if start.state.optimiser is None:  # A warm start.
+            start = start._replace(state=start.state._replace(optimiser=zeros.optimiser))
         self._state, self.step, self.seconds = start.state, start.step, start.seconds
+        self.compile_seconds = 0.0
 
     def advance(self, limit):
         random = np.random.default_rng([self.training.seed, self.step])

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.scenes.capture import Source
@@ -63,6 +64,17 @@ def changed_cameras(views: Sequence[View], stored: Sequence[Camera]) -> list[str
         return not (poses and np.allclose(numbers(old), numbers(new), rtol=2e-7, atol=2e-5))
 
     return [view.name for view, old in zip(views, stored, strict=True) if differs(old, view.camera)]
+
+
+def same_poses(cameras: Sequence[Camera], among: Sequence[Camera]) -> np.ndarray:
+    """For each camera, the index of one `among` the others with its pose but for rounding, or -1."""
+    if not (cameras and among):
+        return np.full(len(cameras), -1)
+    ours, theirs = (np.array([camera.camera_to_world.ravel() for camera in part]) for part in (cameras, among))
+    if ours.shape == theirs.shape and np.abs(ours - theirs).max() < 2e-5:  # Photos from a tripod share a pose.
+        return np.arange(len(ours))
+    distances, nearest = KDTree(theirs).query(ours, p=np.inf)
+    return np.where(distances < 2e-5, nearest, -1)
 
 
 def _checksum(source: Source) -> str | None:

@@ -13,7 +13,7 @@ import jax
 from plnerf_jax.checks.checking import checked_scene
 from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.runs import budget, code, duration, finished, sizing, unposed
+from plnerf_jax.runs import budget, code, duration, finished, sizing, unposed, validation, warm_start
 from plnerf_jax.runs import folder as run_folder
 from plnerf_jax.runs.corrections import Deadline
 from plnerf_jax.runs.folder import Record
@@ -50,6 +50,7 @@ class _Opened(NamedTuple):
     deadline: Deadline | None  # For a run that has just been fitted to `Training.minutes`.
     current: Callable[[], Run]  # Gives the run so far.
     names: list[str]  # Of the training photos.
+    curve: validation.Validation | None  # What gives `val_psnr`, if the run has one.
 
 
 def train(
@@ -69,9 +70,12 @@ def train(
     `KeyboardInterrupt`; under submitit a signal saves, and then its handler decides.
     With many hosts, all call this with the same arguments.
     """
-    with _opened(config, local_path(out_dir, "--out_dir")) as (trainer, reporter, deadline, current, names):
+    with _opened(config, local_path(out_dir, "--out_dir")) as (trainer, reporter, deadline, current, names, curve):
         training, watchdog = trainer.training, Watchdog(trainer.model, trainer.training)
-        periods = [every for every in (training.log_every, training.checkpoint_every, training.preview_every) if every]
+        validate_every = training.validate_every if curve else 0
+        periods = [
+            *filter(None, (training.log_every, training.checkpoint_every, training.preview_every, validate_every))
+        ]
 
         def due(every: int) -> bool:
             return every > 0 and (trainer.step % every == 0 or trainer.step == training.steps)
@@ -85,8 +89,11 @@ def train(
                     reporter.replanned(training)
                 progress = reporter.advanced(trainer.step, trainer.seconds, stats, current)
                 watchdog.observe(before + 1, stats)
-                if due(training.log_every):
-                    reporter.log(progress, trainer.regularisers(), on_log)
+                if due(training.log_every) or due(validate_every):
+                    more = {f"loss/{name}": value for name, value in trainer.regularisers().items()}
+                    if curve and due(validate_every):
+                        more["val_psnr"] = curve.psnr(trainer, current)
+                    reporter.log(progress, more, trainer.compile_seconds, on_log)
                 if between_steps:
                     trainer.most_seconds = between_steps(progress, lambda: bool(signals))
                 received = signals.agreed()
@@ -95,7 +102,7 @@ def train(
                 signals.answer(received, trainer.step)
                 if due(training.preview_every):
                     progress = progress._replace(preview=reporter.preview(current()))
-                if on_progress and (due(training.log_every) or due(training.preview_every)):
+                if on_progress and any(map(due, (training.log_every, training.preview_every, validate_every))):
                     try:
                         on_progress(progress)
                     except SystemExit:
@@ -121,15 +128,18 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
     config = run_folder.as_fitted(folder, config)
     run_folder.check_same_settings(folder, config)
     duration.warn_beforehand(config, max(checkpoints.saved_steps(folder / "checkpoints"), default=0))
+    source = warm_start.source_for(config, folder)
     config = unposed.with_poses(config, folder)
     started = time.perf_counter()
 
     with explaining_memory(config, training=True), contextlib.ExitStack() as stack:
         scene = _load(config, Record.read(folder) if (folder / "config.gin").exists() else None)
         config, scene = _without_misposed(config, scene)
+        scene = warm_start.in_frame(scene, config, source) if source else scene
         config = config.warned(scene)
         minutes = config.training.minutes  # Read now, since `_prepared` replaces it with a number of steps.
-        config, pixels, record = _prepared(config, scene, started)
+        config, pixels, record = _prepared(config, scene, started, source)
+        warm = warm_start.first_snapshot(config, scene, source) if source else None
         training, views = config.training, scene.views("train")
         if devices.is_leader():
             stack.enter_context(run_folder.locked(folder))
@@ -150,15 +160,19 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
             code.keep(folder, config, step)
             checkpoints.set_aside_after(folder / "checkpoints", step)
 
-        trainer = Trainer(Model(config.field, config.renderer, record.space), training, pixels, start)
-        reporter = None
+        trainer = Trainer(Model(config.field, config.renderer, record.space), training, pixels, start or warm)
+        if warm and not start:  # From here on, the run does not need the other.
+            checkpoints.save(folder / "checkpoints", trainer.snapshot())
+        del source, warm
+        reporter, curve = None, None
         if step == training.steps:
             _log.info("%s has already taken its %d steps. Raise --steps to train on.", folder, step)
         else:
             verb = f"Resuming {folder} at step {step}" if start else f"Training into {folder}"
             _log.info("%s on %d %s device(s).", verb, jax.device_count(), platform().backend.upper())
+            curve = validation.Validation.of(scene, config)
             # Never a test view, so that watching a run cannot tune it to them.
-            reporter = Reporter(folder, training, step, scene.splits.get("val", views)[0], config.settings())
+            reporter = Reporter(folder, training, step, validation.held_out(scene) or views[:1], config.settings())
             stack.callback(reporter.close)
             trainer.on_compiling = reporter.compiling
         deadline = Deadline(started, minutes, folder, config) if minutes else None
@@ -167,7 +181,7 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
             now = dataclasses.replace(config, training=trainer.training)
             return Run.of(folder, now, record, trainer.snapshot(with_optimiser=False))
 
-        yield _Opened(trainer, reporter, deadline, current, [view.name for view in views])
+        yield _Opened(trainer, reporter, deadline, current, [view.name for view in views], curve)
 
 
 def _without_misposed(config: Config, scene: Scene) -> tuple[Config, Scene]:
@@ -184,9 +198,10 @@ def _without_misposed(config: Config, scene: Scene) -> tuple[Config, Scene]:
     return config, dataclasses.replace(scene, splits=splits)
 
 
-def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pixels, Record]:
+def _prepared(config: Config, scene: Scene, started: float, source: Run | None = None) -> tuple[Config, Pixels, Record]:
     """Loads the photos, checks that the configuration can train on them, and chooses whatever sizes it leaves open."""
     views, minutes, asked = scene.views("train"), config.training.minutes, config
+    config = warm_start.with_sizes(config, source) if source else config
     if minutes:
         config = budget.with_reduction(config, views)
     elif config.training.size_from_photos:
@@ -199,6 +214,8 @@ def _prepared(config: Config, scene: Scene, started: float) -> tuple[Config, Pix
     if not minutes:  # A budget checks each size that it tries.
         check_fits(model, config.training, pixels)
     record = Record.of(scene, pixels.fingerprint())
+    if source:
+        record = dataclasses.replace(record, init_from=warm_start.provenance(source))
     if minutes:
         config = budget.fitted(config, scene, pixels, started)
     if minutes or asked.training.size_from_photos:

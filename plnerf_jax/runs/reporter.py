@@ -63,11 +63,13 @@ class Reporter:
     """Every host has one, and only the leader's writes anything."""
 
     def __init__(
-        self, folder: Path, training: Training, step: int, preview_view: View, settings: dict[str, str] | None = None
+        self, folder: Path, training: Training, step: int, views: list[View], settings: dict[str, str] | None = None
     ) -> None:
+        """Previews show the first of `views`."""
         self.folder, self._training, self._settings = folder, training, settings or {}
         self._callback_failed = False
-        self._view = preview_view.reduced(-(-max(preview_view.size) // _PREVIEW_SIDE))
+        self._view = views[0].reduced(-(-max(views[0].size) // _PREVIEW_SIDE))
+        self._cameras = [view.camera for view in views]
         self._logs = Logs(folder, step) if devices.is_leader() else None
         self._bar = tqdm(
             total=training.steps,
@@ -77,6 +79,7 @@ class Reporter:
             bar_format="{percentage:3.0f}%|{bar}| step {n_fmt}/{total_fmt}{postfix}",
         )
         self._terms: dict[str, float] = {}
+        self._validated: list[str] = []  # The latest `val_psnr`, for the bar.
         self._paces: list[float] = []  # The seconds that a step took lately, without compiling.
         self._compiled, self._first_step, self._step = False, step, step
         self._last = time.perf_counter()
@@ -93,7 +96,7 @@ class Reporter:
         pace, self._last = (now - self._last) / count, now
         self._terms = {f"loss/{name}": float(values[-1]) for name, values in stats.terms.items()}
         psnr = metrics.mse_to_psnr(float(stats.mse[-1])) if stats.saw_pixels[-1] else math.nan
-        said = [f"PSNR {psnr:.2f}"] * math.isfinite(psnr)
+        said = [f"PSNR {psnr:.2f}"] * math.isfinite(psnr) + self._validated
         if not self._compiled:
             self._paces = [*self._paces[1 - _PACES_KEPT :], pace]
         if self._paces:
@@ -110,13 +113,17 @@ class Reporter:
     def log(
         self,
         progress: Progress,
-        regularisers: dict[str, float] | None = None,
-        on_log: Callable[[Logged], None] | None = None,
+        more: dict[str, float],
+        compile_seconds: float,
+        on_log: Callable[[Logged], None] | None,
     ) -> None:
-        terms = self._terms | {f"loss/{name}": value for name, value in (regularisers or {}).items()}
-        values = {"loss": progress.loss, "psnr": progress.psnr, "seconds": round(progress.seconds, 3)} | terms
+        values = {"loss": progress.loss, "psnr": progress.psnr, "seconds": round(progress.seconds, 3)}
+        values |= self._terms | more
+        if "val_psnr" in more:
+            self._validated = [f"validation {more['val_psnr']:.2f}"]
         if not self._logs:
             return
+        self._logs.timing(progress.step, compile_seconds)
         self._logs.scalars(progress.step, **values)
         try:
             if on_log:
@@ -128,7 +135,7 @@ class Reporter:
 
     def preview(self, run: Run) -> pictures.Pixels | None:
         try:
-            picture = run.render(self._view.camera, supersample=False)
+            picture = run.seen_from(self._cameras).render(self._view.camera, supersample=False)
             photo = over(self._view.rgba(), run.model.space.background)
             strip = np.hstack(
                 [pictures.to_bytes(photo), pictures.to_bytes(picture.rgb), pictures.depth_picture(picture)]

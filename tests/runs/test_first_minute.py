@@ -86,7 +86,7 @@ def test_the_time_left_leaves_out_compiling(scene_dir, tmp_path, monkeypatch, ca
     caplog.set_level(logging.INFO, "plnerf_jax")
     clock = iter([0.0, 600.0, 602.0, 604.0])
     monkeypatch.setattr(reporter, "time", SimpleNamespace(perf_counter=clock.__next__))
-    shown = reporter.Reporter(tmp_path, Training(steps=3603), 0, captures.load(scene_dir).views("train")[0])
+    shown = reporter.Reporter(tmp_path, Training(steps=3603), 0, captures.load(scene_dir).views("train"))
     shown.compiling()
     said = []
     for step in (1, 2, 3):
