@@ -17,6 +17,7 @@ _BEFORE_THEY_EXISTED: dict[str, Any] = {
     "Training.gradient_samples": 0,
     "Training.planarity_weight": 0.0,
     "Training.robust_threshold": None,
+    "proposal.cones": False,
 }
 _RENAMED = {"Grid.opacity_rate_factor": "density_rate_factor", "Grid.start_opacity": "start_density"}
 

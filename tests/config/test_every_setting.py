@@ -36,12 +36,14 @@ SETUPS = {
     "grid": [GRID],
     "hash": [HASH_GRID],
     "features": ["instant.gin"],
+    "360": ["mipnerf360.gin"],
     "authors": ["blender_linear.gin", "Renderer.strategy = @authors"],
     "split": ["blender_linear.gin", "Renderer.strategy = @split", "Renderer.skip = True"],
 }
 OWN_SETUP = {"NeRF": "nerf", "MipNeRF": "mipnerf", "DIVeR": "diver", "Grid": "grid", "HashGrid": "hash"}
 OWN_SETUP |= {"cones": "mipnerf", "proposal": "hash", "authors": "authors", "gauss_laguerre": "nerf", "Data": "nerf"}
 OWN_SETUP |= {"FeatureGrid": "features", "deferred": "features", "fixed_step": "nerf"}
+OWN_SETUP |= {"MipNeRF360": "360", "multinerf": "360"}
 # These show only in a whole run, which is quickest in the setup whose programs the other tests have compiled.
 QUICKEST = dict.fromkeys(["Evaluation.ssim", "Renderer.jitter_tests"], "nerf")
 SKIP, DEPTH = "Renderer.skip = True", "Training.depth_weight = 0.02"
@@ -60,6 +62,9 @@ HOME = {
     "Renderer.march": ("nerf", SKIP),
     "Renderer.occupancy_resolution": ("nerf", SKIP),
     "Renderer.shared_network": ("nerf",),
+    "Training.charbonnier": ("360",),
+    "Training.clip_norm": ("360",),
+    "Training.phase_in_distortion": ("360",),
     "Training.clearance_weight": ("nerf", "Data.kind = 'unbounded'"),
     "Training.crop_fraction": ("nerf", "Training.crop_steps = 2"),
     "Training.depth_centred": ("constant", DEPTH),
@@ -73,6 +78,9 @@ HOME = {
     "Training.pose_rate": ("nerf", "Training.fit_exposure = True", "Training.refine_poses = True"),
     "Training.smoothness_weight": ("grid",),
     "fixed_step.steps_per_cell": ("nerf", "Renderer.strategy = @fixed_step", SKIP),
+    "proposal.cones": ("mipnerf", "Renderer.strategy = @proposal"),
+    "proposal.num_between": ("hash", "proposal.rounds = 2"),
+    **dict.fromkeys(["proposal.depth", "proposal.width", "proposal.octaves"], ("hash", "proposal.kind = 'network'")),
     "gauss_laguerre.points": ("nerf", "Renderer.strategy = @gauss_laguerre"),
 }
 EXEMPT = {
@@ -83,6 +91,8 @@ EXEMPT = {
     "Training.log_every": "says only when to write; tests/runs checks what is written",
     "Training.checkpoint_every": "the same",
     "Training.preview_every": "the same",
+    "Training.validate_every": "the same",
+    "Training.init_from": "needs another run; see test_warm_start.py",
     "Training.collapse_patience": "acts only on a run that has collapsed; see test_faults.py",
     "Training.dense_steps": "acts only once some cells are empty; see test_together.py",
     "Data.revision": "acts only on files that releases read differently; see tests/scenes",
@@ -130,6 +140,10 @@ VALUES = {
     "Data.model": "'sparse/0'",
     "Data.kind": "'unbounded'",
     "Data.validation": "4",
+    "Data.train_views": "3",
+    "MipNeRF360.directions": "21",
+    "multinerf.directions": "21",
+    "proposal.rounds": "2",
 }
 SWEEP_VALUES = {
     **{"title": "other", "configs": ["instant.gin"], "axes": {"Renderer.num_fine": [3]}, "scenes": ["builtin:0.5"]},

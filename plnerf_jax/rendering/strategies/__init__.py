@@ -12,6 +12,7 @@ from plnerf_jax.rendering.strategies.deferred import Deferred
 from plnerf_jax.rendering.strategies.fixed_step import FixedStep
 from plnerf_jax.rendering.strategies.gauss_laguerre import GaussLaguerre
 from plnerf_jax.rendering.strategies.hierarchical import Hierarchical
+from plnerf_jax.rendering.strategies.multinerf import MultiNeRF
 from plnerf_jax.rendering.strategies.proposal import Proposal
 from plnerf_jax.rendering.strategies.split import Split
 from plnerf_jax.rendering.strategies.voxels import Voxels
@@ -25,6 +26,7 @@ __all__ = [
     "FixedStep",
     "GaussLaguerre",
     "Hierarchical",
+    "MultiNeRF",
     "Proposal",
     "Split",
     "Strategy",
@@ -35,7 +37,7 @@ __all__ = [
 
 BUILT_IN: dict[str, type[Strategy]] = {
     kind.name: kind
-    for kind in (Hierarchical, Cones, Deferred, FixedStep, Voxels, GaussLaguerre, Authors, Split, Proposal)
+    for kind in (Hierarchical, Proposal, Cones, MultiNeRF, Deferred, FixedStep, Voxels, GaussLaguerre, Authors, Split)
 }
 
 

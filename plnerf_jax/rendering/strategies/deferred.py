@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.feature_grid import DensityTable
 from plnerf_jax.rendering import queries
-from plnerf_jax.rendering.context import RenderContext
+from plnerf_jax.rendering.context import RenderContext, overrides, summed
 from plnerf_jax.rendering.nodes import Nodes, Pass
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.guided import Guided, first_samples, proposal_pass
@@ -96,7 +96,7 @@ def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], no
     # A disc's variance is a quarter of its squared radius. Along the ray, the rule does the averaging.
     variances = jax.lax.stop_gradient(context.space.footprints(rays, s)[..., None] ** 2 / 4)
     samples = Samples(points, jnp.broadcast_to(variances, points.shape))
-    at = queries.Queries(samples, context.noise(1, s.shape[1]), rays.views[:, None])
+    at = context.queries(samples, stream=1)
     tau, features = queries.density_and_features(field, params, at)
     if (mask := context.sample_mask(samples, s)) is not None:
         tau = jnp.where(mask, tau, 0.0)
@@ -105,5 +105,7 @@ def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], no
     w = weights(nodes.s, tau, rule)
     opacity, shares = w.sum(axis=-1, keepdims=True), nodes.to_samples(node_weights(nodes.s, tau, w, rule))
     mean = jnp.einsum("rn,rnf->rf", shares, features, precision="highest") / (opacity + 1e-3)
-    rgb = context.blend(field.apply_method("colour", params, mean, rays.views)[:, None], opacity)
-    return Pass(rgb, opacity[:, 0], w, nodes.s, tau, nodes.positions)
+    rgb = context.blend(field.shaded(params, mean, rays.views).rgb[:, None], opacity)
+    # Only colour is deferred. Extras are evaluated at each sample, since they need not be linear in the features.
+    extras = field.shaded(params, features, at.views).extras if overrides(field, Field.extras) else {}
+    return Pass(rgb, opacity[:, 0], w, nodes.s, tau, nodes.positions, summed(extras, shares))

@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
+import jax
 from jaxtyping import Array, Float
 
-from plnerf_jax.fields.base import ConeField, Field, Params, Samples
+from plnerf_jax.fields.base import Field, Params, Samples
 from plnerf_jax.fields.proposals import DensityGrid, DensityNetwork
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.rendering.strategies.cones import Cones
+from plnerf_jax.rendering.strategies.cones import over_intervals
 from plnerf_jax.rendering.strategies.guided import Guided
 from plnerf_jax.rendering.strategies.proposal_losses import cross_entropy, interlevel_loss
 from plnerf_jax.system.errors import require
@@ -37,7 +38,7 @@ class Proposal(Guided):
     # What a proposal learns by: the likelihood of where the field's rays end, or Mip-NeRF 360's interlevel loss.
     loss: Literal["likelihood", "interlevel"] = "interlevel"
     widen: bool = False  # Draw from a flattened form of the weights, so that samples lie before and behind a surface.
-    cones: bool = False  # Query a `ConeField` on the stretches of the cone between samples, and not at points.
+    cones: bool = True  # Query a `ConeField` on the stretches of the cone between samples, and not at points.
 
     name: ClassVar[str] = "proposal"
     training_blocks: ClassVar[int] = 8  # Each block has a gradient as large as the grids.
@@ -62,7 +63,7 @@ class Proposal(Guided):
             (self.kind == "grid", ("depth", "width", "octaves"), "its proposal is a grid"),
             (self.kind == "network", ("resolution", "rate_factor"), "its proposal is a network"),
             (self.rounds == 1, ("num_between",), "it has one round"),
-            (not isinstance(field, ConeField), ("cones",), f"{type(field).__name__} is queried at points"),
+            (not field.queried_on_cones, ("cones",), f"{type(field).__name__} is queried at points"),
         ]
         return self.unused_settings | {
             f"proposal.{name}": why for holds, names, why in rules if holds for name in names
@@ -82,10 +83,10 @@ class Proposal(Guided):
         return {"interlevel": cross_entropy if self.loss == "likelihood" else interlevel_loss}
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
-        cones = self.cones and isinstance(context.field, ConeField)
+        cones = self.cones and context.field.queried_on_cones
         passes, s, nodes = self.sample(context, params, context.renderer.num_fine + cones)
         if cones:
-            return [*passes, Cones()._over(context, params["fine"], s, stream=1)]
+            return [*passes, over_intervals(context, params["fine"], jax.lax.cummax(s, axis=1), stream=1)]
         samples = Samples(context.space.points(context.rays, s))
         return [*passes, context.shade(params["fine"], samples, context.sample_mask(samples, s), nodes, stream=1)]
 
