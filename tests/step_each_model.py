@@ -27,6 +27,8 @@ MODELS = [
     ("blender_linear.gin", 0, ""),
     ("blender_constant.gin mixed_precision.gin", 0, "H100"),
     ("mipnerf_linear.gin skip.gin", 0, ""),
+    ("blender_linear.gin proposal.gin", 0, ""),
+    ("mipnerf360.gin Data.kind='unbounded'", 0, ""),
     ("diver_linear.gin", 1, ""),
     ("instant_capture.gin Data.kind='unbounded'", 0, ""),
     ("instant.gin", 0, ""),

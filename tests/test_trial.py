@@ -79,11 +79,11 @@ def test_the_reference_tells_a_step_whose_loss_is_a_little_wrong(scale, scene_di
 
 
 @pytest.mark.slow
-def test_paper_scores_four_runs_of_equal_length_on_the_same_views(scene_dir, tmp_path, in_this_process):
+def test_paper_scores_six_runs_of_equal_length_on_the_same_views(scene_dir, tmp_path, in_this_process):
     status, found = trial("paper", scene_dir, tmp_path, USUAL_BATCH, "--gin_bindings=Training.constant_steps = 0")
-    assert status == 0 and figures(found, "steps") == [50] * 4 and figures(found, "views") == [2] * 4
+    assert status == 0 and figures(found, "steps") == [50] * 6 and figures(found, "views") == [2] * 6
     assert min(figures(found, "psnr")) > 12 and "500,000 would take" in (tmp_path / "paper.txt").read_text()
-    assert np.shape(Image.open(tmp_path / "paper.png")) == (400, 5 * 400, 3)
+    assert np.shape(Image.open(tmp_path / "paper.png")) == (400, 7 * 400, 3)
 
 
 @pytest.mark.slow
@@ -117,7 +117,7 @@ def test_on_a_gpu_the_jobs_are_full_sized_and_are_timed_one_at_a_time_within_the
     for part in parts.PARTS:
         parts.run(part, tmp_path)
     counts = {name: sum(job.function == name for job in seen) for name in worker.FUNCTIONS}
-    assert counts == {"survey": 3, "first_steps": 6, "speed_and_resume": 6, "warm_up": 4, "paper": 4, "fast": 1}
+    assert counts == {"survey": 3, "first_steps": 6, "speed_and_resume": 6, "warm_up": 6, "paper": 6, "fast": 1}
     assert all(job.deadline < started + 8 * 60 and "small.gin" not in job.files for job in seen)
     assert len({job.config() for job in seen if job.function == "first_steps"}) == 6
     assert json.loads((tmp_path / "fast.jsonl").read_text().splitlines()[0])["sound"]

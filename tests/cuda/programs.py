@@ -21,7 +21,8 @@ from plnerf_jax.training import dispatch, trainer
 NOTEBOOK = Path(__file__).parents[2] / "experiments/plnerf.ipynb"
 PAPER = sorted(path.name for rule in ("constant", "linear") for path in PACKAGED.glob(f"*_{rule}.gin"))
 SKIPPING, CAPTURE = "blender_linear.gin skip.gin", "instant_capture.gin"
-_MIXABLE = "blender_constant.gin", "blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", SKIPPING
+PROPOSING = "blender_linear.gin proposal.gin", "mipnerf_linear.gin proposal.gin", "mipnerf360.gin"
+_MIXABLE = "blender_constant.gin", "blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", SKIPPING, *PROPOSING
 MIXED = [f"{preset} mixed_precision.gin" for preset in _MIXABLE]
 # The cells across and the rays that they are sized for: two minutes on an object, and half an hour on a capture, at 2
 # million rays a second.
@@ -39,7 +40,7 @@ class Program(NamedTuple):
 
 
 def presets():
-    others = [*_SIZED_FOR, SKIPPING, "mipnerf_linear.gin skip.gin"]
+    others = [*_SIZED_FOR, SKIPPING, "mipnerf_linear.gin skip.gin", *PROPOSING]
     variants = [f"blender_linear.gin {name}" for name in ("authors.gin", "fixed_step.gin", "Model.dtype='bfloat16'")]
     return [*PAPER, *MIXED, *others, *variants, *_notebook()]
 
@@ -58,7 +59,7 @@ def _notebook():
 @functools.cache
 def _loaded(preset, scene_dir):
     files, bindings = ([word for word in preset.split() if ("=" in word) == binds] for binds in (False, True))
-    bindings += ["Data.kind = 'unbounded'"] * ("capture" in preset)
+    bindings += ["Data.kind = 'unbounded'"] * ("capture" in preset or "360" in preset)
     settings = config.load(files, [f"Data.dir = {str(scene_dir)!r}", *bindings])
     if preset in _SIZED_FOR:
         settings = settings.with_values(settings.sized_for(*_SIZED_FOR[preset]) | {"Training.batch_size": 2**14})

@@ -18,7 +18,7 @@ from plnerf_jax.system.files import local_path
 
 PARTS, MINUTES = ("checks", "paper", "fast"), 8.0
 
-# By name, each model's gin files and bindings.
+# By name, each model's gin files and bindings. On a CPU, small.gin goes after the first file.
 Models = dict[str, tuple[list[str], list[str]]]
 _MIXED = "mixed_precision.gin"
 _CHECKED: Models = {
@@ -28,9 +28,9 @@ _CHECKED: Models = {
     **{name: ([name], []) for name in ("diver_linear.gin", "mipnerf_linear.gin", "instant_capture.gin")},
 }
 _PAPER: Models = {  # The slowest is first, since it chooses the steps for all.
-    f"{preset} in {precision}": ([preset, *more], [])
+    f"{' with '.join(files)} in {precision}": ([*files, *more], [])
     for precision, more in [("float32", []), ("mixed precision", [_MIXED])]
-    for preset in ("blender_linear.gin", "blender_constant.gin")
+    for files in (["blender_linear.gin"], ["blender_constant.gin"], ["blender_linear.gin", "proposal.gin"])
 }
 _FAST: Models = {"instant.gin": (["instant.gin"], [])}
 _MARGIN = 15.0  # The seconds for starting Python before the clock does, and for clearing up.
@@ -62,8 +62,8 @@ def run(
             }.get(part, _FAST)
             shrunk = ["small.gin"] if small and part != "fast" else []
             work = [
-                Job("", name, [*own, *shrunk, *files], [*more, *small, *bindings], f"{scratch}/{i}", report.stem)
-                for i, (name, (own, more)) in enumerate(chosen.items())
+                Job("", name, [first, *shrunk, *own, *files], [*more, *small, *bindings], f"{scratch}/{i}", report.stem)
+                for i, (name, ((first, *own), more)) in enumerate(chosen.items())
             ]
 
             def each(function: str, at_once: int = 1, share: float = 1.0) -> None:

@@ -47,11 +47,7 @@ class MultiNeRF(Cones):
 
     name: ClassVar[str] = "multinerf"
     coarse_images: ClassVar[bool] = False
-    unused_settings: ClassVar[dict[str, str]] = (
-        Cones.unused_settings
-        | Guided.unused_settings
-        | dict.fromkeys(_RESAMPLING, "it draws uniformly within the intervals of a dilated histogram")
-    )
+    unused_settings: ClassVar[dict[str, str]] = Cones.unused_settings | Guided.unused_settings
 
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
         shared = ("activation", "box", "dtype", "matmul_precision", "mixed_precision")
@@ -68,6 +64,9 @@ class MultiNeRF(Cones):
             require(value >= least, f"multinerf.{name} is {value}. Set it to {least} or more.")
         require(self.rounds <= 8, f"multinerf.rounds is {self.rounds}. Set it to 8 or less.")
         require(self.directions in (6, 21), f"multinerf.directions is {self.directions}. Set it to 6 or 21.")
+
+    def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
+        return self.unused_settings | dict.fromkeys(_RESAMPLING, "it draws from a dilated histogram of its own")
 
     def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
         return {"interlevel": bounded_interlevel_loss}
