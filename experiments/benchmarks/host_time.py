@@ -43,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         mock.patch.object(
             trainer.Trainer, "_prepare_step"
         ),  # Occupancy updates and new stages are the devices' work too.
-        mock.patch.object(objective, "regulariser_values", lambda _, progress, *__: {"all": progress}),
+        mock.patch.object(objective, "regulariser_values", lambda inputs: {"all": inputs.progress}),
     ):
         runs.train(settings, folder, lambda at: times.append((at.step, time.thread_time(), time.perf_counter())))
     steps, worked, seconds = (b - a for a, b in zip(times[len(times) // 3], times[-2], strict=True))

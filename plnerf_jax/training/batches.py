@@ -21,6 +21,7 @@ from plnerf_jax.training import drawing, traced
 from plnerf_jax.training.coverage import coverage, share_of_views
 from plnerf_jax.training.drawing import Batch, Pool
 from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.groups import Groups
 from plnerf_jax.training.pools import Pools
 from plnerf_jax.training.settings import Training, with_numbers
 
@@ -152,11 +153,22 @@ class Pixels:
             digest.update(values.data)
         return digest.hexdigest()
 
+    def check_patches(self, training: Training) -> None:
+        """Raises `UserError` if a patch does not fit every view."""
+        smallest = min(self.views, key=lambda view: min(view.size))
+        require(
+            training.patch_size <= min(smallest.size),
+            f"Training.patch_size is {training.patch_size}, but {smallest.name} is trained on at {smallest.size[0]}×"
+            f"{smallest.size[1]}. Lower it to {min(smallest.size)} or less, or reduce the photos less (--downscale, "
+            "Data.scales or Training.photo_reduction).",
+        )
+
     def draw(self, step: int, training: Training, share: slice = slice(None), errors: Any = None) -> Batch:
         """This step's batch, or a `share` of it, as NumPy arrays. It is for a training loop of your own.
 
         Pixels are drawn by error only if `errors` has the `arrays` of an error map, as a checkpoint stores them.
         """
+        self.check_patches(training)
         pool, by_error = self.pools.at(step, training), errors and Errors.of(self.sizes, errors.arrays)
         batch = _drawn(pool, by_error, training.seed, step, *traced.split(training))
         return jax.tree.map(lambda x: np.array(x)[share], batch)
@@ -171,4 +183,4 @@ class Pixels:
 def _drawn(
     pool: Pool, errors: Errors | None, seed: Array, step: Array, fixed: Training, numbers: traced.Numbers
 ) -> Batch:
-    return drawing.draw(pool, errors, seed, step, with_numbers(fixed, numbers), jnp.arange(fixed.batch_size))
+    return drawing.draw(pool, errors, seed, step, with_numbers(fixed, numbers), jnp.arange(Groups.of(fixed).rays))

@@ -6,17 +6,21 @@ import logging
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from plnerf_jax.fields.base import Params
+from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.system.errors import UserError, listing, require
 from plnerf_jax.training import optimisers
-from plnerf_jax.training.batches import Batch, Pixels
+from plnerf_jax.training.batches import Batch, Pixels, Shared
 from plnerf_jax.training.capture import parameters, planarity
-from plnerf_jax.training.objective import Inputs, all_losses, evaluate, regulariser_values
+from plnerf_jax.training.groups import Groups
+from plnerf_jax.training.objective import Inputs, all_losses, evaluate, has_own_regulariser, regulariser_values
+from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training
 
 _log = logging.getLogger(__name__)
@@ -47,11 +51,15 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
         "settings they do not. Set Renderer.skip = False, or refine with instant_capture.gin and train on the "
         "poses that it writes.",
     )
-    if training.planarity_weight and not planarity.count(training.batch_size):
+    if training.planarity_weight and not Groups.of(training).number:
         _log.warning(
             "Training.planarity_weight has no effect, because no row of %d rays fits. Raise Training.batch_size.",
             planarity.ROW,
         )
+    if training.gradient_samples and has_own_regulariser(model, training):
+        _log.info("A regulariser of yours may touch any row of a table, so tables take a dense gradient and Adam.")
+    if pixels:
+        pixels.check_patches(training)
     for name, loss in all_losses(model, training).items():
         try:
             inspect.signature(loss).bind(None)
@@ -68,7 +76,8 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
 def trial_values(
     model: Model, training: Training, pixels: Pixels | None, params: Params, rays: Rays, passes: list[Pass]
 ) -> object:
-    """Every loss on the results of `Model.trial`, for tracing."""
+    """Every loss on the results of `Model.trial`, for tracing. With patches, there is one for each ray of those."""
+    rays, passes = jax.tree.map(lambda x: jnp.repeat(x, training.patch_size**2, axis=0), (rays, passes))
     count, one = len(rays.near), jnp.ones(())
     rgba, known = jnp.zeros((count, 4), jnp.uint8), pixels.pool.distances if pixels else None
     distances = None if known is None else jnp.ones((count, known.shape[-1]))
@@ -77,6 +86,8 @@ def trial_values(
     maps = pixels.pool.extras if pixels else {}
     extras = _Extras({name: jnp.zeros((count, *x.shape[1:]), x.dtype.kind + "4") for name, x in maps.items()})
     drawn = Batch._make((*jnp.zeros((3, count), int), rgba, jnp.ones(count), distances, extras))
-    sizes = jnp.ones((1, 2), int)
-    inputs = Inputs(passes, rays, params, one, rgba, distances, one, keys, model, training, one, drawn, sizes)
-    return evaluate(inputs), regulariser_values(params, one, one, model, training)
+    shared = Shared(np.int32(0), CameraTable(np.ones((1, 3, 4)), np.ones((1, 4)), None), one, np.ones((1, 2), int))
+    shared = pixels.overview(model.space, 0) if pixels else shared
+    shared = jax.tree.map(jnp.asarray, shared._replace(step=0, progress=one, depth_share=one))
+    inputs = Inputs.of(passes, rays, params, RayBatch(rays, drawn, keys, drawn.weight, shared), model, training)
+    return evaluate(inputs), regulariser_values(Inputs.without_rays(params, shared, model, training))

@@ -21,7 +21,8 @@ from plnerf_jax.training.batches import Batch, Shared
 from plnerf_jax.training.drawing import Pool, draw
 from plnerf_jax.training.error_map import Errors, steps_between_updates
 from plnerf_jax.training.fast.plan import Plan
-from plnerf_jax.training.ray_batches import ray_batch, rays_on_each_device
+from plnerf_jax.training.groups import Groups
+from plnerf_jax.training.ray_batches import ray_batch
 from plnerf_jax.training.settings import Training, with_numbers
 from plnerf_jax.training.state import State, Stats
 from plnerf_jax.training.step import train_step
@@ -61,7 +62,8 @@ def compiled_loop(model: Model, fixed: Training, length: int, capacity: Capacity
     never waits for the host, and discards the steps past the end. A step that overflows the `capacity` changes nothing,
     not even the step's number.
     """
-    plan, share = Plan.of(model, fixed, capacity, split_levels=True), rays_on_each_device(fixed)
+    plan, groups = Plan.of(model, fixed, capacity, split_levels=True), Groups.of(fixed)
+    share = groups.share(jax.device_count())
 
     def loop(
         state: State,
@@ -78,14 +80,14 @@ def compiled_loop(model: Model, fixed: Training, length: int, capacity: Capacity
         @functools.partial(jax.jit, inline=True)  # So that finding the shapes of its results does not trace it again.
         def one_step(state: State, errors: Errors | None, step: Array) -> tuple[State, Errors | None, Array, Stats]:
             pixels, taken = draw(pool, errors, overview.seed, step, training, rays), step < end
-            if share * jax.device_count() > fixed.batch_size:
-                pixels = pixels._replace(weight=pixels.weight * (rays < fixed.batch_size))
+            if share * jax.device_count() > groups.rays:
+                pixels = pixels._replace(weight=pixels.weight * (rays < groups.rays))
             batch = ray_batch(pixels, step, overview, model, training, AXIS)
             state, stats = train_step(state, batch, model, training, taken, plan)
             if stats.overflowed is not None:
                 taken &= ~stats.overflowed
             if errors is not None:
-                errors = _recorded(errors, pixels, stats.errors, taken, fixed.batch_size)
+                errors = _recorded(errors, pixels, stats.errors, taken, groups.rays)
             return state, errors, step + taken, stats._replace(errors=None)
 
         def turn(i: Array, before: Any) -> Any:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt8, UInt32
 from plnerf_jax.system.tuning import behind_barrier, fusion_barrier
 from plnerf_jax.training.capture import planarity
 from plnerf_jax.training.error_map import Errors
+from plnerf_jax.training.groups import Groups, pixel_in_patch
 from plnerf_jax.training.settings import Training, is_on
 
 _OUTLINE = 3  # Pixels within this distance of the object count as near it.
@@ -67,16 +68,16 @@ def draw(
 ) -> Batch:
     """Samples a pixel for each index in `rays`: uniformly, or by importance from the error map `errors` if given."""
     key = jax.random.fold_in(jax.random.key(seed), step)
-    total = training.batch_size
-    in_rows = planarity.count(total) * planarity.ROW if is_on(training.planarity_weight) else 0
-    in_row, place, singles_before = planarity.places(rays, in_rows) if in_rows else (rays < 0, 0 * rays, rays)
+    groups, side = Groups.of(training), training.patch_size
+    total, in_rows = groups.rays, groups.number * groups.size if side == 1 else 0
+    rays = rays if side == 1 else rays % total  # Those that fill up a device are whole patches too.
+    in_group, place, singles_before = groups.places(rays)
 
     def uniform(number: Array, *shape: int) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, jnp.uint32(_FIRST_KEY) + number.astype(jnp.uint32)), shape)
 
     thins = pool.cut_out and is_on(training.background_rate, off=1) and not training.error_sampling
     tries = 1 + _REDRAWS * thins
-    # The planarity loss uses rows of adjacent pixels. All rays in a row share the first ray's random numbers.
     u = fusion_barrier(jax.vmap(lambda ray: uniform(ray, tries, 6 if thins or in_rows else 3), out_axes=-1))(
         rays - place
     )
@@ -85,16 +86,21 @@ def draw(
         held = jnp.arange(len(held)) == _choice(held.astype(jnp.int32), uniform(jnp.array(total)))
 
     cropped = is_on(training.crop_steps) and step < training.phase_end(training.crop_steps)
-    even = _evenly(pool, held, jnp.where(cropped, training.crop_fraction, 1.0), u)
+    extent = jnp.where(cropped, training.crop_fraction, 1.0)
+    even = _evenly(pool, held, extent, u)
     pixel, weight = _first_kept(pool, even, u, training.background_rate) if thins else even[:, 0], jnp.ones(len(rays))
-    if errors is not None:
-        pixel = jnp.where(cropped, pixel, _by_error(pool, errors, held, singles_before, total - in_rows, u[0]))
+    if errors is not None:  # The middles of patches are drawn by error, as single rays are. Rows are drawn evenly.
+        number, count = (singles_before, total - in_rows) if side == 1 else (rays // groups.size, groups.number)
+        pixel = jnp.where(cropped, pixel, _by_error(pool, errors, held, number, count, u[0]))
     if in_rows:
         of_rows = planarity.pixel_in_row(even[:, 0], place, pool.sizes, u[0, 3:5], training.planarity_revision)
-        pixel = jnp.where(in_row, of_rows, pixel)
+        pixel = jnp.where(in_group, of_rows, pixel)
     view, column, row = pixel = behind_barrier(pixel)
     if errors is not None:  # Each pixel could have come from either draw (Veach's balance heuristic).
         weight = jnp.where(cropped, 1.0, total / (in_rows + (total - in_rows) * _density(pool, errors, held, pixel)))
+    if side > 1:
+        (view, column, row), evening = pixel_in_patch(pixel, place, side, pool.sizes, extent)
+        weight *= evening
 
     index, weight = pool.index(view, column, row), weight * pool.areas[view]
     weight = weight if pool.mask is None else weight * pool.mask[index]

@@ -16,8 +16,8 @@ from plnerf_jax.system.tuning import platform
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.drawing import Pool
 from plnerf_jax.training.fast.plan import Plan
+from plnerf_jax.training.groups import Groups
 from plnerf_jax.training.pools import Pools
-from plnerf_jax.training.ray_batches import rays_on_each_device
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.state import State
 
@@ -79,7 +79,8 @@ def _stages(model: Model) -> list[Model]:
 
 def estimated_bytes(model: Model, training: Training) -> float:
     """The memory that a stage trains in on each device, without the photos."""
-    return model.footprint.total(min(model.training_block_size, rays_on_each_device(training)))
+    groups = Groups.of(training)
+    return model.footprint.total(min(groups.block(model.training_block_size), groups.share(jax.device_count())))
 
 
 def _least_bytes(model: Model, training: Training) -> int:

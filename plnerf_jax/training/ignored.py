@@ -19,6 +19,7 @@ from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system.errors import Ignored, without_effect
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.fast.sparse_tables import SparseTables
+from plnerf_jax.training.groups import Groups
 from plnerf_jax.training.settings import Training
 
 # A strategy that draws no samples still does for the depth loss.
@@ -115,12 +116,15 @@ def by_scene(model: Model, training: Training, scene: Scene, asked_for_lazy: boo
 
 
 def cut_short(training: Training) -> dict[str, str]:
-    """For each phase that is longer than the run allows, the rest of a sentence that says so."""
-    return {
+    """For each phase or size that is cut short, the rest of a sentence that says so."""
+    cut = {
         f"Training.{name}": f"is cut to {training.phase_end(steps)}, a tenth of the run"
         for name in ("warmup_steps", "crop_steps", "constant_steps", "dense_steps")
         if training.phase_end(steps := getattr(training, name)) < steps
     }
+    if (rays := Groups.of(training).rays) < training.batch_size:
+        cut["Training.batch_size"] = f"is cut to {rays}, which is whole patches"
+    return cut
 
 
 def _has_only_small_tables(model: Model) -> bool:

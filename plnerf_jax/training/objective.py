@@ -1,7 +1,7 @@
 """What training minimises.
 
 Every loss is a function of `Inputs` that returns its weighted value, whether it is built in, a strategy's or a user's.
-Most return one value for each ray. Those marked with `@regulariser` depend on the parameters alone, and return one.
+Most return one value for each ray. Those marked with `@regulariser` get no rays of the batch, and return one.
 """
 
 import functools
@@ -10,26 +10,31 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, UInt8
+from jaxtyping import Array, Float, Int, Shaped, UInt8
 
 from plnerf_jax.fields.base import Params
+from plnerf_jax.geometry.cameras import CameraTable
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.context import uniform
 from plnerf_jax.rendering.model import Model, users_bindings
 from plnerf_jax.rendering.nodes import Pass
+from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import losses
+from plnerf_jax.training.batches import Shared
 from plnerf_jax.training.capture.planarity import planarity
 from plnerf_jax.training.capture.robust import pixel_weights, residual_maps
 from plnerf_jax.training.drawing import Batch
 from plnerf_jax.training.ray_batches import RayBatch
 from plnerf_jax.training.settings import Training, is_on
+from plnerf_jax.training.shared_rays import divided
 from plnerf_jax.volume.compositing import over
 
 _CLEAR, _USUAL_DISTANCE = 1.5, 4.0  # In the normal frame: from a camera, and between cameras and the subject.
 # An accelerator evaluates a regulariser of this period or less at every step, rather than wait for a branch.
 _OFTEN = 4
+_OF_LOSSES, _OF_OTHER_RAYS = 2**32 - 1, 2**32 - 2  # Folded into a step's key. The batch counts up from 0 and 2**31.
 
 
 class Inputs(NamedTuple):
@@ -46,18 +51,72 @@ class Inputs(NamedTuple):
     model: Model
     training: Training
     pixel_count: Array | float = 1.0  # The number of pixels in all training photos.
-    pixels: Batch | None = None  # The view, column and row that each ray was drawn from.
+    pixels: Batch | None = None  # The view, column and row that each ray was drawn from, and its `Data.extras`.
     sizes: Int[Array, "views 2"] | None = None  # Each view's width and height.
+    cameras: CameraTable | None = None  # The training views' cameras, as `model.space.rays` takes them.
+    occupancy: Occupancy | None = None  # The occupancy grid, if the model skips empty space.
+    seed: Any = 0  # The run's seed.
+    step: Any = 0  # The number of steps taken.
+    axis: str | None = None  # The name of the devices, if they all have these very inputs.
+
+    @classmethod
+    def without_rays(
+        cls,
+        params: Params,
+        shared: Shared,
+        model: Model,
+        training: Training,
+        occupancy: Occupancy | None = None,
+        axis: str | None = None,
+    ) -> Self:
+        """The inputs for a regulariser."""
+        known = {"params": params, "model": model, "training": training, "occupancy": occupancy, "axis": axis}
+        return cls._make(map((shared._asdict() | known).get, cls._fields))
 
     @classmethod
     def of(
-        cls, passes: list[Pass], rays: Rays, params: Params, batch: RayBatch, model: Model, training: Training
+        cls,
+        passes: list[Pass],
+        rays: Rays,
+        params: Params,
+        batch: RayBatch,
+        model: Model,
+        training: Training,
+        occupancy: Occupancy | None = None,
     ) -> Self:
         """The inputs for a batch and its passes."""
-        shared = batch.shared
-        photo: Any = batch.pixels.rgba, batch.pixels.distances
-        rest = shared.depth_share, batch.keys, model, training, shared.pixel_count, batch.pixels, shared.sizes
-        return cls._make((passes, rays, params, shared.progress, *photo, *rest))
+        pixels: Any = batch.pixels
+        return cls.without_rays(params, batch.shared, model, training, occupancy)._replace(
+            passes=passes, rays=rays, rgba=pixels.rgba, distances=pixels.distances, keys=batch.keys, pixels=pixels
+        )
+
+    @property
+    def key(self) -> Array:
+        """A random key that is new at each step, and the same for every block and device."""
+        return self._key(_OF_LOSSES)
+
+    def _key(self, use: int) -> Array:
+        return jax.random.fold_in(jax.random.fold_in(jax.random.key(self.seed), self.step), jnp.uint32(use))
+
+    def render(self, rays: Rays) -> list[Pass]:
+        """The passes of any other rays, of any shape, rendered as the batch is. The devices share a regulariser's."""
+        shape, progress = jnp.shape(rays.near), self.training.annealing(self.progress)
+        flat = jax.tree.map(lambda x: jnp.reshape(x, (-1, *jnp.shape(x)[len(shape) :])), rays)
+        per_ray = flat, jax.random.split(self._key(_OF_OTHER_RAYS), len(flat.near))
+
+        def render(params: Params, per_ray: tuple[Rays, Array]) -> list[Pass]:
+            return self.model.render(params, *per_ray, self.occupancy, progress)
+
+        passes = divided(render, self.params, per_ray, self.axis) if self.axis else render(self.params, per_ray)
+        return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), passes)
+
+    def patches(self, values: Shaped[Array, "rays *rest"]) -> Shaped[Array, "patches side side *rest"]:
+        """Any values of the rays, as the squares of `Training.patch_size`."""
+        side = self.training.patch_size
+        require(
+            side > 1, "A loss calls inputs.patches, but rays are drawn singly. Set Training.patch_size, such as to 8."
+        )
+        return values.reshape(-1, side, side, *values.shape[1:])
 
     @property
     def target(self) -> Float[Array, "rays 3"]:
@@ -74,10 +133,10 @@ Loss = Callable[[Inputs], Float[Array, "rays"]]
 
 
 def regulariser(loss: Loss | None = None, *, every: int = 1) -> Any:
-    """A decorator for a loss on the parameters alone, which returns one number and is evaluated once for each step.
+    """A decorator for a loss that needs no rays of the batch, returns one number and is evaluated once for each step.
 
-    Its `inputs` have `params`, `progress`, `model`, `training` and `pixel_count`, and no rays. A costly one can be
-    applied only `every` few steps, at that many times its weight.
+    Its `inputs` have no passes, rays or pixels. With their `key`, `cameras` and `render`, it can render views that no
+    photo has. A costly one can be applied only `every` few steps, at that many times its weight.
     """
     require(isinstance(every, int) and every >= 1, f"A regulariser has every={every!r}. Give a whole number above 0.")
 
@@ -178,7 +237,7 @@ def terms(model: Model, training: Training) -> dict[str, Loss]:
 
 
 def regularisers(model: Model, training: Training) -> dict[str, Loss]:
-    """The losses on the parameters alone."""
+    """The losses that get no rays."""
     return {name: loss for name, loss in all_losses(model, training).items() if period(loss)}
 
 
@@ -193,34 +252,22 @@ def evaluate(inputs: Inputs, chosen: dict[str, Loss] | None = None) -> dict[str,
     return {name: _value(name, loss, inputs) for name, loss in chosen.items()}
 
 
-def regulariser_values(
-    params: Params, progress: Array, pixel_count: Any, model: Model, training: Training
-) -> dict[str, Float[Array, ""]]:
-    """Each regulariser's value."""
-    known = {"params": params, "progress": progress, "pixel_count": pixel_count, "model": model, "training": training}
-    inputs = Inputs._make(known.get(name) for name in Inputs._fields)
-    return {name: _value(name, loss, inputs) for name, loss in regularisers(model, training).items()}
+def regulariser_values(inputs: Inputs) -> dict[str, Float[Array, ""]]:
+    """Each regulariser's value, for inputs from `Inputs.without_rays`."""
+    return evaluate(inputs, regularisers(inputs.model, inputs.training))
 
 
-def add_regularisers(
-    grads: Params,
-    params: Params,
-    step: Array,
-    pixel_count: Any,
-    model: Model,
-    training: Training,
-    own: Callable[[Params], Params],
-) -> Params:
+def add_regularisers(grads: Params, inputs: Inputs, own: Callable[[Params], Params] = lambda whole: whole) -> Params:
     """Adds the gradient of each regulariser that is due at this step. `own` takes this device's part of it."""
 
-    def add(name: str, every: int, grads: Params) -> Params:
+    def add(name: str, loss: Loss, grads: Params) -> Params:
         def value(params: Params) -> Array:
-            return every * regulariser_values(params, step / training.steps, pixel_count, model, training)[name]
+            return period(loss) * _value(name, loss, inputs._replace(params=params))
 
-        return jax.tree.map(jnp.add, grads, own(jax.grad(value)(params)))
+        return jax.tree.map(jnp.add, grads, own(jax.grad(value)(inputs.params)))
 
-    for name, loss in regularisers(model, training).items():
-        due, with_it = step % period(loss) == 0, functools.partial(add, name, period(loss))
+    for name, loss in regularisers(inputs.model, inputs.training).items():
+        due, with_it = inputs.step % period(loss) == 0, functools.partial(add, name, loss)
         grads = platform().only_if(due, with_it, grads, cheap=period(loss) <= _OFTEN)
     return grads
 
@@ -228,9 +275,16 @@ def add_regularisers(
 def _value(name: str, loss: Loss, inputs: Inputs) -> Array:
     with users_bindings(inputs.model, getattr(loss, "func", loss)):
         value = loss(inputs)
-    if getattr(value, "shape", None) != (() if period(loss) else inputs.rays.near.shape):
-        raise _wrong_shape(name, loss, inputs, value)
-    return value
+    shape, side = getattr(value, "shape", None), inputs.training.patch_size
+    if shape == (() if period(loss) else inputs.rays.near.shape):
+        return value
+    if not period(loss) and side > 1 and inputs.pixels is not None:
+        counted = inputs.patches(jnp.asarray(inputs.pixels.weight)) > 0
+        if shape == counted.shape:
+            return value.ravel()
+        if shape == counted.shape[:1]:  # The value of a patch would depend on any masked pixel in it.
+            return jnp.repeat(jnp.where(counted.all(axis=(1, 2)), value, 0.0), side**2)
+    raise _wrong_shape(name, loss, inputs, value)
 
 
 def _wrong_shape(name: str, loss: Loss, inputs: Inputs, value: object) -> UserError:
@@ -239,7 +293,8 @@ def _wrong_shape(name: str, loss: Loss, inputs: Inputs, value: object) -> UserEr
         return UserError(f"The regulariser {name} gave {gave}. Return a single number, as a JAX array.")
     return UserError(
         f"The loss {name} gave {gave} for a trial of {len(inputs.rays.near)} rays. Return one value for each "
-        "ray: average over any other axis. A loss on the parameters alone takes @training.regulariser."
+        f"ray{' or each patch' * (inputs.training.patch_size > 1)}: average over any other axis. A loss on the "
+        "parameters alone takes @training.regulariser."
     )
 
 

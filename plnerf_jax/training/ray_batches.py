@@ -10,9 +10,9 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system.devices import AXIS
+from plnerf_jax.system.errors import require
 from plnerf_jax.training.batches import Batch, Shared
-from plnerf_jax.training.capture.planarity import ROW
-from plnerf_jax.training.settings import Training, is_on
+from plnerf_jax.training.settings import Training
 
 
 class RayBatch(NamedTuple):
@@ -29,15 +29,6 @@ class RayBatch(NamedTuple):
         return (self.weight * values).sum(axis=-1)
 
 
-def rays_on_each_device(training: Training) -> int:
-    """A batch that the devices cannot share equally is filled up with rays of weight 0, which change nothing.
-
-    No row of the planarity loss is divided between two devices.
-    """
-    together = ROW if is_on(training.planarity_weight) else 1
-    return -(-training.batch_size // (together * jax.device_count())) * together
-
-
 def ray_batch(
     pixels: Batch, step: Array | int, overview: Shared, model: Model, training: Training, axis: str | None = None
 ) -> RayBatch:
@@ -50,6 +41,10 @@ def ray_batch(
         return jax.lax.psum(x.sum(), axis) if axis else x.sum()
 
     pixels, count = jax.tree.map(jnp.asarray, pixels), len(pixels.view)
+    require(
+        count % training.patch_size**2 == 0,
+        f"These {count} rays are not whole patches of {training.patch_size**2}. Give each device whole patches.",
+    )
     # A key for each ray of the whole batch, so that neither devices nor blocks change what is drawn.
     index = (jax.lax.axis_index(axis) * count if axis else 0) + jnp.arange(count)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(jax.random.key(overview.seed), step), index)

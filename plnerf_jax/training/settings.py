@@ -95,6 +95,9 @@ class Training:
     charbonnier: float | None = None
     clip_norm: float | None = None  # Scale each network's gradient down to this norm, if it is longer.
     phase_in_distortion: bool = True  # Raise the distortion loss from 0 with the square of the run's progress.
+    # Draw rays in squares with this many pixels along a side. Consecutive rays form a square, row by row, and a loss
+    # always gets whole ones. The batch is rounded down to whole squares.
+    patch_size: int = 1
 
     def __post_init__(self) -> None:
         require(
@@ -113,7 +116,17 @@ class Training:
             require(0 < getattr(self, name) <= 1, f"Training.{name} is {getattr(self, name)}. Set it in (0, 1].")
         require_at_least(self, 0, "weight_decay", "decay_from", "points_weight", "clearance_weight")
         require_at_least(self, 0, "interlevel_weight", "gradient_samples", "planarity_weight")
-        require_at_least(self, 1, "photo_reduction")
+        require_at_least(self, 1, "photo_reduction", "patch_size")
+        require(
+            (square := self.patch_size**2) <= self.batch_size,
+            f"Training.patch_size is {self.patch_size}, so a patch has {square} rays, and Training.batch_size is only "
+            f"{self.batch_size}. Raise that to {square} or more, or lower the patch size.",
+        )
+        require(
+            square == 1 or not self.planarity_weight,
+            "Training.patch_size draws every ray in a square, and Training.planarity_weight needs some in long rows. "
+            "Set Training.planarity_weight = 0.",
+        )
         require(self.init_from != "", "Training.init_from is empty. Name a run's folder, or set it to None.")
         require(self.planarity_revision in (1, 2), "Set Training.planarity_revision to 1 or 2.")
         require(0 <= self.error_sampling < 1, f"Training.error_sampling is {self.error_sampling}. Set it in [0, 1).")

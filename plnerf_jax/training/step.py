@@ -52,10 +52,12 @@ def loss_fn(
     if of_photos:
         passes = exposure.with_exposure(passes, params, batch.pixels.view, batch.pixels.rgba, model.space)
 
-    inputs = objective.Inputs.of(passes, rays, params, batch, model, training)
+    inputs = objective.Inputs.of(passes, rays, params, batch, model, training, occupancy)
     terms = {name: batch.mean(values) for name, values in objective.evaluate(inputs, losses).items()}
     if regularise:
-        terms |= objective.regulariser_values(params, batch.shared.progress, batch.shared.pixel_count, model, training)
+        terms |= objective.regulariser_values(
+            objective.Inputs.without_rays(params, batch.shared, model, training, occupancy)
+        )
 
     errors = ((passes[-1].rgb - inputs.target) ** 2).mean(axis=-1)
     opacity = [(one.weights[:, :-1] if model.opaque_far else one.weights).sum(axis=-1) for one in passes]
@@ -83,7 +85,7 @@ def train_step(
     )
     optimiser = optimisers.scheduled(training, factors, batch.shared.step)
     # Without wrappers, these are `jax.grad(loss)` and an optax update. `factors` are learning-rate multipliers.
-    gradient, update = plan.wrapped(_plain(plan.counted(loss), optimiser), batch, training, factors)
+    gradient, update = plan.wrapped(_plain(plan.counted(loss), optimiser), batch, training, factors, state.occupancy)
 
     grads, metrics = sum_over_devices(gradient(state.params, batch))  # Rays are weighted so that this is the mean.
     total: Any = sum(metrics.terms.values())

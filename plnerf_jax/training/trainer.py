@@ -99,11 +99,16 @@ def compiled_grid_update(model: Model) -> "jax.stages.Wrapped":
 
 @functools.lru_cache(maxsize=4)
 def _compiled_regularisers(model: Model, fixed: Training) -> Any:
-    def values(params: Params, done: Array, pixel_count: Array, numbers: traced.Numbers) -> dict[str, Array]:
+    def values(
+        params: Params, occupancy: Occupancy | None, step: Array, overview: Shared, numbers: traced.Numbers
+    ) -> dict[str, Array]:
         training = with_numbers(fixed, numbers)
         if (tables := Plan.of(model, fixed, split_levels=True).tables) and "fine" in tables.split:
-            return tables._replace(training=training).regulariser_values(params, pixel_count)
-        return objective.regulariser_values(params, (done - 1) / training.steps, pixel_count, model, training)
+            return tables._replace(training=training).regulariser_values(params, overview.pixel_count)
+        shared = overview._replace(step=step, progress=step / training.steps)
+        return objective.regulariser_values(
+            objective.Inputs.without_rays(params, shared, model, training, occupancy, devices.AXIS)
+        )
 
     return jax.pmap(values, devices.AXIS)
 
@@ -192,8 +197,9 @@ class Trainer:
         """Each regulariser's present value, which no step computes. With many hosts, all call this together."""
         if not objective.regularisers(self.model, self.training):
             return {}
-        done, program = devices.share(np.int32(self.step)), _compiled_regularisers(self.model, self._fixed)
-        values = devices.unreplicate(program(self._state.params, done, self._overview.pixel_count, self._numbers))
+        last, program = devices.share(np.int32(self.step - 1)), _compiled_regularisers(self.model, self._fixed)
+        params, _, occupancy = self._state
+        values = devices.unreplicate(program(params, occupancy, last, self._overview, self._numbers))
         return {name: float(value) for name, value in values.items()}
 
     def lowered(self) -> jax.stages.Lowered:

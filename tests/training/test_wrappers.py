@@ -126,4 +126,4 @@ def test_on_a_card_the_papers_presets_meet_no_wrapper(preset, monkeypatch):
     settings = config.load(preset)
     plan, plain = Plan.of(Model(settings.field, settings.renderer), settings.training, Capacity()), object()
     batch = RayBatch(None, None, None, np.ones(settings.training.batch_size), None)
-    assert plan.wrapped(plain, batch, settings.training, None) is plain is plan.counted(plain)
+    assert plan.wrapped(plain, batch, settings.training, None, None) is plain is plan.counted(plain)

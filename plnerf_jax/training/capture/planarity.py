@@ -24,20 +24,6 @@ _SETTLED = 3000  # The steps over which the loss falls to a tenth. Surfaces form
 _STEEPEST = 5.0  # A row whose depth changes faster than this crosses an edge, and is no slope.
 
 
-def count(rays: int) -> int:
-    """The rows in a batch of this many rays. At least one ray is left over."""
-    return len(range(0, rays - ROW, ROW_EVERY))
-
-
-def places(
-    rays: Int[Array, "rays"], in_rows: int
-) -> tuple[Bool[Array, "rays"], Int[Array, "rays"], Int[Array, "rays"]]:
-    """Whether each ray is in a row, its place there, and how many single rays precede it, if `in_rows` are in rows."""
-    row, place = jnp.divmod(rays, ROW_EVERY)
-    in_row = (place < ROW) & (row * ROW < in_rows)
-    return in_row, jnp.where(in_row, place, 0), rays - jnp.minimum(row * ROW + jnp.minimum(place, ROW), in_rows)
-
-
 def windows(values: Array, length: int = ROW) -> Array:
     """Every run of this many consecutive values, along a new first axis."""
     return jnp.stack([values[i : len(values) - length + 1 + i] for i in range(length)])

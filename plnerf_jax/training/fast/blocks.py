@@ -14,18 +14,21 @@ from plnerf_jax.training.state import Step
 T = TypeVar("T")
 
 
-def in_blocks(step: Step, size: int) -> Step:
-    return step._replace(gradient=functools.partial(block_by_block, step.gradient, size=size))
+def in_blocks(step: Step, size: int, patch: int = 1) -> Step:
+    return step._replace(gradient=functools.partial(block_by_block, step.gradient, size=size, patch=patch))
 
 
-def block_by_block(function: Callable[[Params, RayBatch], T], params: Params, batch: RayBatch, size: int) -> T:
+def block_by_block(
+    function: Callable[[Params, RayBatch], T], params: Params, batch: RayBatch, size: int, patch: int = 1
+) -> T:
     """The sum of `function(params, block)` over blocks of `size` rays. Results for each ray are joined instead."""
     count = len(batch.weight)
     size = min(count, size)
     per_ray: Any = batch[:-1]
-    if count % size:  # The last block is filled with copies of the last ray, at weight 0.
+    if count % size:  # The last block is filled with copies of the last ray, or of the last `patch` rays, at weight 0.
         index = jnp.arange(count + -count % size)
-        *per_ray, weight = jax.tree.map(lambda x: x[jnp.minimum(index, count - 1)], per_ray)
+        last = count - 1 if patch == 1 else count - patch + index % patch
+        *per_ray, weight = jax.tree.map(lambda x: x[jnp.minimum(index, last)], per_ray)
         per_ray = (*per_ray, jnp.where(index < count, weight, 0.0))
     blocks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), per_ray)
 

@@ -10,17 +10,18 @@ from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
 from plnerf_jax.kernels.compaction import Capacity
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system import devices
 from plnerf_jax.training import objective, optimisers
 from plnerf_jax.training.capture import parameters
-from plnerf_jax.training.capture.planarity import ROW
 from plnerf_jax.training.fast import capacities, lazy_rows
 from plnerf_jax.training.fast.blocks import in_blocks
 from plnerf_jax.training.fast.regularisers import regularised
 from plnerf_jax.training.fast.sharded import sharded
 from plnerf_jax.training.fast.sparse_tables import SparseTables
+from plnerf_jax.training.groups import Groups
 from plnerf_jax.training.ray_batches import RayBatch
-from plnerf_jax.training.settings import Training, is_on
+from plnerf_jax.training.settings import Training
 from plnerf_jax.training.state import State, Step
 
 
@@ -60,20 +61,21 @@ class Plan(NamedTuple):
         own = self._layout.own
         return jax.tree.map(lambda x, p: own(jnp.broadcast_to(x, p.shape)) if jnp.ndim(x) else x, factors, params)
 
-    def wrapped(self, step: Step, batch: RayBatch, training: Training, factors: Params) -> Step:
+    def wrapped(
+        self, step: Step, batch: RayBatch, training: Training, factors: Params, occupancy: Occupancy | None
+    ) -> Step:
         """The plain step within its wrappers, from the inside out."""
-        size = self.model.rays_within(self.capacity, training=True)
-        size += -size % ROW if is_on(training.planarity_weight) else 0  # So that no block ends within a row.
+        size = Groups.of(training).block(self.model.rays_within(self.capacity, training=True))
         if self.tables:
             step = self.tables._replace(training=training).around(step, batch.shared, factors)
         if size < len(batch.weight):
-            step = in_blocks(step, size)
+            step = in_blocks(step, size, training.patch_size**2)
         if self.lazy:
             step = lazy_rows.by_rows(step, self.lazy, self.capacity)
         if self.sharded:
             step = sharded(step)
         if not self.tables and objective.regularisers(self.model, training):
-            step = regularised(step, self.model, training)
+            step = regularised(step, self.model, training, occupancy)
         return capacities.unless_overflowed(step, self.capacity, self.lazy) if self.capacity else step
 
     # The state.

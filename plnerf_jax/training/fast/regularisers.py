@@ -8,6 +8,7 @@ import jax
 from plnerf_jax.fields.base import Params
 from plnerf_jax.kernels import shards
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.system.devices import AXIS
 from plnerf_jax.training import objective
 from plnerf_jax.training.fast.sharded import as_shard
@@ -16,7 +17,7 @@ from plnerf_jax.training.settings import Training
 from plnerf_jax.training.state import Step
 
 
-def regularised(step: Step, model: Model, training: Training) -> Step:
+def regularised(step: Step, model: Model, training: Training, occupancy: Occupancy | None) -> Step:
     """A gradient that is already a shard of the sum gets that shard of the regulariser's.
 
     The others are summed over the devices later, so each device adds an equal part.
@@ -32,9 +33,8 @@ def regularised(step: Step, model: Model, training: Training) -> Step:
 
         part = functools.partial(by_kind, shards.own, lambda x: x / jax.lax.psum(1, AXIS))
         values = by_kind(lambda shard: shard.value, lambda x: x, grads)
-        values = objective.add_regularisers(
-            values, params, batch.shared.step, batch.shared.pixel_count, model, training, part
-        )
+        inputs = objective.Inputs.without_rays(params, batch.shared, model, training, occupancy, AXIS)
+        values = objective.add_regularisers(values, inputs, part)
         return by_kind(as_shard, lambda x: x, values), metrics
 
     return step._replace(gradient=gradient)
