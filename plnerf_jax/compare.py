@@ -13,7 +13,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.Parser("plnerf_jax.compare", __doc__)
     parser.add_argument("--run", required=True, action="append", help="repeats")
     parser.add_argument("--out_dir", required=True, metavar="DIR", help="for table.tex, figure.pdf and figure.png")
-    for name, what in (("label", "row; by default the settings that differ"), ("scene", "column")):
+    for name, what in (
+        ("label", "row; by default its name in its sweep, or the settings that differ"),
+        ("scene", "column"),
+    ):
         parser.add_argument(f"--{name}", action="append", default=[], help=f"repeats, and names each run's {what}")
     parser.add_argument("--metrics", nargs="+", default=[], metavar="NAME", help="by default psnr, ssim and any lpips")
     parser.add_argument("--split", default="test")

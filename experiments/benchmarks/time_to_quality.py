@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 
 from experiments.benchmarks import timing
 from plnerf_jax import config, runs
+from plnerf_jax.comparing.plots import styles
 from plnerf_jax.evaluation import metrics
-from plnerf_jax.evaluation.colours import styles
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import cli, devices
 from plnerf_jax.system.files import read_json, write_json
@@ -58,8 +58,7 @@ def main() -> None:
     flags = parser.parse(None)
     figure = Figure(figsize=(6.5, 3.8), layout="constrained")
     axes = figure.subplots()
-    rules = [config.load(*parsed(name)).renderer.quadrature.__name__ for name in flags.contenders]
-    for name, style in zip(flags.contenders, styles(rules), strict=True):
+    for name, style in styles(flags.contenders).items():
         (files, bindings), folder = parsed(name), flags.out_dir / re.sub(r"\W+", "_", name)
         if not (folder / "curve.json").exists():
             settings = config.load(files, bindings + cli.bindings(flags))
@@ -68,7 +67,7 @@ def main() -> None:
         points = [(point["seconds"], point["psnr"]) for point in result["curve"]]
         print(name, *(f"{psnr:.2f} dB at {seconds:.0f} s;" for seconds, psnr in points))
         print("  matrix product before and after: {:.0f} and {:.0f} GFLOP/s".format(*result["matmul_gflops"]))
-        axes.plot(*zip(*points, strict=True), marker="o", markersize=3, label=name.replace(",", ", "), **style)
+        axes.plot(*zip(*points, strict=True), label=name.replace(",", ", "), **style)
     axes.set(xlabel="training time (s)", ylabel="validation PSNR (dB)", xlim=0)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=8)

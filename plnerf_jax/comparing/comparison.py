@@ -1,15 +1,14 @@
 """From runs' folders to `table.tex`, `figure.pdf` and `figure.png`."""
 
 import dataclasses
-import io
 import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 from plnerf_jax import runs as library
-from plnerf_jax.comparing import crops, figure, files, table
+from plnerf_jax.comparing import crops, drawing, figure, files, names, table
 from plnerf_jax.comparing.crops import ChosenView
-from plnerf_jax.comparing.entries import Entry, check_comparable, differences
+from plnerf_jax.comparing.entries import Entry, check_comparable, differences, without_uncorrected
 from plnerf_jax.evaluation.metrics import SSIM_VARIANTS, variants
 from plnerf_jax.runs import code
 from plnerf_jax.runs.folder import Record
@@ -37,8 +36,8 @@ def compare(
 
     A run is scored first, unless it has the scores of its present weights on the whole split.
     `labels` and `scenes` name each run's row and column, and runs with the same two are averaged. By default a row is
-    named by the settings that differ, and a column by the scene's folder. `metrics` are by default those of PSNR,
-    SSIM and LPIPS that the runs have. `views` are the figure's rows.
+    named as in the run's sweep or by the settings that differ, and a column by the scene's folder. `metrics` are by
+    default those of PSNR, SSIM and LPIPS that the runs have. `views` are the figure's rows.
     """
     folders, out = [local_path(run, "--run") for run in runs], local_path(out_dir, "--out_dir")
     require(folders, "There is no run to compare. Give --run for each.")
@@ -74,18 +73,17 @@ def for_a_paper(
         lacking = [str(entry.run) for entry in entries if name not in entry.figures]
         how = "Run eval with --lpips=alex" if name == "lpips" else "Leave it out of --metrics"
         require(not lacking, f"There is no {name} in the scores of {listing(lacking, 3)}. {how}.")
+    entries, remarks = without_uncorrected(entries) if "psnr_corrected" in metrics else (entries, [])
+    require(
+        "psnr_corrected" not in metrics or any("psnr_corrected" in entry.figures for entry in entries),
+        "Fitting the colours did not help, so these runs' psnr_corrected is their PSNR. Leave it out of --metrics.",
+    )
     metrics = metrics or [name for name in table.USUAL if any(name in entry.figures for entry in entries)]
     check_comparable(entries, metrics)
-    found = dict.fromkeys(files.FOR_A_PAPER) | {"table.tex": table.tabulated(entries, metrics, files.MADE_BY)}
+    found = dict.fromkeys(files.FOR_A_PAPER) | {"table.tex": table.tabulated(entries, metrics, files.MADE_BY, remarks)}
     if rows := crops.rows(entries, views):
-        import matplotlib
-
         drawn = figure.drawn(rows, list(dict.fromkeys(entry.method for entry in entries)))
-        for kind, key in (("pdf", "Creator"), ("png", "Software")):
-            # Publishers refuse the Type 3 fonts that Matplotlib embeds by default.
-            with matplotlib.rc_context({"pdf.fonttype": 42}):
-                drawn.savefig(data := io.BytesIO(), format=kind, dpi=300, metadata={key: files.MADE_BY})
-            found[f"figure.{kind}"] = data.getvalue()
+        found |= {"figure.pdf": drawing.pdf([drawn]), "figure.png": drawing.png(drawn, dpi=300)}
     return found
 
 
@@ -158,7 +156,11 @@ def _labels(entries: Sequence[Entry]) -> list[str]:
     """Runs that differ neither in a setting nor in their seed go by their folders' names."""
     scenes = [entry.scene for entry in entries]
     labels = [label or "ours" for label in method_names([entry.settings for entry in entries], scenes)]
+    swept = [name or label for name, label in zip(names.in_sweeps(entries), labels, strict=True)]
+    methods = [{*zip(scenes, *some, strict=True)} for some in ([labels], [swept], [labels, swept])]
+    if len({*map(len, methods)}) == 1:  # Their sweeps' names tell the same runs apart.
+        labels = swept
     if len({(label, e.scene, repr(e.seed)) for label, e in zip(labels, entries, strict=True)}) == len(entries):
         return labels
-    names = [entry.run.resolve().name for entry in entries]
-    return names if len({*zip(names, scenes, strict=True)}) == len(names) else [str(entry.run) for entry in entries]
+    folders = [entry.run.resolve().name for entry in entries]
+    return folders if len({*zip(folders, scenes, strict=True)}) == len(folders) else [str(e.run) for e in entries]

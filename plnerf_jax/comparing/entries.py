@@ -9,14 +9,18 @@ import numpy as np
 from PIL import Image
 
 from plnerf_jax.runs.folder import Record
-from plnerf_jax.runs.scoring.record import Row, Score
+from plnerf_jax.runs.scoring.record import MOST_UNCORRECTED, Row, Score, uncorrected
 from plnerf_jax.system.errors import UserError, require
 
+# A sweep's record may lack the second, and then the first includes it. The same holds for the last two.
+COSTS = ("queries_per_ray", "proposal_queries_per_ray", "seconds", "compile_seconds")
 _NEED_DEPTH = {"depth_rmse", "depth_error", "normal_error"}
+
+Labels = tuple[str, ...]
 
 
 class Entry(NamedTuple):
-    labels: tuple[str, ...]  # In a sweep, one for each axis.
+    labels: Labels  # In a sweep, one for each axis.
     scene: str
     seed: int
     run: Path
@@ -25,6 +29,7 @@ class Entry(NamedTuple):
     settings: Mapping[str, str] = {}  # As text.
     doubts: Sequence[str] = ()  # What cannot be verified of its score.
     further: Mapping[str, Score] = {}  # A sweep's further tests, by name.
+    curve: Mapping[int, Mapping[str, float]] = {}  # In a sweep, the lines of its log that have `val_psnr`, by step.
 
     @property
     def method(self) -> str:
@@ -51,6 +56,29 @@ def doubts_of(entries: Sequence[Entry]) -> list[str]:
         f"Not verified: the score of {found.count(doubt)} of the {len(entries)} runs {doubt}."
         for doubt in dict.fromkeys(found)
     ]
+
+
+def without_uncorrected(entries: Sequence[Entry]) -> tuple[list[Entry], list[str]]:
+    """The entries less each corrected PSNR that is largely the plain one, and a sentence if any fell back to that.
+
+    A method's seeds are judged together, so that a mean is never of the luckier ones.
+    """
+    views: dict[tuple[Labels, str], list[Mapping[str, Any]]] = {}
+    for entry in entries:
+        views.setdefault((entry.labels, entry.scene), []).extend(entry.score.views or [entry.figures])
+    shares = {cell: uncorrected(rows) for cell, rows in views.items()}
+
+    def kept(entry: Entry, name: str) -> bool:
+        fell_back = shares[entry.labels, entry.scene] >= MOST_UNCORRECTED
+        return not (fell_back and name.startswith("psnr_corrected"))
+
+    shown = max((share for share in shares.values() if share < MOST_UNCORRECTED), default=0)
+    said = ["Corrected PSNR is left out where fitting the colours did not help half of the views or more."]
+    said *= any(share >= MOST_UNCORRECTED for share in shares.values())
+    said += [f"Corrected PSNR counts up to {shown:.0%} of the views uncorrected, since no fit helped them."] * (
+        shown > 0
+    )
+    return [e._replace(figures={k: v for k, v in e.figures.items() if kept(e, k)}) for e in entries], said
 
 
 def check_comparable(entries: Sequence[Entry], metrics: Sequence[str]) -> None:

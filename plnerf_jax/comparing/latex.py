@@ -3,7 +3,7 @@
 import logging
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho varsigma sigma tau upsilon phi"
@@ -46,27 +46,38 @@ _ESCAPES = (
 _ACCENTS = dict(
     zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327", "`'^~=u.\"rHvdc", strict=True)
 )
+_NEEDS = r"Needs \usepackage{booktabs}, and graphicx for a wide table to shrink to the line."
+_WIDEST = 44  # Characters.
 _log = logging.getLogger(__name__)
 
 
 def table(caption: str, columns: str, heads: Sequence[str], groups: Sequence[Sequence[Sequence[str]]]) -> str:
-    """A rule lies above each group of rows. The caption and the heads are plain text, and the cells are LaTeX."""
+    """A rule lies above each group of rows. The caption and the heads are plain text, and the cells are LaTeX.
+
+    A table that is wider than the line shrinks to it, in a document that has the graphicx package.
+    """
 
     def row(cells: Sequence[str]) -> str:
         return " & ".join(cells) + r" \\"
 
     lines = [r"\begin{table}[htbp]", r"\centering"]
     lines += [r"\setlength{\tabcolsep}{3pt}\setlength{\aboverulesep}{0pt}\setlength{\belowrulesep}{0pt}"]
-    lines += [r"\renewcommand{\arraystretch}{1.15}", rf"\begin{{tabular}}{{{columns}}}", r"\toprule"]
-    lines.append(row([text(head) for head in heads]))
+    lines += [r"\renewcommand{\arraystretch}{1.15}\providecommand{\resizebox}[3]{#3}"]
+    lines += [r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"]
+    lines += [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", row([text(head) for head in heads])]
     for group in groups:
         lines += [r"\midrule", *map(row, group)]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", rf"\caption{{{text(caption)}}}", r"\end{table}"])
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}}", rf"\caption{{{text(caption)}}}", r"\end{table}"])
+
+
+def column_for(names: Iterable[str]) -> str:
+    """The kind of a column of names, in which long ones wrap."""
+    return "l" if max(map(len, names), default=0) <= _WIDEST else "p{16em}"
 
 
 def file(remarks: Sequence[str], tables: Sequence[str]) -> bytes:
     """The remarks become its opening comments."""
-    comments = [f"% {' '.join(remark.split())}" for remark in [*remarks, r"Needs \usepackage{booktabs}."]]
+    comments = [f"% {' '.join(remark.split())}" for remark in [*remarks, _NEEDS]]
     whole = "\n\n".join(["\n".join(comments), *tables]) + "\n"
     if lacking := dict.fromkeys(chr(int(number)) for number in re.findall(r"\\symbol\{(\d+)\}", "".join(tables))):
         _log.warning(

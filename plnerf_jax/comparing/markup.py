@@ -20,7 +20,8 @@ def markdown(table: Table) -> str:
 
 
 def typeset(title: str, table: Table) -> str:
-    columns = "l" * table.text_columns + "r" * (len(table.heads) - table.text_columns)
+    columns = "".join(latex.column_for(row[i] for row in table.rows) for i in range(table.text_columns))
+    columns += "r" * (len(table.heads) - table.text_columns)
     rows = [[latex.text(cell) for cell in row] for row in table.rows]
     return latex.table(f"{title}. {table.caption}", columns, table.heads, [rows])
 

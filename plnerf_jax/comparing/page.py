@@ -2,7 +2,6 @@
 
 import base64
 import io
-from collections import defaultdict
 from collections.abc import Sequence
 from html import escape
 
@@ -11,6 +10,7 @@ from PIL import Image, ImageDraw
 
 from plnerf_jax.comparing.crops import has_pictures, most_different
 from plnerf_jax.comparing.entries import Entry, picture
+from plnerf_jax.comparing.plots import Plot
 from plnerf_jax.comparing.sections import Section, Table
 from plnerf_jax.runs.scoring.record import Score
 
@@ -21,7 +21,7 @@ h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
 .wide { overflow-x: auto; margin-bottom: 1.5em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #e4e4e4; overflow-wrap: normal }
-td { white-space: nowrap }
+td:not(.name) { white-space: nowrap }
 th { border-bottom-color: #888; vertical-align: bottom }
 .name { text-align: left }
 .note, figcaption { color: #555; font-size: .9em; margin: .4em 0 }
@@ -29,31 +29,31 @@ th { border-bottom-color: #888; vertical-align: bottom }
 .crops { display: flex; flex-wrap: wrap; gap: .6em; margin-bottom: 1em }
 figure { margin: 0; width: 160px }
 figure img { width: 100%; image-rendering: pixelated; outline: 1px solid #ddd }
-img { max-width: 100% }
+img { max-width: 100%; vertical-align: top }
 """
 _CROPPED_VIEWS = 2
 
 
 def page(
-    title: str, notes: Sequence[str], troubles: Sequence[str], sections: Sequence[Section], entries: Sequence[Entry]
+    title: str,
+    notes: Sequence[str],
+    troubles: Sequence[str],
+    sections: Sequence[Section],
+    plots: Sequence[Plot],
+    entries: Sequence[Entry],
 ) -> str:
-    from plnerf_jax.comparing import plots  # Only here, since each of a sweep's workers would import Matplotlib.
+    def plotted(section: Section | None) -> list[str]:
+        return [_image(plot.png, plot.description, plot.width) for plot in plots if plot.section is section]
 
     parts = [f"<h1>{escape(title)}</h1>", *(f'<p class="note">{escape(note)}</p>' for note in notes)]
-    parts += [f'<p class="failed">{escape(trouble)}</p>' for trouble in troubles]
-    if differences := plots.differences(sections):
-        parts.append(_image(differences, "Differences in PSNR, with their 95% intervals"))
+    parts += [*(f'<p class="failed">{escape(trouble)}</p>' for trouble in troubles), *plotted(None)]
     for section in sections:
-        parts += [f"<h2>{escape(section.title)}</h2>", *map(_table, section.tables)]
-        cells = defaultdict(list)
+        parts += [f"<h2>{escape(section.title)}</h2>", *map(_table, section.tables), *plotted(section)]
+        first: dict[str, Entry] = {}
         for entry in entries:
             if entry.figures and entry.scene == section.scene and entry.run.is_dir():
-                cells[entry.method].append(entry)
-        if cells:
-            parts += [
-                _image(plots.curves(cells), "Training curves"),
-                *_crops({name: runs[0] for name, runs in cells.items()}),
-            ]
+                first.setdefault(entry.method, entry)
+        parts += _crops(first) if first else []
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     return f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(parts) + "\n</html>\n"
 
@@ -69,7 +69,7 @@ def _table(table: Table) -> str:
 
 def _crops(cells: dict[str, Entry]) -> list[str]:
     main = {name: entry.score for name, entry in cells.items()}
-    parts = _compared("Crops of each first seed, where the renders differ most.", main)
+    parts = _compared("Crops where the renders differ most. A method is shown by its first seed.", main)
     for test in next(iter(cells.values())).further:
         parts += _compared(f"At {test}.", {name: e.further[test] for name, e in cells.items() if test in e.further})
     return parts
@@ -102,8 +102,9 @@ def _compared(caption: str, cells: dict[str, Score]) -> list[str]:
 def _figure(caption: str, image: Image.Image) -> str:
     data = io.BytesIO()
     image.save(data, "png")
-    return f"<figure>{_image(data, caption)}<figcaption>{escape(caption)}</figcaption></figure>"
+    return f"<figure>{_image(data.getvalue(), caption, 160)}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
-def _image(png: io.BytesIO, description: str) -> str:
-    return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+def _image(png: bytes, description: str, width: int) -> str:
+    data = base64.b64encode(png).decode()
+    return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{data}">'

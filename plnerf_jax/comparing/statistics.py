@@ -17,6 +17,14 @@ def by_seed(entries: Sequence[Entry], figure: str, scenes: Sequence[str]) -> ByS
     return {seed: float(np.mean([known[seed, scene] for scene in scenes])) for seed in whole}
 
 
+def mean_curve(entries: Sequence[Entry], scenes: Sequence[str]) -> np.ndarray:
+    """Rows of step, seconds and validation PSNR: the mean over the seeds that have a curve on every scene."""
+    known = {(e.seed, e.scene): e.curve for e in entries if e.curve}
+    whole = [curve for (seed, _), curve in known.items() if all((seed, scene) in known for scene in scenes)]
+    steps = sorted(set(whole[0]).intersection(*whole)) if whole else []
+    return np.array([np.mean([(k, one[k]["seconds"], one[k]["val_psnr"]) for one in whole], axis=0) for k in steps])
+
+
 def spread(values: BySeed) -> tuple[float, float | None]:
     """The mean and the sample standard deviation."""
     numbers = list(values.values())

@@ -34,17 +34,21 @@ METRICS = {
     "spread": Metric("Spread", 4),
 }
 USUAL = ("psnr", "ssim", "lpips")
+_MOST_ROWS = 30  # Beyond these, which fill a page, each metric has a table of its own.
 _MOST_SETTINGS = 8  # In a caption. The file's comments list all.
 
 
-def tabulated(entries: Sequence[Entry], metrics: Sequence[str], remark: str) -> bytes:
-    """A LaTeX file in which a cell is the mean of its runs. `remark` is its first line."""
+def tabulated(entries: Sequence[Entry], metrics: Sequence[str], first_line: str, remarks: Sequence[str]) -> bytes:
+    """A LaTeX file in which a cell is the mean of its runs. `remarks` go into the caption."""
     scenes, methods = list(by_scene(entries)), list(dict.fromkeys(entry.method for entry in entries))
     heads = ["", "", *["Mean"] * (len(scenes) > 1), *scenes]
-    columns = "ll|" + "c|" * (len(scenes) > 1) + "c" * len(scenes)
-    groups, settings = [list(_rows(entries, name, methods, scenes)) for name in metrics], _settings(entries, methods)
-    caption = _caption(entries, metrics, settings)
-    return latex.file([remark, *settings[_MOST_SETTINGS:]], [latex.table(caption, columns, heads, groups)])
+    columns = f"l{latex.column_for(methods)}|" + "c|" * (len(scenes) > 1) + "c" * len(scenes)
+    settings, tables = _settings(entries, methods), []
+    for some in [metrics] if len(metrics) * len(methods) <= _MOST_ROWS else [[name] for name in metrics]:
+        groups = [list(_rows(entries, name, methods, scenes)) for name in some]
+        said = [*_caption(entries, some, settings), *remarks, *["The best is in bold."] * (len(methods) > 1)]
+        tables.append(latex.table(" ".join(said), columns, heads, groups))
+    return latex.file([first_line, *settings[_MOST_SETTINGS:]], tables)
 
 
 def about(entries: Sequence[Entry]) -> str:
@@ -91,13 +95,13 @@ def _settings(entries: Sequence[Entry], methods: Sequence[str]) -> list[str]:
 
     def values(name: str, method: str) -> str:
         found = (entry.settings.get(name, "none").lstrip("@") for entry in entries if entry.method == method)
-        return shortened(" or ".join(dict.fromkeys(found)))
+        return shortened(" or ".join(dict.fromkeys("default" if value == "None" else value for value in found)))
 
     names = differing([entry.settings for entry in entries], [entry.scene for entry in entries])
     return [f"{name} ({shortened(listing([values(name, m) for m in methods]), 120)})" for name in names]
 
 
-def _caption(entries: Sequence[Entry], metrics: Sequence[str], settings: Sequence[str]) -> str:
+def _caption(entries: Sequence[Entry], metrics: Sequence[str], settings: Sequence[str]) -> list[str]:
     cells = [(entry.method, entry.scene) for entry in entries]
     least, most = (pick(map(cells.count, cells)) for pick in (min, max))
     said = [about(entries), *[f"Each is the mean of {f'{least} to ' * (least < most)}{most} runs."] * (most > 1)]
@@ -105,4 +109,4 @@ def _caption(entries: Sequence[Entry], metrics: Sequence[str], settings: Sequenc
     said += [f"The photos are reduced by a factor of {' or '.join(sorted(reduced))}."] * bool(reduced)
     said += named_variants(entries, [name for name in metrics if name in ("ssim", "lpips")])
     said += [f"Settings that differ, by row: {listing(settings, _MOST_SETTINGS)}."] * bool(settings)
-    return " ".join([*said, *doubts_of(entries), "The best is in bold."])
+    return [*said, *doubts_of(entries)]

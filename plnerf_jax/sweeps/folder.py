@@ -8,19 +8,18 @@ In `results.csv`, text that a spreadsheet would take for a formula starts with a
 
 import dataclasses
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 from urllib.parse import quote
 
+from plnerf_jax.comparing.study import FORMAT, Study
 from plnerf_jax.config.upgrading import format_of
 from plnerf_jax.sweeps.planning import Plan
 from plnerf_jax.system import sources
-from plnerf_jax.system.errors import UserError, require
+from plnerf_jax.system.errors import require
 from plnerf_jax.system.files import listed, read_json, write_json
 
-FORMAT = 1
 _DONE = {"scores": dict, "variants": dict, "scoring": dict, "gin": str, "steps": int, "views": int}
 _DONE |= dict.fromkeys(("queries_per_ray", "seconds"), int | float)  # type: ignore[arg-type]
 
@@ -74,17 +73,8 @@ class Slot(NamedTuple):
         write_json(self.record, {"status": "failed", "error": error})
 
 
-@dataclasses.dataclass(frozen=True)
-class Index:
-    """`sweep.json`: all that a report needs, so that it can be made again without the gin files or the scenes."""
-
-    title: str
-    axes: dict[str, list[str]]
-    compare: list[str]
-    runs: list[dict[str, Any]]  # Each has a name, scene, labels and seed.
-    published: str
-    published_note: str
-    also_against: Sequence[str] = ()
+class Index(Study):
+    """`sweep.json`, as a sweep writes it."""
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
@@ -97,34 +87,6 @@ class Index:
 
     def write(self, folder: Path) -> None:
         write_json(folder / "sweep.json", {"format": FORMAT} | dataclasses.asdict(self))
-
-    @classmethod
-    def read(cls, folder: Path) -> Self:
-        path = folder / "sweep.json"
-        require(path.is_file(), f"{folder} is not a sweep: it has no sweep.json. Name a folder that a sweep wrote.")
-        stored = read_json(path)
-        try:
-            version = stored.pop("format")
-            require(version <= FORMAT, f"{folder} has sweep format {version}, newer than {FORMAT}. Upgrade plnerf_jax.")
-            index = cls(**stored)
-            index._check(path)
-            return index
-        except (LookupError, TypeError, AttributeError) as error:
-            raise UserError(f"{path} is damaged, or not this program's ({error!r}). Name another folder.") from error
-
-    def _check(self, path: Path) -> None:
-        texts = [self.title, self.published, self.published_note, *self.also_against]
-        texts += [label for axis in (*self.axes, *self.compare) for label in (self.axes[axis][0], *self.axes[axis])]
-        for run in self.runs:
-            texts += [run["scene"], *run["labels"]]
-            require(
-                re.fullmatch(r"[\w+-][\w.+-]*", run["name"]),
-                f"{path} has a run called {run['name']!r}, which is no folder of its own. Name another sweep.",
-            )
-            if type(run["seed"]) is not int or len(run["labels"]) != len(self.axes):
-                raise TypeError(f"the seed or the labels of {run['name']}")
-        if not all(isinstance(text, str) for text in texts):
-            raise TypeError("a name is not text")
 
 
 def refuse_links_out(folder: Path, paths: Iterable[Path]) -> None:

@@ -11,6 +11,7 @@ from plnerf_jax.comparing.crops import has_pictures
 from plnerf_jax.config import stored as stored_gin
 from plnerf_jax.evaluation.settings import Evaluation
 from plnerf_jax.runs.code import Code
+from plnerf_jax.runs.logs import read_timed
 from plnerf_jax.runs.mesh import from_density
 from plnerf_jax.runs.mesh.chamfer import chamfer_distance
 from plnerf_jax.runs.reporter import logging_callback
@@ -97,11 +98,14 @@ class Job(NamedTuple):
             mesh = runs.extract_mesh(run, scoring["mesh_resolution"], scoring["mesh_threshold"])
             from_density.save_mesh(mesh, run.folder / "eval" / "chamfer.ply")
             scores["chamfer"] = chamfer_distance(mesh, reference, run.cameras)
+        logged = {row["step"]: row for row in read_timed(run.folder)}
         return {
             "scores": scores,
             "queries_per_ray": run.model.queries_per_ray,
+            "proposal_queries_per_ray": run.model.proposal_queries_per_ray,
             "steps": run.step,
             "seconds": run.seconds,
+            "compile_seconds": logged.get(run.step, {}).get("compile_seconds"),
             "views": len(main["views"]),
             "variants": {name: text for name, text in main["variants"].items() if name in scores},
             "score": main,

@@ -10,7 +10,7 @@ from typing import Any
 from plnerf_jax.config import Config
 from plnerf_jax.config import stored as stored_gin
 from plnerf_jax.runs import folder as run_folder
-from plnerf_jax.runs import same_scene
+from plnerf_jax.runs import same_scene, warm_start
 from plnerf_jax.runs.code import Code
 from plnerf_jax.runs.reporter import logging_callback
 from plnerf_jax.scenes import builtin, loading, prepared
@@ -100,6 +100,8 @@ def pending(plan: Plan, folder: Path) -> list[Job]:
         reached = max(saved_steps(job.slot.run / "checkpoints"), default=0)
         require(reached <= steps, f"{job.slot.run} is already at step {reached}. Raise --steps or change --out_dir.")
         if not job.is_done():
+            if not reached:
+                warm_start.check_source(trial.config)
             jobs.append(job)
     return jobs
 

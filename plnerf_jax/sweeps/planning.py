@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from plnerf_jax.comparing.published import read_published
 from plnerf_jax.config import Config
-from plnerf_jax.scenes import builtin, formats, loading, prepared
+from plnerf_jax.runs.folder import with_absolute_paths
+from plnerf_jax.scenes import builtin, formats, prepared
 from plnerf_jax.sweeps.design import Design, Sweep, scene_name
 from plnerf_jax.system import archives
 from plnerf_jax.system.errors import UserError, listing, require
@@ -68,7 +69,7 @@ def plan(files: Sequence[str | Path] | str | Path, bindings: Sequence[str] = ())
     files = [files] if isinstance(files, str | Path) else files
     design = Design(files, bindings)
     found = [
-        (labels, dataclasses.replace(c, data=dataclasses.replace(c.data, dir=loading.absolute(c.data.dir))))
+        (labels, with_absolute_paths(c))
         for scene, listed in _scenes(design.sweep.scenes, design.scene)
         for labels, c in design.configs(scene, listed)
     ]

@@ -1,13 +1,14 @@
 """What has become of one run of a sweep, once its record is judged against its folder."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from plnerf_jax.comparing.entries import Entry
+from plnerf_jax.comparing.entries import COSTS, Entry
 from plnerf_jax.config.parsing import as_written
 from plnerf_jax.rendering.strategies import BUILT_IN
 from plnerf_jax.runs import code
 from plnerf_jax.runs.labels import settings_of
+from plnerf_jax.runs.logs import read_timed
 from plnerf_jax.runs.scoring import folders
 from plnerf_jax.runs.scoring.record import Score
 from plnerf_jax.runs.scoring.serving import Asked, judge
@@ -33,7 +34,7 @@ class Result(NamedTuple):
         """Its scores and costs, or nothing if it has none that may be printed."""
         if "scores" not in self.outcome:
             return {}
-        return self.outcome["scores"] | {name: self.outcome[name] for name in ("queries_per_ray", "seconds")}
+        return self.outcome["scores"] | _numbers(self.outcome, COSTS)
 
     def entry(self) -> Entry:
         slot, outcome = self.slot, self.outcome
@@ -43,7 +44,11 @@ class Result(NamedTuple):
         tests = {name: Score.read(slot.further_test(name)) for name in outcome["scoring"].get("further_tests", ())}
         further = {name: score for name, score in tests.items() if score}
         score, doubts = _score(slot, outcome), outcome["doubts"]
-        return Entry(self.labels, self.scene, self.seed, slot.run, self.figures, score, settings, doubts, further)
+        rows = {row["step"]: _numbers(row, ("val_psnr", "seconds", "compile_seconds")) for row in read_timed(slot.run)}
+        curve = {step: row for step, row in rows.items() if {"val_psnr", "seconds"} <= row.keys()}
+        return Entry(
+            self.labels, self.scene, self.seed, slot.run, self.figures, score, settings, doubts, further, curve
+        )
 
 
 def asked(slot: Slot, gin: str, scoring: Mapping[str, Any]) -> Asked:
@@ -77,6 +82,10 @@ def judged(slot: Slot) -> dict[str, Any]:
     elif lacking:  # That is not worth training again for.
         doubts = [*doubts, f"lacks {lacking}, and has no checkpoint to add it from"]
     return outcome | {"doubts": doubts}
+
+
+def _numbers(stored: Mapping[str, Any], names: Sequence[str]) -> dict[str, float]:
+    return {name: stored[name] for name in names if isinstance(stored.get(name), int | float)}
 
 
 def _score(slot: Slot, outcome: Mapping[str, Any]) -> Score:

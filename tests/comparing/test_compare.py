@@ -113,3 +113,18 @@ def test_a_method_is_named_by_the_fewest_settings_that_tell_it_from_the_others_o
     settings = [run("@constant", "128", "0"), run("@my.rule", "64", "0"), run("@my.rule", "64", "1")]
     assert method_names(settings, "aab") == ["constant", "rule", "rule"]
     assert method_names(settings[1:], "aa") == ["noise = 0", "noise = 1"]
+    assert method_names([{"Renderer.strategy": one} for one in ("None", "@proposal")], "aa") == ["default", "proposal"]
+
+
+@pytest.mark.parametrize(("helped", "shown"), [(0, None), (2, None), (3, "up to 25\\% of the views uncorrected")])
+def test_a_corrected_psnr_is_shown_only_if_most_views_were_corrected(helped, shown, scored, tmp_path):
+    flags, path = [scored("a", views=4), "--metrics=psnr_corrected"], tmp_path / "a/eval/test/metrics.json"
+    scores = json.loads(path.read_text()) | {"psnr_corrected": 33.0}
+    for i, row in enumerate(scores["views"]):
+        row["psnr_corrected"] = row["psnr"] + (i < helped)
+    write_json(path, scores)
+    if shown:
+        assert shown in (text := table(tmp_path, *flags)) and "33.00" in text
+    else:
+        with pytest.raises(UserError, match="did not help"):
+            table(tmp_path, *flags)

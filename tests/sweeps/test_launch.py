@@ -30,7 +30,7 @@ DONE = {
 
 def rows(folder):
     with (folder / "results.csv").open(newline="") as file:
-        return [row | {"seconds": None} for row in csv.DictReader(file)]
+        return [row | {"seconds": None, "compile_seconds": None} for row in csv.DictReader(file)]
 
 
 def unnamed(row):

@@ -37,8 +37,15 @@ def test_the_interval_is_the_paired_t_tests():
 def test_a_table_has_spread_costs_differences_and_the_papers_figure(tmp_path):
     psnrs = {("lego", "a", 0): 20, ("lego", "a", 1): 22, ("lego", "b", 0): 21, ("lego", "b", 1): 23}
     text = report(tmp_path, psnrs, published="scene, rule, psnr\nlego, b, 32.90")
-    assert "| a | 2 | 21.00 ± 1.41 | – | 72 | 9 |" in text and "| b | 2 | 22.00 ± 1.41 | 32.90 | 72 | 9 |" in text
+    assert "| a | 21.00 ± 1.41 | – | 9.0 |" in text and "| b | 22.00 ± 1.41 | 32.90 | 9.0 |" in text
+    assert "over 2 seeds. The field is queried 72 times" in text and "No run has a validation curve" in text
     assert "| b | +1.00 [+1.00, +1.00] |" in text
+
+
+@pytest.mark.parametrize(("strategy", "said"), [("None", False), ("@proposal", True)])
+def test_the_papers_figure_is_not_passed_off_as_another_strategys(strategy, said, tmp_path):
+    options = {"published": "scene, rule, psnr\nlego, a, 32.90", "gin": f"Renderer.strategy = {strategy}"}
+    assert ("which the paper's did not" in report(tmp_path, {("lego", "a", 0): 20}, **options)) == said
 
 
 def test_further_baselines_add_only_new_pairs_and_all_are_plotted(tmp_path):
@@ -56,13 +63,15 @@ def test_precise_on_shifted_bins_is_not_passed_off_as_exact(centred, tmp_path):
 
 
 def test_a_difference_that_rounds_to_nothing_is_not_negative(tmp_path):
-    assert "| b | +0.00 (one seed) |" in report(tmp_path, {("lego", "a", 0): 20.001, ("lego", "b", 0): 20})
+    assert "| b | +0.00 |" in report(tmp_path, {("lego", "a", 0): 20.001, ("lego", "b", 0): 20})
 
 
 def test_a_failure_shows_and_does_not_bias_the_mean_over_scenes(tmp_path):
     psnrs = {("easy", "a", 0): 40, ("hard", "a", 0): 20, ("easy", "a", 1): 42, ("hard", "a", 1): "It broke."}
     text = report(tmp_path, psnrs)
-    assert "| a | 1 | 30.00 |" in text and "Failed: run3. It broke." in text and "3 of 4 runs" in text
+    assert (
+        "One seed." in text and "| a | 30.00 |" in text and "Failed: run3. It broke." in text and "3 of 4 runs" in text
+    )
 
 
 def test_what_users_typed_stays_text(tmp_path):

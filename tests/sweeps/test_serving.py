@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from plnerf_jax import comparing, runs, sweeps
+from plnerf_jax import comparing, config, runs, sweeps
 from plnerf_jax.fields import NeRF
 from plnerf_jax.rendering import Model, Renderer, Strategy
 from plnerf_jax.runs.scoring import lpips
@@ -73,7 +73,10 @@ def test_two_kinds_of_ssim_never_share_a_column(plan, out):
 def test_scores_of_other_pixels_get_no_difference(plan, out):
     sweeps.run(plan("Sweep.axes = {'Data.downscale': [1, 2]}"), out)
     text = (out / "results.md").read_text()
-    assert "Difference from" not in text and "cannot be compared with 1, because their pictures' sizes differ" in text
+    assert (
+        "Difference from" not in text
+        and "cannot be compared with downscale = 1, because their pictures' sizes differ" in text
+    )
 
 
 def test_lpips_that_could_not_be_had_is_added_later(plan, out, monkeypatch):
@@ -211,6 +214,20 @@ class Again(Strategy):
 @pytest.mark.parametrize("by", ["a loop", "vmap", "scan"])
 def test_queries_are_those_that_are_traced(by):
     assert Model(NeRF(depth=1, width=4), Renderer(num_coarse=8, num_fine=8, strategy=Again(by))).queries_per_ray == 24
+
+
+def test_a_proposals_queries_are_not_the_fields():
+    fast, paper = (config.load([preset, "small.gin", TINY]) for preset in ("instant.gin", "blender_linear.gin"))
+    models = [Model(one.field, one.renderer) for one in (fast, paper)]
+    assert [(model.queries_per_ray, model.proposal_queries_per_ray) for model in models] == [(6, 12 + 8), (12 + 18, 0)]
+
+
+def test_compare_calls_a_sweeps_runs_as_the_sweep_does(plan, out, tmp_path):
+    methods = {"NeRF": [], "Ours": ["Training.learning_rate = 0.25"]}
+    results = sweeps.run(plan(f"Sweep.axes = {{'method': {methods!r}, 'NeRF.width': [24]}}"), out)
+    comparing.compare([result.slot.run for result in results], tmp_path / "out")
+    text = (tmp_path / "out" / "table.tex").read_text()
+    assert " & NeRF & " in text and " & Ours & " in text and text == (out / "table.tex").read_text()
 
 
 @pytest.mark.slow

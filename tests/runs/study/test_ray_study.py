@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from plnerf_jax import runs
-from plnerf_jax.evaluation.colours import RULE_COLOURS, styles
 from plnerf_jax.runs.study import ray_study
 
 
@@ -24,14 +23,6 @@ def test_a_pixels_dense_ray_is_near_its_render(trained):
     found = runs.inspect_ray(trained, camera, 12, 11)
     np.testing.assert_allclose(found.pixel, trained.render(camera).rgb[11, 12], atol=0.06)
     assert found.cdf[-1] == pytest.approx(trained.render(camera).opacity[11, 12], abs=0.06)
-
-
-def test_a_rule_has_one_colour_whatever_else_is_plotted():
-    found = styles(["narrow", "linear colour, 8 + 8", "@linear", "linear, 16 + 16"])
-    assert [style["color"] for style in found[1:]] == [
-        RULE_COLOURS[name] for name in ("linear_colour", "linear", "linear")
-    ]
-    assert found[2] != found[3] and found[0]["color"] not in RULE_COLOURS.values()
 
 
 def backwards(values):
