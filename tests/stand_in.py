@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from plnerf_jax import runs, train
-from plnerf_jax.system import cli
+from plnerf_jax.system import cli, devices
 from plnerf_jax.training.state import Stats
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
@@ -36,6 +36,9 @@ class Trainer:
         return Snapshot(
             self._state if with_optimiser else self._state._replace(optimiser=None), self.step, 0, self.seconds
         )
+
+    def on_devices(self):
+        return devices.share((self._state.params, self._state.occupancy))
 
     def regularisers(self):
         return {}

@@ -269,7 +269,8 @@ def lacks_converted_weights(folder: Path) -> bool:
     # Earlier releases did not note a conversion. Training opens its log before it makes `checkpoints`.
     unnoted = (folder / "checkpoints").exists() and not (folder / "metrics.jsonl").exists()
     unnoted = unnoted and "Evaluation.protocol = 'authors'" in read_text(folder / "config.gin")
-    return unnoted or Record.read(folder).converted_from is not None
+    record = Record.read(folder)
+    return (unnoted and not record.init_from) or record.converted_from is not None
 
 
 def _traced_again(folder: Path, config: Config, stored: Record, record: Record) -> bool:

@@ -61,3 +61,16 @@ def test_two_hosts_survive_losing_one_and_match_one_host(scene_dir, tmp_path):
     assert [row["step"] for row in read_metrics(pair)] == [5, 10, 15, 20]
     previews = [np.asarray(Image.open(folder / "previews" / "0000020.png"), int) for folder in (pair, alone.folder)]
     np.testing.assert_allclose(*(preview[:, :48] for preview in previews), atol=1)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_two_hosts_start_warm_and_validate(scene_dir, trained, tmp_path):
+    bindings = f"Training.init_from = '{trained.folder}'", "Training.validate_every = 10"
+    finish(
+        start_pair("plnerf_jax.train", *train_flags(scene_dir, tmp_path, *(f"--gin_bindings={b}" for b in bindings)))
+    )
+    curve = [row["val_psnr"] for row in read_metrics(tmp_path) if "val_psnr" in row]
+    assert len(curve) == 2 and curve[1] == pytest.approx(
+        runs.evaluate(runs.Run.open(tmp_path), "val")["psnr"], abs=1e-3
+    )

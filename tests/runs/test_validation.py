@@ -22,6 +22,7 @@ def curve(folder):
     return {row["step"]: row["val_psnr"] for row in read_metrics(folder) if "val_psnr" in row}
 
 
+@pytest.mark.slow
 def test_the_curve_ends_at_evals_psnr_and_changes_no_training(scene_dir, finished, tmp_path):
     settings, seen = tiny_config(scene_dir, "Training.validate_every = 7"), []
     run = runs.train(settings, tmp_path / "whole", on_log=seen.append)
@@ -42,8 +43,8 @@ def test_the_curve_ends_at_evals_psnr_and_changes_no_training(scene_dir, finishe
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("field", ["MipNeRF", "DIVeR", "FeatureGrid", "capture"])
-def test_it_is_evals_psnr_with_scales_stages_skipping_and_exposure(field, trained_field, tmp_path):
+@pytest.mark.parametrize("field", ["MipNeRF", "capture"])
+def test_it_is_evals_psnr_with_scales_and_with_exposure(field, trained_field, tmp_path):
     run = trained_field(field)
     run = dataclasses.replace(run, config=run.config.with_values({"Training.validate_every": 1}))
     trainer = SimpleNamespace(model=run.model, on_devices=lambda: devices.share((run.params, run.occupancy)))

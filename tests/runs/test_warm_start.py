@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config, runs
-from plnerf_jax.runs import warm_start
+from plnerf_jax.runs import sizing, warm_start
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system.errors import UserError
@@ -50,6 +50,17 @@ def test_a_warm_run_records_its_source_and_resumes_without_it(trained, finished,
     shutil.rmtree("source")
     runs.train(config.load(here / "pieces" / "config.gin"), "pieces")
     assert_identical(here / "whole", here / "pieces")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", ["DIVeR", "capture"])
+def test_the_first_steps_keep_the_picture_in_a_late_stage_or_with_annealed_levels(field, trained_field, tmp_path):
+    source = trained_field(field)
+    values = {"Training.init_from": str(source.folder), "Training.steps": 2, "Training.validate_every": 1}
+    run = runs.train(source.config.with_values(values | {"Training.learning_rate": 1e-7}), tmp_path / "run")
+    before = runs.evaluate(source, "val", out_dir=tmp_path / "scores")["psnr"]
+    assert [row["val_psnr"] for row in read_metrics(run.folder)] == pytest.approx([before] * 2, abs=0.1)
+    assert read_metrics(run.folder)[0]["psnr"] > read_metrics(source.folder)[-1]["psnr"] - 3
 
 
 def test_another_rule_is_refused_on_resuming_with_a_pointer(untrained, scene_dir):
@@ -132,5 +143,8 @@ def test_sizes_follow_the_source_and_the_same_command_resumes(scene_dir, tmp_pat
     warm = settings(20, f"Training.init_from = '{source.folder}'")
     run = runs.train(warm, tmp_path / "warm")
     assert (run.config.field, run.config.strategy) == (source.config.field, source.config.strategy)
+    timed = warm_start.with_sizes(settings(20).with_values({"Training.minutes": 60.0}), source)
+    scene = load_scene(timed.data)
+    assert sizing.for_rays(timed, scene.space, scene.views("train"), 1e9).field == source.config.field
     shutil.rmtree(source.folder)
     assert runs.train(warm, tmp_path / "warm").config == run.config
