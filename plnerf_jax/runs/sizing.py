@@ -30,7 +30,7 @@ def for_steps(config: Config, space: Space, views: Sequence[View]) -> Config:
         return config
     if not config.sized_for(100, 1e6):
         return config.with_values({_ASKED: False})
-    suited = {"Training.batch_size": _batch_size(_pixel_count(views) ** 0.5 / 2)}
+    suited = {"Training.batch_size": _batch_size(config, _pixel_count(views) ** 0.5 / 2)}
     batch = _with_open(config, suited).training.batch_size
     sized = for_rays(config, space, views, config.training.steps * batch).with_values({"Training.batch_size": batch})
     old, new = config.settings(), sized.settings()
@@ -45,7 +45,7 @@ def for_rays(config: Config, space: Space, views: Sequence[View], rays: float) -
     resolution = _pixels_across(space, views) * min(1.5, 1.08 * (rays / _pixel_count(views)) ** 0.2)
     values = config.sized_for(resolution, rays)
     if values:
-        values["Training.batch_size"] = _batch_size(rays**0.5 / 4.5)
+        values["Training.batch_size"] = _batch_size(config, rays**0.5 / 4.5)
         values |= {"Training.decay": 0.05} if rays >= 2.5e7 else {}  # A long run has the time to settle.
     return _with_open(config, values).with_values({_ASKED: False})
 
@@ -68,8 +68,10 @@ def _with_open(config: Config, values: dict[str, Any]) -> Config:
     return config.with_values({name: value for name, value in values.items() if config.may_size(name)})
 
 
-def _batch_size(about: float) -> int:
-    return 2 ** min(max(round(math.log2(about)), 10), 14)
+def _batch_size(config: Config, about: float) -> int:
+    """A power of two, or the nearest number of whole patches."""
+    size, patch = 2 ** min(max(round(math.log2(about)), 10), 14), config.training.patch_size**2
+    return max(round(size / patch), 1) * patch
 
 
 def _pixel_count(views: Sequence[View]) -> int:

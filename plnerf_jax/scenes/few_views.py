@@ -20,15 +20,15 @@ def narrowed(splits: Splits, pool: list[View], data: Data) -> Splits:
     nearest neighbour in that order.
     """
     usable = [view for view in pool if view.name not in data.leave_out]
-    if isinstance(count := data.train_views, int):
+    if isinstance(asked := data.train_views, int):
         require(
-            count <= len(usable),
-            f"Data.train_views is {count}, but there are only {len(usable)} training photos. Give that or fewer.",
+            asked <= len(usable),
+            f"Data.train_views is {asked}, but there are only {len(usable)} training photos. Give that or fewer.",
         )
         # Halves round to even, as in RegNeRF's LLFF loader.
-        chosen = _within(usable, [pool[i] for i in np.linspace(0, len(pool) - 1, count).round().astype(int)], pool)
+        chosen = _within(usable, [pool[i] for i in np.linspace(0, len(pool) - 1, asked).round().astype(int)], pool)
     else:
-        named = {_named(name, pool, splits) for name in data.train_views or ()}
+        named = {_named(name, pool, splits) for name in asked or ()}
         chosen = [view for view in usable if view in named]
         require(
             len(chosen) == len(named) or (chosen and data.leave_out_misposed),
