@@ -14,7 +14,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from plnerf_jax import runs
@@ -136,10 +135,11 @@ def _reference(
         def loss(params: Params, block: RayBatch) -> Any:
             return loss_fn(params, block, model, training, occupancy, regularise=False)[0]
 
-        batch, step = ray_batch(drawn, start.step, overview, model, training), jnp.int32(start.step)
+        batch = ray_batch(drawn, start.step, overview, model, training)
         value, grads = block_by_block(jax.value_and_grad(loss), params, batch, _BLOCK)
         dense = tables.with_dense_regularisers() if tables else training
-        return value, objective.add_regularisers(grads, params, step, overview.pixel_count, model, dense, lambda x: x)
+        inputs = objective.Inputs.without_rays(params, batch.shared, model, dense, occupancy)
+        return value, objective.add_regularisers(grads, inputs)
 
     arguments = start.state.params, start.state.occupancy, drawn, pixels.overview(model.space, training.seed)
     loss, grads = jax.jit(reference)(*jax.device_put(arguments, jax.devices("cpu")[0]))
