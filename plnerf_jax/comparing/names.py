@@ -53,8 +53,9 @@ def in_sweeps(entries: Sequence[Entry]) -> list[str]:
 
 
 def worded(axes: Axes, labels: Mapping[str, str]) -> str:
-    """A name from the labels on some axes, less those that never vary. A bare number is given its axis's name."""
-    return ", ".join(_phrase(axes, axis, labels[axis]) for axis in _shown(axes) if axis in labels) or "ours"
+    """A name from the labels on some axes that vary. A bare number comes last, and is given its axis's name."""
+    phrases = [_phrase(axes, axis, labels[axis]) for axis in _shown(axes) if axis in labels]
+    return ", ".join(sorted(phrases, key=lambda phrase: " = " in phrase)) or "ours"
 
 
 def heads(axes: Axes) -> list[str]:

@@ -21,7 +21,8 @@ h2 { margin-top: 2em; border-bottom: 1px solid #ccc }
 .wide { overflow-x: auto; margin-bottom: 1.5em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; text-align: right; border-bottom: 1px solid #e4e4e4; overflow-wrap: normal }
-td:not(.name) { white-space: nowrap }
+td { white-space: nowrap }
+td.long { white-space: normal; min-width: 20em }
 th { border-bottom-color: #888; vertical-align: bottom }
 .name { text-align: left }
 .note, figcaption { color: #555; font-size: .9em; margin: .4em 0 }
@@ -60,7 +61,7 @@ def page(
 
 def _table(table: Table) -> str:
     def row(tag: str, cells: Sequence[str]) -> str:
-        kinds = [' class="name"' * (i < table.text_columns) for i in range(len(cells))]
+        kinds = [f' class="name{" long" * (len(c) > 40)}"' * (i < table.text_columns) for i, c in enumerate(cells)]
         return "<tr>" + "".join(f"<{tag}{k}>{escape(c)}</{tag}>" for k, c in zip(kinds, cells, strict=True)) + "</tr>"
 
     rows = "\n".join([row("th", table.heads), *(row("td", cells) for cells in table.rows)])
@@ -79,8 +80,8 @@ def _compared(caption: str, cells: dict[str, Score]) -> list[str]:
     scores = list(cells.values())
     if not all(map(has_pictures, scores)):
         return []
-    scored = [{row["image"]: row for row in score.views} for score in scores]
-    names = sorted(set(scored[0]).intersection(*scored))
+    scored = [{(row["name"], row["scale"]): row for row in score.views} for score in scores]
+    names = [name for name in scored[0] if all(name in rows for rows in scored)]
     parts = [f'<p class="note">{escape(caption)}</p>'] if names else []
     for name in names[:: max(1, len(names) // _CROPPED_VIEWS)][:_CROPPED_VIEWS]:
         photo = picture(scores[0], scored[0][name], "_photo")
@@ -94,7 +95,7 @@ def _compared(caption: str, cells: dict[str, Score]) -> list[str]:
         whole = photo.copy()
         ImageDraw.Draw(whole).rectangle(box, outline="red", width=1 + max(photo.size) // 300)
         whole.thumbnail((320, 320))
-        shown = [(name, whole), ("photo", photo.crop(box)), *zip(cells, (r.crop(box) for r in renders), strict=True)]
+        shown = [(name[0], whole), ("photo", photo.crop(box)), *zip(cells, (r.crop(box) for r in renders), strict=True)]
         parts.append(f'<div class="crops">{"".join(_figure(*pair) for pair in shown)}</div>')
     return parts
 

@@ -104,7 +104,8 @@ def _differences(sections: Sequence[Section], called: Names, looks: Styles) -> F
         return None
     baselines = list(dict.fromkeys(against for _, against in rows))
     names = [wrapped(called[labels].whole + f" − {against}" * (len(baselines) > 1), 2.6) for labels, against in rows]
-    across, down = min(len(panels), _MOST_ACROSS), math.ceil(len(panels) / _MOST_ACROSS)
+    down = math.ceil(len(panels) / _MOST_ACROSS)
+    across = math.ceil(len(panels) / down)
     room = 1.7 if across > 1 else 3.5
     width = max(map(drawing.inches, names)) + 0.3 + across * (room + 0.15)
     titles = [wrapped(section.title, room - 0.15) for section in panels]
@@ -126,7 +127,7 @@ def _differences(sections: Sequence[Section], called: Names, looks: Styles) -> F
             style = looks[called[d.labels].method] | {"linestyle": ""}
             panel.errorbar(d.mean, rows.index((d.labels, d.against)), xerr=d.half, **style)
         panel.margins(x=0.1)
-        panel.xaxis.set_major_locator(ticker.MaxNLocator(3 if across > 1 else 6, steps=[1, 2, 5, 10]))
+        panel.xaxis.set_major_locator(ticker.MaxNLocator(4 if across > 1 else 6, steps=[1, 2, 5, 10]))
         panel.grid()
     return figure
 

@@ -105,7 +105,7 @@ def _caption(entries: Sequence[Entry], metrics: Sequence[str], settings: Sequenc
     cells = [(entry.method, entry.scene) for entry in entries]
     least, most = (pick(map(cells.count, cells)) for pick in (min, max))
     said = [about(entries), *[f"Each is the mean of {f'{least} to ' * (least < most)}{most} runs."] * (most > 1)]
-    reduced = {entry.settings.get("Data.downscale", "None") for entry in entries} - {"None", "1.0", "1"}
+    reduced = {entry.settings.get("Data.downscale", "None").removesuffix(".0") for entry in entries} - {"None", "1"}
     said += [f"The photos are reduced by a factor of {' or '.join(sorted(reduced))}."] * bool(reduced)
     said += named_variants(entries, [name for name in metrics if name in ("ssim", "lpips")])
     said += [f"Settings that differ, by row: {listing(settings, _MOST_SETTINGS)}."] * bool(settings)

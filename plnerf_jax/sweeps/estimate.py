@@ -80,6 +80,7 @@ def _pace(config: Config, model: Model, scene: Scene) -> timing.Pace:
     # A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray.
     slow = platform().blocks_in_cache and not model.strategy.cheap_queries(model.field, model.renderer)
     rays = min(training.batch_size, _TIMED_RAYS_ON_A_CPU) if slow else training.batch_size
+    rays += -rays % training.patch_size**2
     pixels = Pixels(scene.views("train")[:_TIMED_VIEWS], (1,), training.depth_weight > 0, training.points_weight > 0)
     pace = timing.pace(model, dataclasses.replace(training, batch_size=rays), pixels, _TIMED_SECONDS)
     return pace._replace(step=pace.step * training.batch_size / rays)

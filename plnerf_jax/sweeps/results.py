@@ -101,6 +101,8 @@ def _score(slot: Slot, outcome: Mapping[str, Any]) -> Score:
         metrics["views_in_split"] = None if outcome["scoring"].get("max_views") else outcome["views"]
     if not (score := Score.of(metrics)):
         raise UserError(f"{slot.record} is damaged. Remove it, and run the sweep again to score that run.")
-    images = [row["image"] for row in score.views]
-    twins = (one for one in stored if [row["image"] for row in one.views] == images and one.matching(score))
-    return Score(metrics, next((one.folder for one in twins), None))
+    for one in stored:
+        if rows := one.matching(score):  # One of more views numbers its pictures otherwise.
+            views = [own | {"image": row["image"]} for own, row in zip(score.views, rows, strict=True)]
+            return Score(metrics | {"views": views}, one.folder)
+    return score

@@ -97,7 +97,7 @@ def test_a_method_is_one_line_through_its_samples_in_one_colour(report):
     assert {line.get_color() for line in drawn["differences"].axes[0].lines[1:]} == {colours["ours"]}
     assert "| samples | method | PSNR | Field queries | Proposal queries | Training (s) |" in text
     assert "| 16 | ours | 23.10 ± 0.71 | 16 | 64 | 16 |" in text and "Every run has network = small." in text
-    assert "samples = 16, ours" in words(drawn["differences"]) and "without compiling" in words(drawn["costs"])
+    assert "ours, samples = 16" in words(drawn["differences"]) and "without compiling" in words(drawn["costs"])
     assert not any("small" in words(one) for one in drawn.values())
 
 

@@ -222,12 +222,23 @@ def test_a_proposals_queries_are_not_the_fields():
     assert [(model.queries_per_ray, model.proposal_queries_per_ray) for model in models] == [(6, 12 + 8), (12 + 18, 0)]
 
 
+@pytest.mark.slow
 def test_compare_calls_a_sweeps_runs_as_the_sweep_does(plan, out, tmp_path):
-    methods = {"NeRF": [], "Ours": ["Training.learning_rate = 0.25"]}
+    methods = {"NeRF": [], "Ours": ["Renderer.num_fine = 4"]}
     results = sweeps.run(plan(f"Sweep.axes = {{'method': {methods!r}, 'NeRF.width': [24]}}"), out)
     comparing.compare([result.slot.run for result in results], tmp_path / "out")
     text = (tmp_path / "out" / "table.tex").read_text()
     assert " & NeRF & " in text and " & Ours & " in text and text == (out / "table.tex").read_text()
+
+
+def test_a_sweep_of_some_views_keeps_its_pictures_once_a_run_is_scored_on_all(plan, out, scene_dir, tmp_path):
+    scene = shutil.copytree(scene_dir, tmp_path / "scene")
+    shutil.copy(scene / "transforms_train.json", scene / "transforms_test.json")  # For more than two views.
+    (result,) = sweeps.run(plan(f"Data.dir = {str(scene)!r}", "Sweep.max_views = 2"), out)
+    before = (out / "report.html").read_text()
+    runs.evaluate(runs.Run.open(result.slot.run))
+    sweeps.report(out)
+    assert before.count('class="crops"') == 2 and (out / "report.html").read_text() == before
 
 
 @pytest.mark.slow
