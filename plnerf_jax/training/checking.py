@@ -86,7 +86,7 @@ def trial_values(
     maps = pixels.pool.extras if pixels else {}
     extras = _Extras({name: jnp.zeros((count, *x.shape[1:]), x.dtype.kind + "4") for name, x in maps.items()})
     drawn = Batch._make((*jnp.zeros((3, count), int), rgba, jnp.ones(count), distances, extras))
-    shared = Shared(np.int32(0), CameraTable(np.ones((1, 3, 4)), np.ones((1, 4)), None), one, np.ones((1, 2), int))
+    shared = Shared(np.int32(0), CameraTable(jnp.ones((1, 3, 4)), jnp.ones((1, 4)), None), one, np.ones((1, 2), int))
     shared = pixels.overview(model.space, 0) if pixels else shared
     shared = jax.tree.map(jnp.asarray, shared._replace(step=0, progress=one, depth_share=one))
     inputs = Inputs.of(passes, rays, params, RayBatch(rays, drawn, keys, drawn.weight, shared), model, training)

@@ -163,8 +163,8 @@ def sparsity(inputs: Inputs) -> Float[Array, "rays"]:
 
 def distortion(inputs: Inputs) -> Float[Array, "rays"]:
     """By default it is phased in, because at full strength it would fix surfaces wherever they first appear."""
-    weight = inputs.training.distortion_weight
-    weight = weight * inputs.progress**2 if inputs.training.phase_in_distortion else weight
+    full = inputs.training.distortion_weight
+    weight = full * inputs.progress**2 if inputs.training.phase_in_distortion else full
     return weight * losses.distortion(inputs.passes[-1], inputs.rays)
 
 
