@@ -85,6 +85,7 @@ HOME = {
 }
 EXEMPT = {
     "Data.download_url": "acts only on a scene that is downloaded; see test_prepared.py",
+    "Data.extras": "only a user's loss reads them; see test_extras.py",
     "Evaluation.lpips": "needs a network's weights; see test_lpips.py",
     "Evaluation.lpips_weights": "the same",
     "Training.lazy_tables": "acts only on a large table; see test_lazy.py",
@@ -121,6 +122,8 @@ VALUES = {
     "Renderer.empty_below": "0.5",
     "Training.losses": f"[@{__name__}.haze]",
     "Training.clip_gradients": "0.001",
+    "Training.clip_norm": "0.0005",
+    "Training.charbonnier": "0.01",
     "Training.robust_threshold": "0.1",
     "Grid.grow_at": "(0.6,)",
     "Training.planarity_revision": "2",

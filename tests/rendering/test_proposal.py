@@ -22,7 +22,9 @@ from tests.helpers import Balls, rays_at_origin, slow
 from tests.rendering.test_model import brute_force
 from tests.volume import oracle
 
-PRESETS = [f"{name}_{rule}.gin" for name in ("blender", "llff", "dtu", "depth", "mipnerf") for rule in ("constant", "linear")]
+PRESETS = [
+    f"{name}_{rule}.gin" for name in ("blender", "llff", "dtu", "depth", "mipnerf") for rule in ("constant", "linear")
+]
 
 
 def loss_of(model, passes):
@@ -55,7 +57,9 @@ def test_the_field_is_queried_once_at_the_fine_samples_and_on_cones_only_if_it_i
             return super().geometry(samples)
 
     strategy = Proposal(resolution=8, rounds=3, num_between=7, cones=cones)
-    params, rays, passes = (model := Model(Watched(depth=1, width=4), Renderer(num_coarse=9, num_fine=5, strategy=strategy))).trial()
+    params, rays, passes = (
+        model := Model(Watched(depth=1, width=4), Renderer(num_coarse=9, num_fine=5, strategy=strategy))
+    ).trial()
     seen.clear()
     jax.eval_shape(model.render, params, rays)
     assert seen == [((len(rays.near), 5, 3), cones and kind is MipNeRF)]

@@ -22,7 +22,7 @@ from plnerf_jax.system.errors import require
 class Proposal(Guided):
     """A cheap proposal is queried at the coarse samples, and the field only at the fine ones that are drawn from it.
 
-    The proposal learns from the field's weights alone. `proposal.gin` has the settings that train best.
+    The proposal learns from the field's weights alone. `proposal.gin` has the settings that trained best.
     """
 
     resolution: int = 96  # The last grid has about this number of cells, cubed. Each one before it has half as many.
