@@ -9,6 +9,7 @@ import shlex
 import shutil
 import sys
 import types
+from pathlib import Path
 from unittest import mock
 
 import gin
@@ -20,7 +21,7 @@ import pytest
 from docs.tools import hooks, reference
 from plnerf_jax import config, diagnostics, pose, runs, sweep, sweeps, train
 from plnerf_jax.config.registry import SECTIONS, registered, settings_of
-from plnerf_jax.rendering import Model
+from plnerf_jax.rendering import Model, Renderer
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.runs.scoring import lpips_weights
 from plnerf_jax.scenes import builtin
@@ -31,7 +32,7 @@ from plnerf_jax.sweeps.estimate import Estimate
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
-from tests.helpers import AS_USERS, ROOT, TINY, command, start, tiny_config
+from tests.helpers import AS_USERS, ROOT, TINY, Balls, command, make_rays, start, tiny_config
 from tests.posing import phone
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -53,11 +54,68 @@ def test_the_drop_in_renders_fog():
 
 @pytest.fixture
 def saved_examples(tmp_path, monkeypatch):
-    text = (ROOT / "docs" / "extending.md").read_text()
-    for name, content in re.findall(r"(?:as|in) `(\w+\.(?:py|gin))`.*?```\w+\n(.*?)```", text, re.DOTALL):
-        (tmp_path / name).write_text(content)
+    for text in ((ROOT / "docs" / page).read_text() for page in ("extending.md", "recipes.md")):
+        for name, content in re.findall(r"(?:as|in) `(\w+\.(?:py|gin))`.*?```\w+\n(.*?)```", text, re.DOTALL):
+            (tmp_path / name).write_text(content)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+
+
+@pytest.fixture
+def recipe(saved_examples, scene_dir, monkeypatch):
+    """A function that runs the commands of the recipe with this gin file as they are typed, but tiny."""
+    monkeypatch.setattr(builtin, "folder", lambda name: scene_dir)
+
+    def run(file, *bindings, steps=100):
+        (script,) = (block for block in blocks("recipes.md", "sh") if f"--gin_configs={file}" in block)
+        for _, first, *rest in map(shlex.split, script.splitlines()):
+            if first != "-m":
+                exec(rest[0] if first == "-c" else Path(first).read_text(), {})
+                continue
+            module, *flags = (word for word in rest if not word.startswith(("--steps", "--downscale")))
+            if module.endswith("train"):
+                flags += [f"--gin_configs={TINY}", f"--steps={steps}", *(f"--gin_bindings={one}" for one in bindings)]
+            assert not importlib.import_module(module).main(flags)
+
+    return run
+
+
+@pytest.mark.slow
+def test_the_recipe_of_appearance_codes_learns_each_photos_tint(recipe):
+    recipe("appearance.gin", "Training.learning_rate = 0.03", "Training.warmup_steps = 0", steps=300)
+    coded, uncoded = (runs.Run.open(name) for name in ("coded", "uncoded"))
+    assert runs.evaluate(coded, "train")["psnr"] > runs.evaluate(uncoded, "train")["psnr"]
+    seen = np.array([coded.render(coded.cameras[0], photo=i).rgb.mean(axis=(0, 1)) for i in range(12)])
+    names = sorted(f"r_{i}.png" for i in range(12))
+    gains = np.random.default_rng(0).uniform(0.6, 1.4, (12, 3))[[names.index(f"r_{i}.png") for i in range(12)]]
+    assert np.corrcoef((seen - seen.mean(axis=0)).ravel(), (gains - gains.mean(axis=0)).ravel())[0, 1] > 0.7
+
+
+@pytest.mark.slow
+def test_the_recipe_of_a_semantic_head_labels_the_test_views(recipe, capsys):
+    recipe("semantic.gin", "Training.learning_rate = 0.03", "Training.warmup_steps = 0", steps=300)
+    everywhere, on_solids = map(float, re.search(r"Accuracy: (.*)%, and (.*)%", capsys.readouterr().out).groups())
+    assert everywhere > 80 and on_solids > 65
+    assert np.load("labelled/eval/test/000_r_0_extra_label.npy").shape == (24, 24, 5)
+
+
+@pytest.mark.slow
+def test_the_recipe_of_the_orientation_loss_trains_and_penalises_only_back_faces(recipe):
+    recipe("orientation.gin", steps=20)
+    assert all(0 < row["loss/orientation"] < 0.1 for row in read_metrics(Path("oriented")))
+    assert read_metrics(Path("oriented"))[-1]["psnr"] != read_metrics(Path("unoriented"))[-1]["psnr"]
+
+    def penalty(params, peak):
+        """Along a diameter of a soft ball. A thin one has half of its weight past the middle."""
+        model, rays = (
+            Model(Balls(peak=peak, edge=1.4), Renderer(num_coarse=512, num_fine=0)),
+            make_rays([[0, 0, -4]], [0, 0, 1]),
+        )
+        inputs = types.SimpleNamespace(model=model, rays=rays, params=params, passes=model.render(params, rays))
+        return importlib.import_module("orientation").orientation(inputs, weight=1) / inputs.passes[-1].opacity
+
+    thin, dense = (jax.jit(penalty, static_argnums=1)({"fine": {"gain": 1.0}}, peak) for peak in (0.02, 50.0))
+    np.testing.assert_allclose([thin[0], dense[0]], [0.5, 0], atol=0.02)
 
 
 @pytest.mark.slow

@@ -74,9 +74,11 @@ def test_an_accelerators_blocks_give_the_same_extras(run, monkeypatch):
 def test_photos_from_a_tripod_are_scored_each_as_itself(scene_dir, no_training, tmp_path):
     scene = shutil.copytree(scene_dir, tmp_path / "scene")
     splits = {split: json.loads((scene / f"transforms_{split}.json").read_text()) for split in ("train", "test")}
-    for split, index in (("train", 1), ("test", 0)):
-        splits[split]["frames"][index]["transform_matrix"] = splits["train"]["frames"][0]["transform_matrix"]
-        (scene / f"transforms_{split}.json").write_text(json.dumps(splits[split]))
+    poses = [frame["transform_matrix"] for frame in splits["train"]["frames"]]
+    for split, stored in splits.items():
+        for index, frame in enumerate(stored["frames"]):
+            frame["transform_matrix"] = poses[index // 2]
+        (scene / f"transforms_{split}.json").write_text(json.dumps(stored))
     run = runs.train(tiny_config(scene), tmp_path / "run")
     run = dataclasses.replace(run, model=dataclasses.replace(run.model, field=telling(run.model.field)))
     for split, expected in (("train", [*range(12)]), ("test", [-1, -1])):
