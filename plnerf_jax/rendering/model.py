@@ -255,11 +255,14 @@ class Model:
     def query(
         self,
         params: Params,
-        points: Float[Array, "n 3"],
-        views: Float[Array, "n 3"],
+        points: Float[Array, "... 3"],
+        views: Float[Array, "... 3"],
         occupancy: Occupancy | None = None,
-    ) -> tuple[Float[Array, "n"], Float[Array, "n 3"]]:
-        """The final network's density and colour at points of the field's frame."""
+    ) -> tuple[Float[Array, "..."], Float[Array, "... 3"]]:
+        """The final network's density and colour at points of the field's frame, which belong to no photo.
+
+        `views` broadcast against the points. The gradient of density in the points gives normals.
+        """
         samples = Samples(points).of_photo()
         with users_bindings(self):
             field, baked = self.field.baked(params["fine"], samples, None)
