@@ -82,9 +82,17 @@ def recipe(saved_examples, scene_dir, monkeypatch):
 
 @pytest.mark.slow
 def test_the_recipe_of_appearance_codes_learns_each_photos_tint(recipe):
-    recipe("appearance.gin", "Training.learning_rate = 0.03", "Training.warmup_steps = 0", steps=300)
-    coded, uncoded = (runs.Run.open(name) for name in ("coded", "uncoded"))
-    assert runs.evaluate(coded, "train")["psnr"] > runs.evaluate(uncoded, "train")["psnr"]
+    larger = (
+        "FeatureGrid.features = 4",
+        "FeatureGrid.width = 32",
+        "Renderer.num_fine = 12",
+    )  # Or it misses more than tint.
+    recipe("appearance.gin", *larger, "Training.learning_rate = 0.02", "Training.warmup_steps = 0", steps=300)
+    scores = {
+        name: json.loads(Path(name, "eval/test/metrics.json").read_text())["psnr"] for name in ("coded", "uncoded")
+    }
+    assert scores["coded"] > scores["uncoded"]
+    coded = runs.Run.open("coded")
     seen = np.array([coded.render(coded.cameras[0], photo=i).rgb.mean(axis=(0, 1)) for i in range(12)])
     names = sorted(f"r_{i}.png" for i in range(12))
     gains = np.random.default_rng(0).uniform(0.6, 1.4, (12, 3))[[names.index(f"r_{i}.png") for i in range(12)]]
@@ -109,7 +117,7 @@ def test_the_recipe_of_the_orientation_loss_trains_and_penalises_only_back_faces
         """Along a diameter of a soft ball. A thin one has half of its weight past the middle."""
         model, rays = (
             Model(Balls(peak=peak, edge=1.4), Renderer(num_coarse=512, num_fine=0)),
-            make_rays([[0, 0, -4]], [0, 0, 1]),
+            make_rays([[0.002, 0, -4]], [0, 0, 1]),
         )
         inputs = types.SimpleNamespace(model=model, rays=rays, params=params, passes=model.render(params, rays))
         return importlib.import_module("orientation").orientation(inputs, weight=1) / inputs.passes[-1].opacity
