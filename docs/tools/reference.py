@@ -18,7 +18,7 @@ from plnerf_jax.sweeps.design import Sweep
 
 DOCS = Path(__file__).parents[1]
 NOTICE = "<!-- `make docs` writes this page from the source. Edit the source, not this page. -->"
-FOR_STORED_RUNS = ("Grid", "HashGrid", "split", "proposal")
+FOR_STORED_RUNS = ("Grid", "HashGrid", "split")
 # Each public module, and its names if they are not those of its `__all__`.
 MODULES: dict[str, list[str] | None] = {
     **dict.fromkeys(["", ".config", ".runs", ".geometry", ".fields", ".rendering", ".training"]),
