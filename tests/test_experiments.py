@@ -1,3 +1,5 @@
+import re
+
 import nbclient
 import nbformat
 import numpy as np
@@ -10,6 +12,8 @@ from plnerf_jax.system.errors import UserError
 from plnerf_jax.system.files import read_json, write_json
 from tests.converting import checkpoints
 from tests.helpers import ROOT, TINY
+
+NOTEBOOK = ROOT / "experiments" / "plnerf.ipynb"
 
 
 @pytest.mark.slow
@@ -52,15 +56,30 @@ def test_the_fair_study_resumes_and_pairs_rules_by_view(scene_dir, tmp_path, cap
         fair_study.main([flag.replace("--steps=2", "--steps=3") for flag in flags])
 
 
+def pictures_in(notebook):
+    return sum("image/png" in output.get("data", ()) for cell in notebook.cells for output in cell.get("outputs", ()))
+
+
+def test_the_notebook_opens_with_its_pictures_and_is_small():
+    notebook = nbformat.read(NOTEBOOK, 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert pictures_in(notebook) == 5 and NOTEBOOK.stat().st_size < 1e6
+    outputs = [output for cell in code for output in cell.outputs]
+    texts = [output.get("text") or output.data["text/plain"] for output in outputs]
+    assert not any("/" in text for text in texts) and "stderr" not in [output.get("name") for output in outputs]
+
+
 @pytest.mark.slow
 @pytest.mark.long
 def test_the_notebook_runs(scene_dir, tmp_path):
-    notebook = nbformat.read(ROOT / "experiments" / "plnerf.ipynb", 4)
+    notebook = nbformat.read(NOTEBOOK, 4)
     (settings,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
-    settings.source += f"\nSCENE, STEPS, FRAMES = {str(scene_dir)!r}, 20, 3\nCONFIGS.append({str(TINY)!r})"
-    settings.source += "\nSTUDY = dict(rays=33, queries=[8], distances=[1], points=256)"
+    settings.source += f"\nSCENE, FAST_STEPS, SMALL, SEEDS = {str(scene_dir)!r}, 10, [], [0, 1]"
+    settings.source += f"\nFAST.append({str(TINY)!r})\nCONFIGS.append({str(TINY)!r})"
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert sum("image/png" in output.get("data", ()) for output in outputs) == 6
-    assert "Training into" in str(outputs) and "INFO:" not in str(outputs)
-    assert "30 queries for each ray became 20" in str(outputs) and "<video" in outputs[-1].data["text/html"]
+    text = "".join(output.get("text", "") for cell in notebook.cells for output in cell.get("outputs", ()))
+    assert pictures_in(notebook) == 5 and len(list(tmp_path.glob("runs/*"))) == 1 + 3 * 2
+    assert text.count("linear − constant: ") == 2 and "mine − constant: " in text
+    errors = dict(re.findall(r"(\w+): the probability is off by up to (\S+),", text))
+    assert float(errors["linear"]) < float(errors["constant"]) / 3
