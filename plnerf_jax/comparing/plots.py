@@ -124,7 +124,7 @@ def _differences(sections: Sequence[Section], called: Names, looks: Styles) -> F
         panel.set_yticks(range(len(rows)), names if i % across == 0 else [])
         panel.axvline(0, color="0.4", linewidth=0.8)
         for d in (d for d in section.differences if (d.labels, d.against) in rows):
-            style = looks[called[d.labels].method] | {"linestyle": ""}
+            style: dict[str, Any] = looks[called[d.labels].method] | {"linestyle": ""}
             panel.errorbar(d.mean, rows.index((d.labels, d.against)), xerr=d.half, **style)
         panel.margins(x=0.1)
         panel.xaxis.set_major_locator(ticker.MaxNLocator(4 if across > 1 else 6, steps=[1, 2, 5, 10]))
@@ -178,7 +178,7 @@ def _curves(section: Section, called: Names, looks: Styles) -> Figure | None:
         titles, 2, {called[labels].method: looks[called[labels].method] for labels in section.curves}
     )
     for labels, curve in section.curves.items():
-        style = looks[called[labels].method] | {"markevery": math.ceil(len(curve) / 10)}
+        style: dict[str, Any] = looks[called[labels].method] | {"markevery": math.ceil(len(curve) / 10)}
         for panel, x in zip(rows[counts.index(called[labels].samples)], curve.T[:2], strict=True):
             panel.plot(x, curve[:, 2], **style)
     several = any(len(section.cells[labels]["psnr"]) > 1 for labels in section.curves)

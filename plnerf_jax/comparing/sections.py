@@ -78,7 +78,7 @@ def sections(study: Study, entries: Sequence[Entry], called: Names) -> list[Sect
     for title, scene, among in [*groups, *((scene, scene, [scene]) for scene in scenes)]:
         chosen = [entry for entry in entries if entry.scene in among]
         cells: Cells = {}
-        curves = {}
+        curves: dict[Labels, np.ndarray] = {}
         for labels in dict.fromkeys(entry.labels for entry in chosen):
             own = [entry for entry in chosen if entry.labels == labels]
             cells[labels] = {name: by_seed(own, name, among) for name in (*score_names(chosen), *COSTS)}
