@@ -1,4 +1,4 @@
-"""`@proposal`, and learning a proposal through the sampler."""
+"""`@proposal` and `proposal.gin`."""
 
 from types import SimpleNamespace
 
@@ -122,3 +122,7 @@ def test_a_released_run_of_a_cone_field_is_still_queried_at_points(tmp_path):
 def test_an_impossible_size_is_named(name):
     with pytest.raises(UserError, match=f"proposal.{name} is 0"):
         config.load(["blender_linear.gin", "proposal.gin"], f"proposal.{name} = 0")
+
+
+def test_the_papers_depth_loss_keeps_its_exact_sampler():
+    assert config.load(["depth_linear.gin", "proposal.gin"]).renderer.sampler is pl.precise

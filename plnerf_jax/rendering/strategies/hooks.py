@@ -105,4 +105,5 @@ class WithinBox(StrategyHooks):
     """For a strategy that samples only within the field's box, where all outside that is known to be empty."""
 
     def bounded(self, rays: Rays, space: Space) -> Rays:
+        """The part of each ray that is inside the box, or all of it if the scene goes on outside."""
         return clip_to_box(rays, space.field_box) if space.isolated else rays
