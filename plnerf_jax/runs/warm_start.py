@@ -15,10 +15,10 @@ from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import checksums
 from plnerf_jax.runs.checksums import same_poses
 from plnerf_jax.runs.run import Run
-from plnerf_jax.scenes.scene import Scene
+from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, listing, require
-from plnerf_jax.training import checkpoints
+from plnerf_jax.training import Training, checkpoints
 from plnerf_jax.training.capture.parameters import PHOTOS
 from plnerf_jax.training.state import State
 from plnerf_jax.training.trainer import Snapshot, initial_state
@@ -102,11 +102,12 @@ def first_snapshot(config: Config, scene: Scene, source: Run) -> Snapshot:
     model, views = Model(config.field, config.renderer, scene.space).at_stage(stage), scene.views("train")
     theirs = dataclasses.replace(source.model, space=scene.space).modules
     fresh = initial_state(model, config.training, len(views))
+    stored = _for_these_photos(source, model, config.training, fresh.params, views)
     params, unused, new = {}, [f"the {name} network" for name in theirs if name not in model.modules], []
     for name, module in reversed(model.modules.items()):
         # Beside a trained field, a new coarse copy of it would place the samples blindly.
         origin = "fine" if name not in theirs and module == model.field else name
-        given = source.params.get(origin, {})
+        given = stored.get(origin, {})
         shared = fresh.params[name].keys() & given.keys()
         if given and (shared or name == "fine"):
             fits = shared and all(_shapes(given[part]) == _shapes(fresh.params[name][part]) for part in shared)
@@ -119,14 +120,11 @@ def first_snapshot(config: Config, scene: Scene, source: Run) -> Snapshot:
         unused += [f"{name}/{part}" for part in given if part not in shared]
         new += [f"{name}/{part}" for part in params[name] if part not in shared] if shared else [f"the {name} network"]
 
-    rows, learnt = same_poses([view.camera for view in views], source.cameras), source.params.get(PHOTOS, {})
-    for name, values in fresh.params.get(PHOTOS, {}).items():
-        params.setdefault(PHOTOS, {})[name] = values = np.array(values)
-        if name in learnt and (rows >= 0).any():
-            values[rows >= 0] = learnt[name][rows[rows >= 0]]
-        else:
-            new.append(_OF_PHOTOS[name])
-    unused += [_OF_PHOTOS[name] for name in learnt if name not in params.get(PHOTOS, {}) or (rows < 0).all()]
+    learnt, wanted = stored.get(PHOTOS, {}), fresh.params.get(PHOTOS, {})
+    if wanted:
+        params[PHOTOS] = {name: learnt.get(name, values) for name, values in wanted.items()}
+    new += [_OF_PHOTOS[name] for name in wanted if name not in learnt]
+    unused += [_OF_PHOTOS[name] for name in learnt if name not in wanted]
 
     _log.info("Starting from the weights of %s at its step %d.", source.folder, source.step)
     if unused:
@@ -139,6 +137,36 @@ def first_snapshot(config: Config, scene: Scene, source: Run) -> Snapshot:
     occupancy = source.occupancy if model.masked and source.model.masked else fresh.occupancy
     require(_shapes(occupancy) == _shapes(fresh.occupancy), _on_shapes(config, source, "fine", of_field=True))
     return Snapshot(jax.tree.map(np.asarray, State(params, None, occupancy)), stage=stage)
+
+
+def _for_these_photos(source: Run, model: Model, training: Training, fresh: Params, views: list[View]) -> Params:
+    """The source's parameters. Those with a row for each photo, such as poses or codes, have the rows of `views`."""
+    rows, count = same_poses([view.camera for view in views], source.cameras), len(source.cameras)
+    if np.array_equal(rows, np.arange(count)):
+        return source.params
+    larger = dataclasses.replace(model, space=dataclasses.replace(model.space, training_photos=len(rows) + 1))
+    more = dict(jax.tree.leaves_with_path(initial_state.eval_shape(larger, training, len(rows) + 1).params))
+    ours, moved = dict(jax.tree.leaves_with_path(fresh)), []
+
+    def follow(path: Any, theirs: np.ndarray) -> np.ndarray:
+        if path not in ours or ours[path].shape == more[path].shape:
+            return theirs
+        name, values = jax.tree_util.keystr(path, simple=True, separator="/"), np.array(ours[path])
+        require(
+            len(values) == len(rows) and theirs.shape == (count, *values.shape[1:]),
+            f"Training.init_from is {source.folder}, which had other training photos, and the rows of {name} cannot "
+            f"follow them: it had the shape {theirs.shape} for {count} photos, and has {values.shape} for {len(rows)}. "
+            "Train on the same photos, or give it exactly one row for each, of the same width.",
+        )
+        values[rows >= 0] = theirs[rows[rows >= 0]]
+        moved.append(name)
+        return values
+
+    params = jax.tree.map_with_path(follow, source.params)
+    if moved and (lacking := [view.name for view, row in zip(views, rows, strict=True) if row < 0]):
+        said = "%s was not trained on %s, whose rows of %s start untrained."
+        _log.warning(said, source.folder, listing(lacking, 3), listing(moved))
+    return params
 
 
 def _same_frame(a: Space, b: Space) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config, runs
+from plnerf_jax.fields import NeRF
 from plnerf_jax.runs import sizing, warm_start
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes.loading import load_scene
@@ -130,6 +131,35 @@ def test_poses_and_exposures_follow_their_photos(trained_field, caplog):
     assert "was trained on 2 of this run's val views" in caplog.text
     with pytest.raises(UserError, match=r"FeatureGrid\.resolution was 24 and is now 23"):  # Its table is as large.
         first(few.with_values({"FeatureGrid.resolution": 23}), source)
+
+
+class Coded(NeRF):
+    spare_rows: int = 0
+
+    def setup(self):
+        super().setup()
+        self.codes = self.param("codes", jax.nn.initializers.zeros, (self.training_photos + self.spare_rows, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("before", [("r_1", "r_4"), ("r_1", "r_2", "r_4")])
+def test_a_fields_codes_follow_their_photos(before, untrained, caplog):
+    def start(spare_rows):
+        source = runs.Run.open(untrained)
+        field = Coded(depth=2, width=24, octaves=3, view_octaves=1, spare_rows=spare_rows)
+        settings = dataclasses.replace(source.config, field=field)
+        views = load_scene(dataclasses.replace(settings.data, train_views=before)).views("train")
+        codes = 1.0 + np.arange(len(before) + spare_rows).repeat(2).reshape(-1, 2)
+        params = {name: part | {"codes": codes} for name, part in source.params.items()}
+        model, cameras = dataclasses.replace(source.model, field=field), [view.camera for view in views]
+        source = dataclasses.replace(source, config=settings, model=model, params=params, cameras=cameras)
+        data = dataclasses.replace(settings.data, train_views=("r_4", "r_7"))
+        return first(dataclasses.replace(settings, data=data), source)
+
+    assert_equal(start(0).state.params["fine"]["codes"], np.array([[len(before)] * 2, [0, 0]]))
+    assert "not trained on train/r_7.png, whose rows of coarse/codes, fine/codes start untrained" in caplog.text
+    with pytest.raises(UserError, match="rows of coarse/codes cannot follow them.*Train on the same photos"):
+        start(1)
 
 
 @pytest.mark.slow
