@@ -55,7 +55,12 @@ class Job(NamedTuple):
         if outcome["status"] != "done" or outcome["scoring"] != self.scoring:
             return False
         # Loaded and written again, since later versions add settings.
-        return stored_gin.of_text(outcome["gin"], self.slot.record, self.slot.run_format()).to_gin() == self.gin
+        return self.trains_as(stored_gin.of_text(outcome["gin"], self.slot.record, self.slot.run_format()).to_gin())
+
+    def trains_as(self, gin: str) -> bool:
+        """Whether a finished run with these settings is the job's. How often it was validated changes no weight."""
+        different = {*gin.splitlines()} ^ {*self.gin.splitlines()}
+        return all(line.startswith("Training.validate_every = ") for line in different)
 
     def perform(self) -> bool:
         """Trains or resumes, scores, and records how it went. Returns whether it went well."""

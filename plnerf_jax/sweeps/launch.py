@@ -159,9 +159,10 @@ def _twin(job: Job, spare: dict[str, Path]) -> Path | None:
     """A finished run with the job's settings, once any sizes that those leave open are the run's."""
     config = stored_gin.reloaded(job.gin)
     if not config.training.size_from_photos:
-        return spare.get(job.gin)
+        return spare.get(job.gin) or next((run for gin, run in spare.items() if job.trains_as(gin)), None)
     untimed = ((gin, run) for gin, run in spare.items() if not run_folder.Record.read(run).minutes)
-    return next((run for gin, run in untimed if run_folder.as_fitted(run, config).to_gin() == gin), None)
+    sized = ((job._replace(gin=run_folder.as_fitted(run, config).to_gin()), gin, run) for gin, run in untimed)
+    return next((run for own, gin, run in sized if own.trains_as(gin)), None)
 
 
 def _finished_runs(places: Sequence[str | Path]) -> dict[str, Path]:

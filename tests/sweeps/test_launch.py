@@ -8,6 +8,7 @@ import filelock
 import pytest
 
 from plnerf_jax import config, sweep, sweeps
+from plnerf_jax.config.upgrading import FORMAT
 from plnerf_jax.sweeps import folder as sweep_folder
 from plnerf_jax.sweeps import local, slurm
 from plnerf_jax.sweeps.jobs import Job
@@ -94,6 +95,23 @@ def test_a_format_1_sweep_gives_its_table_and_has_nothing_left_to_do(tmp_path):
     for result in results:
         gin = config.stored.of_text(result.outcome["gin"], result.slot.record, 1).to_gin()
         assert Job(result.slot, gin, result.outcome["scoring"]).is_done()
+
+
+def test_a_run_that_was_validated_at_other_steps_is_still_done_and_reused(untrained, tmp_path, monkeypatch):
+    """The presets gained Training.validate_every, and sweeps that finished before must not train again."""
+    monkeypatch.setattr(local, "run", lambda jobs, _: None)
+    began, now, other = (
+        sweeps.plan(untrained / "config.gin", ["Sweep.seeds = [0]", *more])
+        for more in ([], ["Training.validate_every = 500"], ["Training.log_every = 7"])
+    )
+    (job,) = pending(began, tmp_path / "done")
+    job.slot.record.parent.mkdir(parents=True)
+    sweep_folder.Index.of(began).write(tmp_path / "done")
+    write_json(job.slot.record, DONE | {"scoring": job.scoring, "gin": job.gin, "run_format": FORMAT})
+    assert [len(pending(plan, tmp_path / "done")) for plan in (began, now, other)] == [0, 0, 1]
+    for name, plan in (("reused", now), ("new", other)):
+        (result,) = sweeps.run(plan, tmp_path / name, reuse=[untrained])
+        assert result.slot.run.exists() == (name == "reused")
 
 
 def test_a_copy_that_was_cut_off_is_made_again_from_the_whole_run(trained, tmp_path, monkeypatch):
