@@ -1,6 +1,5 @@
 """How many rays a second a preset trains on, and on a GPU how that compares with what the card could do."""
 
-import dataclasses
 from pathlib import Path
 
 import jax
@@ -30,21 +29,18 @@ _SECONDS = 0.5
 def timed(preset: str, scene: Path) -> str:
     """The pace of the first stage, after compiling it."""
     settings = config.load(preset, [f"Data.dir = {str(scene)!r}", "Training.constant_steps = 0"])
-    loaded, count = load_scene(settings.data), jax.local_device_count()
+    loaded = load_scene(settings.data)
     settings = sizing.for_steps(settings, loaded.space, loaded.views("train"))
     model = Model(settings.field, settings.renderer, loaded.space)
-    # A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray.
-    slow = platform().blocks_in_cache and not model.strategy.cheap_queries(model.field, model.renderer)
-    size = count * (32 if slow else max(1, settings.training.batch_size // count))
-    training = dataclasses.replace(settings.training, batch_size=size)
+    training = timing.with_small_batch(model, settings.training)
     pixels = Pixels(loaded.views("train"), with_depth=training.depth_weight > 0)
     check_fits(model, training)
     with explaining_memory(settings, training=True):
         trainer = timing.untrained(model, training, pixels, 0)
         require(np.all(trainer.advance(1).finite), f"{preset}'s first step is not finite. Send this report with a bug.")
     seconds, steps = timing.timed_steps(trainer, _SECONDS)
-    estimate = beside_estimate(seconds / steps, trainer)
-    return f"{size * steps / seconds:,.0f} rays/s at the start of training" + f"\n{estimate}" * bool(estimate)
+    estimate, rate = beside_estimate(seconds / steps, trainer), training.batch_size * steps / seconds
+    return f"{rate:,.0f} rays/s at the start of training" + f"\n{estimate}" * bool(estimate)
 
 
 def beside_estimate(seconds: float, trainer: Trainer) -> str:

@@ -19,13 +19,12 @@ from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.sweeps import local
 from plnerf_jax.sweeps.jobs import Job
 from plnerf_jax.system import devices
-from plnerf_jax.system.tuning import platform
 from plnerf_jax.training import timing
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.checkpoints import KEPT, saved_steps
 from plnerf_jax.training.trainer import initial_state
 
-_TIMED_SECONDS, _TIMED_VIEWS, _TIMED_RAYS_ON_A_CPU = 2.0, 4, 64
+_TIMED_SECONDS, _TIMED_VIEWS = 2.0, 4
 _RENDERING = 1 / 3  # The time to render a ray, as a share of the time to train on it.
 _BYTES_PER_PIXEL = 5  # Of a scored view's six pictures, as PNG.
 
@@ -57,11 +56,12 @@ def costs_of(jobs: Sequence[Job], stand_in: bool = False) -> list[tuple[float, f
     costs: list[tuple[float, float]] = []
     for job in jobs:
         config = stored_gin.reloaded(job.gin)
-        data = dataclasses.replace(config.data, dir=None) if stand_in else config.data
+        data = dataclasses.replace(config.data, dir=None, leave_out=(), train_views=None) if stand_in else config.data
         scene = scenes[data] = scenes.get(data) or loading.load_scene(data)
         config = sizing.for_steps(config, scene.space, scene.views("train"))
         model, training = Model(config.field, config.renderer, scene.space), config.training
-        kind = config.field, dataclasses.replace(config.renderer, quadrature=None, sampler=None), training.batch_size  # type: ignore[arg-type]
+        renderer = dataclasses.replace(config.renderer, quadrature=None, sampler=None)  # type: ignore[arg-type]
+        kind = config.field, renderer, training.batch_size, training.losses
         pace = paces[kind] = paces.get(kind) or _pace(config, model, scene)
 
         steps = training.steps - max(saved_steps(job.slot.run / "checkpoints"), default=0)
@@ -76,11 +76,7 @@ def costs_of(jobs: Sequence[Job], stand_in: bool = False) -> list[tuple[float, f
 
 
 def _pace(config: Config, model: Model, scene: Scene) -> timing.Pace:
-    training = config.training
-    # A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray.
-    slow = platform().blocks_in_cache and not model.strategy.cheap_queries(model.field, model.renderer)
-    rays = min(training.batch_size, _TIMED_RAYS_ON_A_CPU) if slow else training.batch_size
-    rays += -rays % training.patch_size**2
+    training = timing.with_small_batch(model, config.training)
     pixels = Pixels(scene.views("train")[:_TIMED_VIEWS], (1,), training.depth_weight > 0, training.points_weight > 0)
-    pace = timing.pace(model, dataclasses.replace(training, batch_size=rays), pixels, _TIMED_SECONDS)
-    return pace._replace(step=pace.step * training.batch_size / rays)
+    pace = timing.pace(model, training, pixels, _TIMED_SECONDS)
+    return pace._replace(step=pace.step * config.training.batch_size / training.batch_size)

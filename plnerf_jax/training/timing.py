@@ -5,13 +5,17 @@ import math
 import time
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.system import devices
+from plnerf_jax.system.tuning import platform
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Snapshot, Trainer, initial_state
+
+_RAYS_ON_A_CORE = 64
 
 
 class Pace(NamedTuple):
@@ -28,6 +32,14 @@ def pace(model: Model, training: Training, pixels: Pixels, seconds: float) -> Pa
         step += share * timed / count
         compiling += time.perf_counter() - began - timed
     return Pace(-agreed(-step), -agreed(-compiling))
+
+
+def with_small_batch(model: Model, training: Training) -> Training:
+    """A CPU takes a network's rays a few at a time anyway, so a small batch is as fast for each ray."""
+    if not platform().blocks_in_cache or model.strategy.cheap_queries(model.field, model.renderer):
+        return training
+    share = _RAYS_ON_A_CORE + -_RAYS_ON_A_CORE % training.patch_size**2
+    return dataclasses.replace(training, batch_size=min(training.batch_size, share * jax.local_device_count()))
 
 
 def untrained(model: Model, training: Training, pixels: Pixels, stage: int) -> Trainer:
