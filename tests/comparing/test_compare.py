@@ -114,6 +114,9 @@ def test_a_method_is_named_by_the_fewest_settings_that_tell_it_from_the_others_o
     assert method_names(settings, "aab") == ["constant", "rule", "rule"]
     assert method_names(settings[1:], "aa") == ["noise = 0", "noise = 1"]
     assert method_names([{"Renderer.strategy": one} for one in ("None", "@proposal")], "aa") == ["default", "proposal"]
+    starts = [{"Training.init_from": one} for one in ("None", "'x'", "None", "'y'")]
+    assert method_names(starts, "aabb") == ["default", "init_from = another run"] * 2
+    assert method_names(starts[1:], "aaa") == ["init_from = 'x'", "default", "init_from = 'y'"]
 
 
 @pytest.mark.parametrize(("helped", "shown"), [(0, None), (2, None), (3, "up to 25\\% of the views uncorrected")])
