@@ -17,7 +17,7 @@ from plnerf_jax.scenes import ignored as of_scenes
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system.errors import Ignored, without_effect
-from plnerf_jax.training import objective, optimisers
+from plnerf_jax.training import objective, optimisers, traced
 from plnerf_jax.training.fast.sparse_tables import SparseTables
 from plnerf_jax.training.groups import Groups
 from plnerf_jax.training.settings import Training
@@ -68,6 +68,7 @@ def by_settings(model: Model, training: Training) -> Iterator[Ignored]:
     yield not field.sized_for(100, 1e6), "Training.size_from_photos", f"{type(field).__name__} has no sizes to choose"
     untrained = "Training.crop_steps Training.crop_fraction Training.constant_steps FeatureGrid.capped_until"
     untrained += " FeatureGrid.opened_by HashGrid.opened_by proposal.annealed_by deferred.annealed_by"
+    untrained += " multinerf.anneal_slope"
     yield training.init_from, untrained, "Training.init_from gives trained weights"
     yield training.decay == 1, "Training.decay_from", "Training.decay is 1"
     yield model.strategy.warming_up(renderer) == renderer, "Training.constant_steps", "the rule is constant anyway"
@@ -81,6 +82,7 @@ def by_settings(model: Model, training: Training) -> Iterator[Ignored]:
         "it needs a hash grid that is queried once along a ray, as under @deferred, and no optimiser or regulariser "
         "of your own",
     )
+    yield not traced.calls_users_code(model, training), "Data.extras", "no loss in Training.losses is there to read it"
     yield "interlevel" not in model.strategy.loss_terms(), "Training.interlevel_weight", "the strategy has no proposal"
     # What is learnt for each photo keeps Adam and its schedule, whatever trains the networks.
     no_adam = not (training.fit_exposure or training.refine_poses or training.robust_threshold)

@@ -56,7 +56,8 @@ class Watchdog:
 
     def _check_opacity(self, step: int, opacity: np.ndarray) -> None:
         self._empty = np.where(opacity < _EMPTY, self._empty + 1, 0)
-        for name, empty in zip(["coarse"] * (len(opacity) - 1) + ["fine"], self._empty, strict=True):
+        earlier = "coarse" if self._model.strategy.coarse_images else "proposal"
+        for name, empty in zip([earlier] * (len(opacity) - 1) + ["fine"], self._empty, strict=True):
             if empty and empty in (_WARN_AFTER, self._patience):
                 message = (
                     f"The {name} network has collapsed to an empty scene since step {step - empty + 1}. Check the "

@@ -11,7 +11,8 @@ from PIL import Image
 
 from plnerf_jax import runs
 from plnerf_jax.fields import NeRF
-from plnerf_jax.rendering import Model
+from plnerf_jax.rendering import Model, Renderer
+from plnerf_jax.rendering.strategies import Proposal
 from plnerf_jax.runs import reporter
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.settings import Training
@@ -153,6 +154,9 @@ def test_each_network_is_watched_and_a_passing_fault_only_warns(caplog):
     Watchdog(Model(NeRF()), Training()).observe(1, stats)
     assert "not finite at step 4" in caplog.text
     assert "fine network has collapsed" in caplog.text and "coarse network has collapsed" not in caplog.text
+    guided = Model(NeRF(), Renderer(strategy=Proposal()))
+    Watchdog(guided, Training()).observe(1, stats._replace(opacity=stats.opacity[:, ::-1]))
+    assert "proposal network has collapsed" in caplog.text
 
 
 def test_a_full_disk_keeps_the_last_good_checkpoint(halfway, scene_dir, monkeypatch):

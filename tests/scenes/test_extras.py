@@ -154,3 +154,8 @@ def test_a_loss_is_tried_with_the_maps_types_and_told_of_one_that_is_not_there(s
     checking.check(model, dataclasses.replace(training, losses=[by_label]), pixels)
     with pytest.raises(UserError, match="'normal' of its pixels, and Data.extras has only 'feature', 'label'"):
         checking.check(model, Training(losses=[lambda inputs: inputs.pixels.extras["normal"]]), pixels)
+
+
+def test_maps_that_no_loss_reads_draw_a_warning(scene_dir, caplog):
+    tiny_config(scene_dir, "Data.extras = {'label': 'labels'}").warned(None)
+    assert "Data.extras = {'label': 'labels'} has no effect, because no loss" in caplog.text
