@@ -30,6 +30,7 @@ from plnerf_jax.sweeps import local
 from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.sweeps.estimate import Estimate
 from plnerf_jax.system.errors import UserError
+from plnerf_jax.training.trainer import initial_state
 from plnerf_jax.viewer import Viewer
 from tests.converting import checkpoints
 from tests.helpers import AS_USERS, ROOT, TINY, Balls, command, make_rays, start, tiny_config
@@ -141,6 +142,20 @@ def test_the_strategy_losses_optimiser_and_rule_train_and_open(scene_dir, saved_
     assert "haze.weight = 0.025" in (run.folder / "config.gin").read_text() and last["loss/small_weights"] > 0
     assert run.config.training.optimiser.keywords == {"most": 0.5}
     assert config.load("lion.gin").training.optimiser.keywords == {"b1": 0.95}
+
+
+@pytest.mark.slow
+def test_the_guide_learns_through_the_sampler_under_a_loss_on_patches(scene_dir, saved_examples):
+    files = ["blender_linear.gin", "small.gin", TINY, "my_guide.gin", "my_patches.gin"]
+    settings = config.load(files, f"Data.dir = {str(scene_dir)!r}")
+    run = runs.train(settings, "run")
+    assert all(row["loss/edges"] > 0 for row in read_metrics(run.folder))
+    first = initial_state(run.model, settings.training).params["guide"]
+    moved = {
+        name: not np.array_equal(first[name]["kernel"], run.params["guide"][name]["kernel"])
+        for name in ("opacity", "rgb")
+    }
+    assert moved == {"opacity": True, "rgb": False}
 
 
 @pytest.mark.slow
