@@ -202,7 +202,8 @@ def _panels(titles: Sequence[str], across: int, legend: Styles) -> tuple[Figure,
     down = math.ceil(len(names) / most)
     height = len(titles) * (_PANEL_HEIGHT + LINE * lines_of(titles)) + 0.3 + down * (0.06 + LINE * lines_of(names))
     figure = Figure(figsize=(width, height), layout="constrained")
-    rows = figure.subplots(len(titles), across, sharey=True, squeeze=False)
+    # The gap keeps one panel's last tick label from the next one's first.
+    rows = figure.subplots(len(titles), across, sharey=True, squeeze=False, gridspec_kw={"wspace": 0.08})
     for title, row in zip(titles, rows, strict=True):
         row[0].set_title(title, loc="left")
         for panel in row:

@@ -9,7 +9,12 @@ from plnerf_jax.volume.rules import CENTRED, linear_colour, linear_emission, lin
 
 # skip.gin and mixed_precision.gin are given for these, so a field that gains nothing must say so.
 EVEN_IN_A_PRESET = ("Renderer.march", "Model.mixed_precision")
-_OF_TRAINING = ("rate_factor", "annealed_by", "anneal_slope")  # Among the settings of a strategy with proposals.
+_OF_TRAINING = (
+    "rate_factor",
+    "annealed_by",
+    "anneal_slope",
+    "loss",
+)  # Among the settings of a strategy with proposals.
 _RESAMPLING = "Renderer.centre_bins Renderer.resample_blur Renderer.resample_padding"
 
 

@@ -37,13 +37,14 @@ class Grouping(NamedTuple):
 
 
 def grouping(model: Model, training: Training) -> Grouping:
-    """On an accelerator, the steps per dispatch divide the logging, checkpoint, preview and occupancy intervals."""
+    """On an accelerator, the steps per dispatch divide every interval at which the host acts, such as logging's."""
     if not platform().fixed_work:
         steps = training.steps
         every = int(steps_between_updates(training.batch_size, steps)) if training.error_sampling else steps
         return Grouping(training.steps_per_dispatch, 1, every)
     grid_updates = training.occupancy_every if model.renderer.skip else 0
-    interval = math.gcd(training.log_every, training.checkpoint_every, training.preview_every, grid_updates)
+    periods = training.log_every, training.checkpoint_every, training.preview_every, training.validate_every
+    interval = math.gcd(*periods, grid_updates)
     most = min(training.steps_per_dispatch, platform().most_steps_at_once)
     length = max(n for n in range(1, most + 1) if interval % n == 0)
     return Grouping(length, length, training.steps)
