@@ -82,6 +82,7 @@ class Field(FieldHooks, nn.Module):
 
     def __call__(self, samples: Samples, views: Float[Array, "... 3"]) -> tuple[Array, Array]:
         raw, features = self.geometry(samples.of_photo())
+        views = jnp.expand_dims(views, tuple(range(samples.points.ndim - views.ndim)))
         return self.activation(raw), self._shading(features, views).rgb  # With the extras, so that `init` meets them.
 
     @nn.nowrap

@@ -37,13 +37,13 @@ def learnt():
 
 
 def test_the_weighted_mean_is_the_mean_over_all_pixels(learnt):
-    *chosen, _, weight, _ = jax.device_get(drawn(learnt))
+    *chosen, _, weight = jax.device_get(drawn(learnt))[:5]
     assert np.average(error_at(*chosen), weights=weight) == pytest.approx(error_at(*PIXELS).mean(), rel=3e-3)
     np.testing.assert_array_equal(np.unique(chosen, axis=1), np.unique(PIXELS, axis=1))
 
 
 def test_rays_go_where_the_error_is_and_no_weight_exceeds_the_even_share(learnt):
-    view, _, row, _, weight, _ = jax.device_get(drawn(learnt))
+    view, _, row, _, weight = jax.device_get(drawn(learnt))[:5]
     assert ((view == 1) & (row >= 32)).mean() > 4 * 18 * 11 / SIZES.prod(axis=1).sum() and weight.max() <= 10
 
 

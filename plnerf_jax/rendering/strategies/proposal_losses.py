@@ -19,7 +19,7 @@ def interlevel_loss(inputs: Any) -> Float[Array, "rays"]:
     The rule gives a proposal's exact mass between any two nodes, so no bound on it is needed.
     """
     final, rule = jax.lax.stop_gradient(inputs.passes[-1]), inputs.model.renderer.quadrature
-    total = jnp.zeros_like(final.opacity)
+    total = jnp.zeros(final.s.shape[:-1])
     for proposed in inputs.passes[:-1]:
         covered = jnp.maximum(jnp.diff(cdf(proposed.s, proposed.tau, final.s, rule), axis=-1), 0)
         total += (jnp.maximum(final.weights - covered, 0) ** 2 / (covered + 1e-3)).sum(axis=-1)
