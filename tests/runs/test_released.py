@@ -79,7 +79,7 @@ def test_a_depth_run_from_before_the_centred_bins_resumes_by_its_preset_as_it_be
     (tmp_path / "config.gin").write_text(old.to_gin().replace("Training.depth_centred = False\n", ""))
     stamped(tmp_path, 1)
     assert settings.training.depth_centred and folder.as_it_began(tmp_path, settings) == old
-    folder.write(tmp_path, old, folder.Record(Space(), [], ""))
+    folder.write(tmp_path, old, folder.Record("", Space(), []))
     assert folder.as_it_began(tmp_path, settings) == old
 
 
@@ -101,7 +101,7 @@ def test_a_run_from_before_shipped_reductions_keeps_its_own_by_its_preset_or_its
     stamped(tmp_path, 1)
     assert folder.as_it_began(tmp_path, settings) == old == config.load(tmp_path / "config.gin")
     assert config.load(FIXTURES / "format_1" / "nerf" / "config.gin").data.revision == 1
-    folder.write(tmp_path, settings, folder.Record(Space(), [], ""))
+    folder.write(tmp_path, settings, folder.Record("", Space(), []))
     assert folder.as_it_began(tmp_path, settings) == settings == config.load(tmp_path / "config.gin")
 
 
