@@ -14,6 +14,7 @@ from plnerf_jax.kernels.compaction import Capacity
 _TRACED_RAYS = 2**14  # So many that what does not grow with them hardly counts.
 _COPIES = 6  # Of the parameters: themselves, Adam's two moments, a block's gradient, the sum of those, and the update.
 _SCRATCH = 2**26  # For the batches, and for the libraries that multiply matrices.
+_NEAR_CACHE = 2**26
 _MOST_BYTES = 2**34  # A larger block is no faster, and its arrays could pass what 32 bits index.
 
 
@@ -42,6 +43,10 @@ class Footprint(NamedTuple):
     def rays(self, memory: float) -> int:
         """The largest block that fits in this many bytes."""
         return _power_of_two(min(0.9 * memory - self.total(0), _MOST_BYTES) / self.per_ray)
+
+    def rays_near_cache(self) -> int:
+        """The largest block that suits a network on a CPU. With the paper's, one of 256 rays takes twice as long."""
+        return _power_of_two(_NEAR_CACHE / self.per_ray)
 
 
 def in_cache(queries_per_ray: float, cheap: bool) -> int:

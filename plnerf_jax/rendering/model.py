@@ -141,9 +141,12 @@ class Model:
         """The number of rays whose gradient is taken at once. An accelerator takes as many as its memory holds."""
         if self.renderer.block_size:
             return self.renderer.block_size
-        if platform().blocks_in_cache:
-            return self.block_size * self.strategy.training_blocks
-        return self.footprint.rays(platform().memory)
+        if not platform().blocks_in_cache:
+            return self.footprint.rays(platform().memory)
+        size, several = self.block_size, self.strategy.training_blocks
+        if several == 1 or self.field.is_table():
+            return size * several
+        return min(size * several, max(size, self.footprint.rays_near_cache()))
 
     def rays_within(self, budget: Capacity | None, training: bool) -> int:
         """The rays in a block, which are more if the `budget` has room for only few of their samples."""

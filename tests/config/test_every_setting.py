@@ -72,6 +72,7 @@ HOME = {
     "Training.exposure_rate": ("nerf", "Training.fit_exposure = True", "Training.refine_poses = True"),
     "Training.gradient_samples": ("features",),
     "Training.interlevel_weight": ("hash",),
+    "Training.occupancy_every": ("grid",),
     "Training.planarity_revision": ("nerf", "Training.planarity_weight = 0.1"),
     "Training.relative_clearance": ("nerf", "Data.kind = 'unbounded'", "Training.clearance_weight = 0.1"),
     "Training.points_weight": ("nerf", "two models"),

@@ -69,8 +69,12 @@ def test_the_field_is_queried_once_at_the_fine_samples_and_on_cones_only_if_it_i
 @pytest.mark.parametrize(
     ("changes", "rule"),
     [
-        ({}, pl.linear),
-        *slow(({"kind": "network"}, pl.linear), ({"rounds": 2}, pl.constant), ({"loss": "interlevel"}, pl.midpoint)),
+        *slow(
+            ({}, pl.linear),
+            ({"kind": "network"}, pl.linear),
+            ({"rounds": 2}, pl.constant),
+            ({"loss": "interlevel"}, pl.midpoint),
+        ),
     ],
 )
 def test_a_proposal_learns_to_put_few_samples_on_a_surface_and_leaves_the_field_alone(changes, rule):
@@ -126,3 +130,11 @@ def test_an_impossible_size_is_named(name):
 
 def test_the_papers_depth_loss_keeps_its_exact_sampler():
     assert config.load(["depth_linear.gin", "proposal.gin"]).renderer.sampler is pl.precise
+
+
+def test_a_wide_network_trains_in_small_blocks_and_a_narrow_one_in_large():
+    def block(*size):
+        settings = config.load(["blender_linear.gin", *size, "proposal.gin"])
+        return Model(settings.field, settings.renderer).training_block_size
+
+    assert block() == 32 and block("small.gin") >= 256

@@ -42,7 +42,7 @@ def sparse_updates(scene_dir, block_size=None):
         *parts(sparse_config(scene_dir, "Training.warmup_steps = 0", "FeatureGrid.levels = 3", *bindings))
     )
     trainer.advance(1), trainer.advance(2)
-    state, *_, errors = trainer.snapshot()
+    state, errors = (snapshot := trainer.snapshot()).state, snapshot.errors
     seconds = [np.log(x + 1e-14) for x in state.optimiser["tables"].values()]
     return np.concatenate([x.ravel() for x in jax.tree.leaves((seconds, state.params, errors))])
 

@@ -25,7 +25,7 @@ class StrategyHooks:
     coarse_images: ClassVar[bool] = True  # False if the passes before the last have no colour to train.
     colour_by_rule: ClassVar[bool] = True  # False if it takes only density from the rule, and places colour itself.
     straight_rays: ClassVar[bool] = False  # True if it cannot work in contracted space.
-    training_blocks: ClassVar[int] = 1  # How many blocks of rays training takes at once.
+    training_blocks: ClassVar[int] = 1  # The most blocks of rays that training takes at once on a CPU.
     unused_settings: ClassVar[dict[str, str]] = {}  # The settings that mean nothing to it, each with the reason.
 
     # The ends of its rays.
