@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from plnerf_jax.fields.base import Activation, Field, Params, PointField, Samples, exp
+from plnerf_jax.fields.base import Activation, Params, PointField, Samples, exp
 from plnerf_jax.fields.encoding import encode
 from plnerf_jax.fields.layers import Linear, Trunk
-from plnerf_jax.fields.lookup import read_features, read_table
+from plnerf_jax.fields.lookup import read_features
 from plnerf_jax.geometry.levels import Levels
 from plnerf_jax.system.errors import require, require_at_least, require_positive
 
@@ -128,33 +128,3 @@ class FeatureGrid(PointField):
         require(self.capped_until < 1, f"FeatureGrid.capped_until is {self.capped_until}. Set it below 1.")
         require_positive(self, "table_rate_factor", "opened_by", "finest_weight")
         require(self.levels << self.table_bits < 2**31, "FeatureGrid.table_bits is too large to index. Lower it.")
-
-
-class DensityTable(Field):
-    """Density without colour, in a table that can be updated sparsely. `@deferred` samples from it."""
-
-    activation: Activation = exp
-    resolution: int = 96
-    levels: int = 1  # Their values add up. Each has four times the resolution of the one before.
-    rate: float = 10.0  # Multiplies the learning rate.
-
-    looks_up: ClassVar[bool] = True
-
-    def setup(self) -> None:
-        self.table = self.param(
-            "table", nn.initializers.constant(-1 / self.levels), (self.table_levels().sizes.sum(), 1)
-        )
-
-    def geometry(self, samples: Samples) -> tuple[Array, Array]:
-        return read_table(self, self.table, samples.points)[..., 0].sum(axis=0), samples.points
-
-    def colour(self, features: Array, views: Array) -> Array:
-        return jnp.zeros_like(features)
-
-    @nn.nowrap
-    def table_levels(self) -> Levels:
-        return Levels.over(self.box, self.resolution / 4 ** (self.levels - 1), self.resolution, self.levels, 21)
-
-    @nn.nowrap
-    def rate_factor(self, name: str, coverage: Array) -> float:
-        return self.rate

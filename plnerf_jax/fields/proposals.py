@@ -64,3 +64,29 @@ class DensityGrid(_Colourless):
     @nn.nowrap
     def rate_factor(self, name: str, coverage: Array) -> float:
         return self.rate
+
+
+class DensityTable(_Colourless):
+    """Density in a table that can be updated sparsely. `@deferred` samples from it."""
+
+    resolution: int = 96
+    levels: int = 1  # Their values add up. Each has four times the resolution of the one before.
+    rate: float = 10.0  # Multiplies the learning rate.
+
+    looks_up: ClassVar[bool] = True
+
+    def setup(self) -> None:
+        self.table = self.param(
+            "table", nn.initializers.constant(-1 / self.levels), (self.table_levels().sizes.sum(), 1)
+        )
+
+    def geometry(self, samples: Samples) -> tuple[Array, Array]:
+        return read_table(self, self.table, samples.points)[..., 0].sum(axis=0), samples.points
+
+    @nn.nowrap
+    def table_levels(self) -> Levels:
+        return Levels.over(self.box, self.resolution / 4 ** (self.levels - 1), self.resolution, self.levels, 21)
+
+    @nn.nowrap
+    def rate_factor(self, name: str, coverage: Array) -> float:
+        return self.rate

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from plnerf_jax.fields.base import Field, Params, Samples
-from plnerf_jax.fields.feature_grid import DensityTable
+from plnerf_jax.fields.proposals import DensityTable
 from plnerf_jax.rendering import queries
 from plnerf_jax.rendering.context import RenderContext, overrides, summed
 from plnerf_jax.rendering.nodes import Nodes, Pass

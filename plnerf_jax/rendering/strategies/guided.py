@@ -4,7 +4,6 @@
 """
 
 import dataclasses
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +55,7 @@ class Guided(WithinBox, Strategy):
         """Each proposal's pass, then `count` samples that are drawn from the last, and their nodes."""
         context = dataclasses.replace(context, rays=jax.lax.stop_gradient(context.rays))
         *proposals, _ = self.networks(context.field, context.renderer).items()
-        counts = [*itertools.repeat(self.num_between, len(proposals) - 1), count]
+        counts = [self.num_between] * (len(proposals) - 1) + [count]
         passes, (s, nodes) = [], first_samples(context)
         for stream, ((name, proposal), following) in enumerate(zip(proposals, counts, strict=True), 1):
             passes.append(proposal_pass(context, proposal, params[name], s, nodes))
