@@ -25,7 +25,7 @@ class Visitor:
     """What the viewer uses of a viser client. It keeps the pictures that it is sent."""
 
     def __init__(self, viewer: Viewer, width: int = 1280, height: int = 800) -> None:
-        self._viewer, self.pictures, self.present = viewer, [], True
+        self._viewer, self.pictures, self.present, self.client_id = viewer, [], True, 0
         self.camera = SimpleNamespace(image_width=width, image_height=height, aspect=width / height)
         self.scene = SimpleNamespace(set_background_image=self._receive)
         self.atomic, self.flush = contextlib.nullcontext, lambda: None

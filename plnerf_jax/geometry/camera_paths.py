@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
-from scipy.spatial.transform import Rotation, RotationSpline
+from scipy.spatial.transform import Rotation
 
 from plnerf_jax.geometry.boxes import Vector
 from plnerf_jax.geometry.cameras import Camera, Lens, look_at, unit
@@ -165,19 +165,27 @@ def vertical_angle(camera: Camera) -> float:
     return float(2 * np.arctan(camera.height / 2 / camera.fy))
 
 
-def through(keyframes: Sequence[Camera], frames: int) -> list[Camera]:
+def through(keyframes: Sequence[Camera], frames: int, up: Vector | np.ndarray = (0, 0, 1)) -> list[Camera]:
     """A smooth path that spends as long between each two keyframes, at the first one's size.
 
-    If they all look at one point, the path goes round that point and keeps it in view.
+    It is level between level keyframes, and holds still between equal ones. If they all look at one point, it goes
+    round that point and keeps it in view.
     """
     require(len(keyframes) > 1, "A path needs two keyframes or more. Add another.")
-    times, wanted = np.arange(len(keyframes)), np.linspace(0, len(keyframes) - 1, frames)
-    poses, size = np.array([camera.camera_to_world for camera in keyframes]), (keyframes[0].width, keyframes[0].height)
-    turns = RotationSpline(times, Rotation.from_matrix(poses[:, :, :3]))(wanted).as_matrix()
+
+    def between(values: np.ndarray) -> np.ndarray:
+        """By a monotone cubic, which does not overshoot."""
+        return PchipInterpolator(np.arange(len(values)), values)(np.linspace(0, len(values) - 1, frames))
+
+    ground = look_at(np.array(up, float), np.zeros(3), keyframes[0].forward)[:, :3]  # Its z is up.
+    poses = ground.T @ np.array([camera.camera_to_world for camera in keyframes])
+    # Heading, the horizon's slope, and pitch. In this order they are defined for a camera that looks straight down.
+    euler = np.unwrap(Rotation.from_matrix(poses[:, :, :3]).as_euler("ZYX"), axis=0)
+    turns = ground @ Rotation.from_euler("ZYX", between(euler)).as_matrix()
     if (subject := focus(keyframes)) is not None and share_facing(keyframes, subject, 25) == 1:
-        offsets = np.einsum("nij,ni->nj", poses[:, :, :3], poses[:, :, 3] - subject)  # Each along its camera's axes.
-        centres = subject + np.einsum("nij,nj->ni", turns, CubicSpline(times, offsets, bc_type="natural")(wanted))
+        offsets = np.array([(camera.centre - subject) @ camera.camera_to_world[:, :3] for camera in keyframes])
+        centres = subject + np.einsum("nij,nj->ni", turns, between(offsets))
     else:
-        centres = CubicSpline(times, poses[:, :, 3], bc_type="natural")(wanted)
-    angles = np.interp(wanted, times, [vertical_angle(camera) for camera in keyframes])
+        centres = between(poses[:, :, 3]) @ ground.T
+    size, angles = (keyframes[0].width, keyframes[0].height), between(np.array(list(map(vertical_angle, keyframes))))
     return [with_angle(np.column_stack([t, c]), *size, a) for t, c, a in zip(turns, centres, angles, strict=True)]

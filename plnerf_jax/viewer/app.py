@@ -62,9 +62,11 @@ class Viewer:
         for key in list(state.requests):
             with self.forgiving():
                 state.requests.pop(key)()
+        with self.forgiving():
+            self._ray.refresh()
         self._renderers = {key: self._renderers.get(key) or ProgressiveRenderer() for key in clients}
         with self.forgiving():
-            playing = self._path.play()
+            playing = self._path.play(clients)
             self._photos.hide_near(clients.values())
         for key, renderer in self._renderers.items():
             with self.forgiving():
@@ -144,19 +146,19 @@ class Viewer:
         self.show(self._trained)
         self.state.say("; ".join(self.state.run.rebound))
         self._photos.refresh()
-        self._ray.refresh()
 
     def _send_picture(self, state: ViewerState, client: viser.ClientHandle, renderer: ProgressiveRenderer) -> None:
         try:
-            picture = renderer.advance(state.run, state.camera_of(client, self._picture.side))
+            picture = renderer.advance(state.run, camera := state.camera_of(client, self._picture.side))
         except Exception:
             renderer.busy = False
             raise
-        if picture:
+        if picture and renderer.last:
             client.scene.set_background_image(
                 self._picture.pixels(picture, renderer.last), "jpeg", jpeg_quality=70 if renderer.busy else 92
             )
             client.flush()
+            state.pictured[client.client_id] = renderer.last[1].resized(camera.width, camera.height)
 
 
 def view(run: Run, host: str = servers.HOST, port: int = servers.PORT) -> Viewer:

@@ -4,6 +4,7 @@ import itertools
 import re
 import shlex
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,22 +24,26 @@ class PathPanel:
         self._state, gui = state, state.server.gui
         self._keyframes: list[Camera] = []
         self._drawn: list[Any] = []
-        self._playing: tuple[Any, list[Camera], float] | None = None
         gui.add_button("Add a keyframe here").on_click(state.at_once(self._add))
         gui.add_button("Remove the last").on_click(state.at_once(self._remove))
         self._seconds = gui.add_number("Seconds", 4.0, min=0.1, max=_MOST_SECONDS, step=0.1)
-        gui.add_button("Preview").on_click(state.later(self._preview))
+        gui.add_button("Preview").on_click(state.at_once(self._preview))
+        self._stop = gui.add_button("Stop", disabled=True)
+        self._stop.on_click(state.at_once(lambda _: setattr(state, "preview", None)))
         self._name = gui.add_text("Name", "path")
         gui.add_button("Save").on_click(state.later(self._save))
 
-    def play(self) -> bool:
+    def play(self, clients: dict[int, Any]) -> bool:
         """Moves the previewing browser to where it should be by now. Returns whether there is one."""
-        if self._playing:
-            client, cameras, started = self._playing
-            index = min(int((time.monotonic() - started) * _FPS), len(cameras) - 1)
-            self._playing = self._playing if index < len(cameras) - 1 else None
-            self._state.move(client, cameras[index])
-        return self._playing is not None
+        state = self._state
+        if preview := state.preview:
+            number, cameras = preview
+            if number in clients and (camera := next(cameras, None)):
+                state.move(clients[number], camera)
+            elif preview is state.preview:
+                state.preview = None
+        self._stop.disabled = state.preview is None
+        return state.preview is not None
 
     def _add(self, event: Any) -> None:
         require(len(self._keyframes) < _MOST_KEYFRAMES, f"A path has at most {_MOST_KEYFRAMES} keyframes. Remove one.")
@@ -51,12 +56,12 @@ class PathPanel:
         self._draw()
 
     def _cameras(self) -> list[Camera]:
-        return camera_paths.through(
-            list(self._keyframes), round(_FPS * within(self._seconds.value, 0.1, _MOST_SECONDS))
-        )
+        frames = round(_FPS * within(self._seconds.value, 0.1, _MOST_SECONDS))
+        return camera_paths.through(list(self._keyframes), frames, self._state.run.up)
 
     def _preview(self, event: Any) -> None:
-        self._playing = event.client, self._cameras(), time.monotonic()
+        self._state.preview, self._stop.disabled = (event.client.client_id, _in_time(self._cameras())), False
+        self._state.wake.set()
 
     def _save(self, _: Any) -> None:
         name, folder = str(self._name.value), self._state.run.folder
@@ -82,9 +87,17 @@ class PathPanel:
                 scene.add_camera_frustum(f"/keyframe{i}", **state.placed(camera), scale=0.1, color=_COLOUR, **style)
             )
         if len(self._keyframes) > 1:
-            cameras = camera_paths.through(self._keyframes, 16 * len(self._keyframes))
+            cameras = camera_paths.through(self._keyframes, 16 * len(self._keyframes), state.run.up)
             points = state.run.model.space.normalise(np.array([camera.centre for camera in cameras]))
             self._drawn.append(
                 scene.add_line_segments("/path", np.stack([points[:-1], points[1:]], 1), _COLOUR, **style)
             )
         state.say(f"{len(self._keyframes)} keyframes.")
+
+
+def _in_time(cameras: list[Camera]) -> Iterator[Camera]:
+    """Gives the camera that is due each time it is asked. Its clock starts when it is first asked."""
+    started = time.monotonic()
+    while (index := int((time.monotonic() - started) * _FPS)) < len(cameras) - 1:
+        yield cameras[index]
+    yield cameras[-1]

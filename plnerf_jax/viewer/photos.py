@@ -22,7 +22,7 @@ class PhotosPanel:
         self._state, gui, cameras = state, state.server.gui, state.run.cameras
         drawn = gui.add_checkbox("Draw the cameras", True)
         self._number: Any = gui.add_number("Photo", 0, min=0, max=len(cameras) - 1, step=1)
-        gui.add_button("Go to it").on_click(state.later(lambda event: self._visit(self._number.value, event)))
+        gui.add_button("Go to it").on_click(state.later(self._visit))
         self._compared = gui.add_image(np.zeros((1, 1, 3), np.uint8), label="Photo and render", visible=False)
         self._visited: int | None = None
         self._frustums: list[Any] = []
@@ -37,7 +37,7 @@ class PhotosPanel:
                 "variant": "filled",  # So that a click anywhere on it counts.
             }
             frustum = state.server.scene.add_camera_frustum(f"/cameras/{i}", **state.placed(cameras[i]), **style)
-            frustum.on_click(state.later(functools.partial(self._visit, i)))
+            frustum.on_click(state.at_once(functools.partial(self._click, i)))
             self._frustums.append(frustum)
 
     def hide_near(self, clients: Iterable[Any]) -> None:
@@ -48,9 +48,15 @@ class PhotosPanel:
             if frustum.visible != visible:
                 frustum.visible = visible
 
-    def _visit(self, number: int, event: Any) -> None:
-        run, index = self._state.run, int(within(number, 0, len(self._state.run.cameras) - 1))
+    def _click(self, index: int, event: Any) -> None:
+        if not self._state.inspecting:  # The same click then asks for the ray through the camera's icon.
+            self._number.value = index
+            self._state.later(self._visit)(event)
+
+    def _visit(self, event: Any) -> None:
+        run, index = self._state.run, int(within(self._number.value, 0, len(self._state.run.cameras) - 1))
         self._number.value = self._visited = index
+        self._state.preview = None
         self._state.move(event.client, camera_paths.upright([run.refined(run.cameras[index])], run.up)[0])
         self._state.say(self._compare(index))
 

@@ -6,6 +6,7 @@ import ipaddress
 import logging
 import os
 import socket
+import warnings
 from typing import Any
 from unittest import mock
 
@@ -40,6 +41,8 @@ def start(host: str, port: int) -> tuple[viser.ViserServer, Access]:
     if not access.loopback:
         _log.warning("Traffic to %s is not encrypted, so its network can read the token. ssh -L encrypts it.", host)
     server = _guarded(str(listening), port, access)
+    # A tab may close at any moment, such as while its picture is rendered, and what is then sent to it is not missed.
+    warnings.filterwarnings("ignore", r"Queued a \w+ on a closed connection")
     server.gui.configure_theme(show_logo=False, show_share_button=False)
     server.gui.main_panel.dock_right()
     server.gui.main_panel.set_width(400)

@@ -1,7 +1,7 @@
 """What the viewer's panels share: the server, the run on show, and the requests that wait for the worker."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,9 @@ class ViewerState:
         self.server, self.run = server, run
         self.wake = threading.Event()
         self.requests: dict[object, Callable[[], None]] = {}
+        self.pictured: dict[int, Camera] = {}  # The camera of the picture that each browser shows.
+        self.inspecting = False  # Whether a click in the scene asks for a ray.
+        self.preview: tuple[int, Iterator[Camera]] | None = None  # A browser's number, and where it is to go.
         # A text box, since markdown would interpret whatever a file's name holds.
         self.status: Any = server.gui.add_text("Status", "", multiline=True, disabled=True)
         self._activity: Any = server.gui.add_text("Renderer", _READY, disabled=True)

@@ -174,6 +174,10 @@ def test_a_camera_is_clicked_on_its_face_and_a_ray_that_misses_says_so(visit, un
     page.get_by_role("button", name="Remove the ray").click()
     assert not magenta()
     page.screenshot(path=SCREENSHOTS / "cameras.png")
+    before = canvas(page)
+    page.mouse.click(550 + 30, 475)  # On the camera's face, which now takes no click.
+    expect(status).to_have_value(re.compile("That ray's opacity"))
+    assert np.abs(settled(page, unlike=255) - before).mean() < 1
     inspecting.uncheck()
     page.mouse.click(550 + 30, 475)
     expect(status).to_have_value(re.compile(r"\d dB"))
@@ -196,6 +200,10 @@ def test_flying_inspecting_and_saving_a_path(given, visit, tmp_path):
         drag(page, 40)
         first = settled(page, unlike=first)
     page.screenshot(path=SCREENSHOTS / f"{name}_flight.png")
+    row(page, "Seconds").locator("input").fill("120")
+    page.get_by_role("button", name="Preview").click()
+    page.get_by_role("button", name="Stop").click()
+    expect(page.get_by_role("button", name="Stop")).to_be_disabled(timeout=30_000)
     row(page, "Seconds").locator("input").fill("1")
     page.get_by_role("button", name="Preview").click()
     page.get_by_role("button", name="Save").click()

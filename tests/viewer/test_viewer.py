@@ -18,6 +18,7 @@ from plnerf_jax.rendering import images
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.viewer import Viewer, Watcher, server
 from tests.helpers import tiny_config
+from tests.viewer.tab import settle
 
 
 @pytest.fixture
@@ -31,11 +32,6 @@ def visitor(viewer, trained, tmp_path):
     viewer.show(dataclasses.replace(trained, folder=tmp_path))
     (one := Visitor(viewer, 72, 72)).go_to(trained.cameras[2])
     return one
-
-
-def settle(viewer):
-    while viewer.work():
-        pass
 
 
 def test_the_picture_is_rough_then_sharp_and_moving_or_resizing_compiles_nothing(viewer, visitor, trained):
