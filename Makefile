@@ -5,10 +5,11 @@ CUDA13_JAX ?= 0.11.2
 CUDA13_VENV ?= .venv-cuda13-$(CUDA13_JAX)
 JAX_MINORS ?= $(shell $(NEWEST_PYTHON) .ci/jax_minors.py)
 JAXES_VENV ?= .venv-jaxes
+BROWSER_TESTS ?= tests/browser/test_*.py
 BIN = .venv/bin
 PYTEST = -m pytest -n 2 --dist worksteal
 
-.PHONY: chromium docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-jaxes test-oldest test-newest
+.PHONY: chromium firefox docs demo test test-slow test-all test-cuda test-cuda13 test-slurm test-browser lint test-versions test-jaxes test-oldest test-newest
 
 demo: .venv/.demo
 	$(BIN)/python -m plnerf_jax.train --gin_configs=instant.gin --steps=2000 --out_dir=runs/demo
@@ -38,14 +39,18 @@ test-cuda13: $(CUDA13_VENV)/.ready
 test-slurm: .venv/.test
 	$(BIN)/python -m pytest -v -s tests/slurm/test_cluster.py
 
-# The slow tests of the exported page need it, and skip without it. This installs Debian's, unless there is one.
+# Each installs Debian's browser, unless there is one. Tests that need a browser skip without it.
+APT = { as=$$(test "$$(id -u)" = 0 || echo sudo); $$as apt-get update -qq && $$as apt-get install -qq --yes --no-install-recommends $(1); }
 chromium:
-	@command -v chromium || command -v chromium-browser || command -v google-chrome || { as=$$(test "$$(id -u)" = 0 || echo sudo); \
-		$$as apt-get update -qq && $$as apt-get install -qq --yes --no-install-recommends chromium; }
+	@command -v chromium || command -v chromium-browser || command -v google-chrome || $(call APT,chromium)
 
-# Drives the viewer in the Chromium on your PATH, and leaves screenshots in runs/screenshots.
+# Firefox has WebGL only on a display, here a virtual one with Mesa's software rendering.
+firefox:
+	@{ command -v firefox-esr && command -v Xvfb; } || $(call APT,firefox-esr xvfb libegl1 libgl1 libgl1-mesa-dri)
+
+# Drives the viewer and the exported page in the browsers on your PATH, and leaves screenshots in runs/screenshots.
 test-browser: .venv/.test
-	$(BIN)/python -m pytest -v -s tests/browser/test_viewer.py
+	$(BIN)/python -m pytest -v $(BROWSER_TESTS)
 
 # Rewrites the reference from the source, and builds the manual into build/site.
 docs: .venv/.test

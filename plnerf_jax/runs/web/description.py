@@ -11,6 +11,7 @@ from plnerf_jax.fields.base import Params, exp
 from plnerf_jax.fields.feature_grid import FeatureGrid
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.rendering.strategies import deferred, guided
+from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.web import tables
 from plnerf_jax.runs.web.tables import Quantised
 from plnerf_jax.system.errors import require
@@ -23,7 +24,8 @@ _MOST_LAYERS = 6  # A deeper network sees its input again.
 
 class Description(NamedTuple):
     scene: dict[str, Any]  # For the page's script.
-    tables: dict[str, list[Quantised]]
+    blocks: dict[str, list[str]]  # Each table's, as text.
+    run: Run  # It renders what the page should, and a device is checked against it.
 
 
 def check_exportable(model: Model, training_again: str) -> None:
@@ -55,9 +57,11 @@ def check_exportable(model: Model, training_again: str) -> None:
         )
 
 
-def described(model: Model, params: Params, depth_range: tuple[float, float]) -> Description:
+def described(run: Run, depth_range: tuple[float, float]) -> Description:
     """`depth_range` has the distances, in the input's units, that the ends of the colour map stand for."""
     import matplotlib
+
+    model, params = run.model, run.params
 
     def table(name: str) -> tuple[np.ndarray, Any]:
         return params[name]["table"], model.modules[name].table_levels()
@@ -75,13 +79,13 @@ def described(model: Model, params: Params, depth_range: tuple[float, float]) ->
     shader += [_levels("LEVELS", features), _levels("PROPOSAL_LEVELS", densities)]
     scene = {
         "shader": "\n".join([*shader, source["volume"], "/* NETWORK */", source["deferred"]]),
-        "constants": {name: constants[name] for name in ("ISOLATED", "FORWARD", "MIDDLE", "MOST_SAMPLES")},
+        "constants": {name: constants[name] for name in ("ISOLATED", "MIDDLE", "MOST_SAMPLES")},
         "scale": model.space.scale,
         "network": _layers(model.field, params["fine"]),
-        "rule": model.renderer.quadrature.__name__,
-        "samples": _samples(model),
+        "settings": {"rule": model.renderer.quadrature.__name__, "samples": _samples(model)},
     }
-    return Description(scene, {"features": features, "densities": densities})
+    blocks = {"features": list(tables.blocks(features)), "densities": list(tables.blocks(densities))}
+    return Description(scene, blocks, run)
 
 
 def read(name: str) -> str:

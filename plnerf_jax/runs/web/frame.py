@@ -20,6 +20,12 @@ from plnerf_jax.geometry.space import Space
 _CELL = 1e-5
 
 
+def local_pose(space: Space, camera: Camera) -> np.ndarray:
+    """The camera's matrix in the normal frame."""
+    axes = np.array(space.axes) @ camera.camera_to_world[:, :3]
+    return np.column_stack([axes, space.normalise(camera.centre)])
+
+
 def for_page(space: Space, cameras: Callable[[], Sequence[Camera]]) -> dict[str, Any]:
     """The centre and the axes as twelve numbers, or else those encrypted for each of `cameras()`."""
     numbers = np.array([space.centre, *space.axes], "<f8").ravel()

@@ -21,7 +21,9 @@ from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.capture import parameters
 from tests import chromium
+from tests.helpers import ROOT
 from tests.runs.web.test_page import assert_alike, browser, made_up, opened  # noqa: F401
+from tests.runs.web.test_start import still_of
 
 PLACES = {  # A turn and a shift, as from a level frame to the geocentric one, or to a map's.
     "here": (Rotation.from_rotvec([0.7, -0.5, 1]).as_matrix(), np.array([4_123_456.789, -1_234_567.891, 4_694_321.5])),
@@ -54,6 +56,7 @@ def numbers_in(run):
     scene = json.loads(re.search(r'<script id="scene"[^>]*>(.*?)</script>', runs.web_page(run).text)[1])
     assert "numbers" not in scene.pop("frame", {})
     (scene["exposure"] or {}).pop("turn", None)  # On a regular ring, its candidates tie.
+    del scene["check"]["gain"]  # So do the photos that are nearest to the first view.
     scene["shader"] = [float(found) for found in re.findall(r"-?\d+\.\d+(?:e[+-]?\d+)?", scene["shader"])]
     return np.array([leaf for leaf in jax.tree.leaves(scene) if isinstance(leaf, float)])
 
@@ -64,6 +67,14 @@ def test_a_page_is_the_same_wherever_its_scene_lies(kind):
     here, there = (numbers_in(placed(kind, place)) for place in ("here", "there"))
     assert len(here) > 4000
     np.testing.assert_allclose(here, there, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_page_holds_no_path_and_its_still_picture_no_metadata(tmp_path):
+    run = survey(tmp_path / "my_street", "here")[0]
+    page = runs.web_page(dataclasses.replace(run, folder=tmp_path / "my_run"))
+    assert not [name for name in ("my_street", "my_run", tmp_path.name, "0.png", str(ROOT)) if name in page.text]
+    assert [name for name, _ in still_of(page).applist] == ["APP0"]  # JFIF's own header. Comments would be listed too.
 
 
 def survey(folder, place):

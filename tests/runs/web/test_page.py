@@ -2,14 +2,12 @@
 
 import dataclasses
 import functools
-import io
 import zlib
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
-from PIL import Image
 
 from plnerf_jax import config, export, runs
 from plnerf_jax.evaluation.metrics import psnr
@@ -113,52 +111,6 @@ def test_each_rule_and_sampler_is_mirrored(kind, rule, sampler, opened):
     page = opened(run)
     assert_alike(chromium.rendered(page, run.cameras[2], rule=rule, samples=4), wanted)
     assert psnr(chromium.rendered(page, run.cameras[2], samples=4), wanted) < 48  # So the rules can be told apart.
-
-
-@pytest.mark.slow
-def test_the_controls_move_the_picture_which_then_rests_and_a_title_stays_text(opened):
-    title = '</title></script><img src=x onerror="throw 1"> $scene'
-    page = opened(made_up("bounded"), title)
-
-    def picture():
-        page.evaluate("() => new Promise((resume) => requestAnimationFrame(() => requestAnimationFrame(resume)))")
-        page.wait_for_selector("body[data-state=resting]")
-        return np.asarray(Image.open(io.BytesIO(page.locator("canvas").screenshot())), float)
-
-    def dragged(button):
-        page.mouse.move(200, 60)
-        page.mouse.down(button=button)
-        page.mouse.move(240, 70)
-        page.mouse.up(button=button)
-
-    def pinched():
-        session = page.context.new_cdp_session(page)
-        for kind, gap in (("touchStart", 20), ("touchMove", 60), ("touchEnd", 0)):
-            points = [{"x": 200 + side * gap, "y": 60} for side in (-1, 1) if gap]
-            session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
-
-    first = picture()
-    assert page.title() == title == page.locator("#bar h1").text_content() and first.std() > 10
-    moves = [lambda: dragged("left"), lambda: dragged("right"), lambda: page.mouse.wheel(0, 300), pinched]
-    moves += [lambda: page.select_option("#shown", "depth"), lambda: page.locator("#samples").fill("2")]
-    moves += [lambda: (page.click("#play"), page.wait_for_timeout(2000), page.click("#play"))]
-    before = first
-    for move in moves:
-        move()
-        assert np.abs(before - (before := picture())).mean() > 0.5
-    page.select_option("#shown", "colour")
-    page.locator("#samples").fill("6")
-    page.click("#reset")
-    np.testing.assert_array_equal(picture(), first)
-
-
-@pytest.mark.slow
-def test_a_browser_without_webgl2_is_told_so(browser):
-    page = browser.new_page()
-    page.add_init_script("HTMLCanvasElement.prototype.getContext = () => null")
-    page.set_content(runs.web_page(made_up("bounded"))._repr_html_())
-    page.frame_locator("iframe").get_by_text("it has no WebGL2").wait_for()
-    page.close()
 
 
 def test_what_the_shader_lacks_is_refused_with_the_remedy(trained):

@@ -28,7 +28,6 @@ async function loadTable(gl, name, channels, unit, onBlock) {
       for (let i = 0; i < rows; i++) texels[i * channels + c] = planes[c * rows + i];
     }
     gl.texSubImage3D(gl.TEXTURE_2D_ARRAY, 0, 0, 0, layer, LAYER_WIDTH, LAYER_HEIGHT, 1, given, gl.UNSIGNED_BYTE, texels);
-    block.remove();
     onBlock();
   }
 }
