@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_host_flags()
     flags = parser.parse(argv)
     devices.join_hosts(flags.coordinator, flags.num_processes, flags.process_id)
-    run = runs.Run.open(flags.run).with_bindings(flags.gin_bindings, flags.skip)
+    run = runs.Run.open(flags.run).with_bindings(flags.gin_bindings, flags.skip, flags.baked)
     chosen = {name: value for name in ("ssim", "lpips", "lpips_weights") if (value := getattr(flags, name))}
     if flags.lpips_weights and not (flags.lpips or run.config.evaluation.lpips):
         logging.getLogger("plnerf_jax").warning("--lpips_weights has no effect without --lpips.")

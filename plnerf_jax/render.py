@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_rendering_flags()
     parser.add_up_flag()
     flags = parser.parse(argv)
-    opened = [runs.Run.open(folder).with_bindings(flags.gin_bindings, flags.skip) for folder in flags.run]
+    opened = [runs.Run.open(folder).with_bindings(flags.gin_bindings, flags.skip, flags.baked) for folder in flags.run]
     opened[0] = opened[0].with_up(flags.up)
     cameras = runs.camera_path(opened[0], flags.path, 120 if flags.frames is None else flags.frames, flags.width)
     if flags.frames not in (None, len(cameras)):

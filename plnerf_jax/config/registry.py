@@ -86,7 +86,7 @@ def is_section(thing: Any) -> bool:
 
 def settings_of(section: type) -> dict[str, Any]:
     """The name and type of each setting of a dataclass."""
-    hidden = SET_FROM_OUTSIDE if issubclass(section, fields.Field) else {"bindings_scope"}
+    hidden = SET_FROM_OUTSIDE if issubclass(section, fields.Field) else {"bindings_scope", "trained_with"}
     return {field.name: field.type for field in dataclasses.fields(section) if field.init and field.name not in hidden}
 
 

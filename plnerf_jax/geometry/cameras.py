@@ -180,10 +180,10 @@ class CameraTable:
             x, y = lens.undistort(x, y)
             angle = jnp.hypot(x, y)
             z = jnp.where(lens.fisheye > 0, jnp.cos(angle) / jnp.sinc(angle / jnp.pi), z)
-        local = jnp.stack([x, -y, -z], axis=-1)
         # Not a matrix product, which GPUs and TPUs would round to fewer bits.
-        world = (jnp.asarray(self.poses)[view, :, :3] * local[..., None, :]).sum(axis=-1)
-        return world / jnp.linalg.norm(world, axis=-1, keepdims=True)
+        axes = jnp.asarray(self.poses)[view]
+        world = axes[..., 0] * x[..., None] - axes[..., 1] * y[..., None] - axes[..., 2] * z[..., None]
+        return world / length(world)[..., None]
 
 
 _directions = jax.jit(CameraTable.directions)
@@ -205,6 +205,11 @@ def look_at(centre: np.ndarray, target: np.ndarray, up: np.ndarray) -> Float[np.
         right = np.cross(np.eye(3)[np.argmin(np.abs(back))], back)
     right = unit(right)
     return np.stack([right, np.cross(back, right), back, centre], axis=1)
+
+
+def length(vectors: Float[Array, "... 3"]) -> Float[Array, "..."]:
+    """Written out, since a CPU is slow to reduce so short an axis."""
+    return jnp.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2 + vectors[..., 2] ** 2)
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:

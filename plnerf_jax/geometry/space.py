@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from plnerf_jax.geometry.boxes import Box, Vector, as_box, as_tuples
-from plnerf_jax.geometry.cameras import Camera, CameraTable
+from plnerf_jax.geometry.cameras import Camera, CameraTable, length
 from plnerf_jax.geometry.rays import Rays, clip_to_box
 
 Kind = Literal["bounded", "forward", "unbounded"]
@@ -109,10 +109,10 @@ class Space:
 
         def radii(here: Array, *neighbours: Array) -> Array:
             # A disc of radius 2 / sqrt(12) times a square pixel's side has that pixel's variance (Mip-NeRF).
-            return sum((jnp.linalg.norm(other - here, axis=-1) for other in neighbours), zero) / np.sqrt(12)
+            return sum((length(other - here) for other in neighbours), zero) / np.sqrt(12)
 
         if self.kind != "forward":
-            near, far = (self._parameter(zero + distance * self.scale) for distance in (self.near, self.far))
+            near, far = (self.unstretch(zero + distance * self.scale) for distance in (self.near, self.far))
             if self.roaming:
                 distance = jnp.linalg.norm(origins - self._inner_box()[0], axis=-1)
                 shift = distance - jnp.clip(distance, *self.roaming_from)
@@ -129,9 +129,9 @@ class Space:
             return self.to_field(origins + to_plane(directions, depth)[..., None] * directions)
 
         start, end = on_plane(views, self.near), on_plane(views, self.far)
-        length = jnp.linalg.norm(end - start, axis=-1)
+        far = length(end - start)
         radius = radii(end, on_plane(beside, self.far), on_plane(below, self.far))
-        return Rays(start, (end - start) / length[..., None], views, radius, zero, length, to_plane(views, self.near))
+        return Rays(start, (end - start) / far[..., None], views, radius, zero, far, to_plane(views, self.near))
 
     def to_field(self, points: Float[Array, "... 3"]) -> Float[Array, "... 3"]:
         """From the normal frame to the field's."""
@@ -168,6 +168,35 @@ class Space:
         beyond = self.knee / jnp.sqrt(jnp.clip(3 - 2 * s / self.knee, 1e-7, 1.0))
         return jnp.where(s < self.knee, s, beyond)
 
+    def unstretch(self, t: Array) -> Array:
+        """The inverse of `stretch`."""
+        if self.kind != "unbounded":
+            return t
+        beyond = 0.5 * self.knee * (3 - (self.knee / jnp.maximum(t, self.knee)) ** 2)
+        return jnp.where(t < self.knee, t, beyond)
+
+    def course(
+        self, origins: Sequence[Array], directions: Sequence[Array], t: Float[Array, "..."]
+    ) -> tuple[list[Array], list[Array], Array]:
+        """A ray's point in the field's frame at the length `t` along it, its derivative, and its speed there.
+
+        Vectors have an array for each axis.
+        Towards the box, contracted space lets a ray gather speed. There the speed is that of a ray across it, the most.
+        """
+        straight = [origin + t * direction for origin, direction in zip(origins, directions, strict=True)]
+        if self.kind != "unbounded":
+            return straight, list(directions), jnp.ones_like(t)
+        middle, half = self._inner_box()
+        away = [x - float(m) for x, m in zip(straight, middle, strict=True)]
+        norm, rise = jnp.ones_like(t), jnp.zeros_like(t)
+        for x, direction, side in zip(away, directions, half.tolist(), strict=True):
+            rise = jnp.where(jnp.abs(x) / side > norm, jnp.sign(x) * direction / side, rise)
+            norm = jnp.maximum(jnp.abs(x) / side, norm)
+        scale, slope = (2 - 1 / norm) / norm, 2 * (1 - norm) / norm**3 * rise
+        velocity = [scale * direction + slope * x for x, direction in zip(away, directions, strict=True)]
+        speed = jnp.maximum(jnp.sqrt(sum(v * v for v in velocity)), jnp.where(rise < 0, scale, 0.0))
+        return [float(m) + scale * x for m, x in zip(middle, away, strict=True)], velocity, speed
+
     def points(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n 3"]:
         """The points of the field's frame at `s`."""
         along = self.stretch(s)[..., None]
@@ -193,7 +222,7 @@ class Space:
     def parameters(self, rays: Rays, distances: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """The inverse of `distances`."""
         if self.kind != "forward":
-            return self._parameter(distances * self.scale)
+            return self.unstretch(distances * self.scale)
         depth = self.near * self.scale - (distances * self.scale - rays.lead[..., None]) * rays.views[..., 2:]
         return (1 - rays.origins[..., 2:] - 2 / jnp.maximum(depth, 1e-3)) / rays.directions[..., 2:]
 
@@ -208,12 +237,6 @@ class Space:
         middle, half = self._inner_box()
         x, y, z = (jnp.abs(points[..., i] - middle[i]) / half[i] for i in range(3))
         return jnp.maximum(jnp.maximum(x, y), jnp.maximum(z, 1.0))
-
-    def _parameter(self, length: Array) -> Array:
-        if self.kind != "unbounded":
-            return length
-        beyond = 0.5 * self.knee * (3 - (self.knee / jnp.maximum(length, self.knee)) ** 2)
-        return jnp.where(length < self.knee, length, beyond)
 
     def _inner_box(self) -> tuple[np.ndarray, np.ndarray]:
         corners = np.array(list(itertools.product(*zip(*self.box, strict=True))))

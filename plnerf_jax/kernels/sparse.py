@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Int
 
 from plnerf_jax.kernels import compaction
-from plnerf_jax.system.tuning import platform
+from plnerf_jax.system.tuning import behind_barrier, platform
 
 Tree = Any
 Function = Callable[[Tree, Tree], Tree]
@@ -44,6 +44,21 @@ def sparse_map(
     else:
         outputs = _map(function, fixed, params, flat, selected, known)
     return jax.tree.map(lambda x: x.reshape(*mask.shape, *x.shape[1:]), outputs)
+
+
+def until_finished(step: Function, running: Callable[[Tree, Tree], Array], fixed: Tree, state: Tree) -> Tree:
+    """Repeats `state = step(fixed, state)` until no ray is `running`. It must leave the finished ones as they are.
+
+    Every leaf has the rays on its last axis. Once few of them are left, those are gathered and go on alone.
+    """
+    count = jax.tree.leaves(state)[0].shape[-1]
+    few = count // 4 if count >= platform().least_to_gather else 0
+    state = jax.lax.while_loop(lambda now: running(fixed, now).sum() > few, functools.partial(step, fixed), state)
+    if not few:
+        return state
+    index = behind_barrier(chunked_indices(running(fixed, state), few, few)[0])
+    some = until_finished(step, running, *jax.tree.map(lambda x: x.at[..., index].get(mode="clip"), (fixed, state)))
+    return jax.tree.map(lambda whole, part: whole.at[..., index].set(part, mode="drop"), state, some)
 
 
 def chunked_indices(mask: Bool[Array, "rows"], chunk: int, most: int = 0) -> Int[Array, "chunks chunk"]:

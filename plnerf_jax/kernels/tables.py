@@ -30,6 +30,11 @@ def rows(table: Array, index: Int[Array, "..."]) -> Array:
     return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def stored_rows(table: Array, index: Int[Array, "..."]) -> Array:
+    """`rows`, kept apart from what computes the index and what uses the result, so that a CPU vectorises both."""
+    return behind_barrier(rows(table, behind_barrier(index)))
+
+
 @jax.custom_vjp
 def blend(table: Float[Array, "rows *channels"], index: Int[Array, "k ..."], shares: Float[Array, "k ..."]) -> Array:
     """The sum over k of `table[index[k]] * shares[k]`. It reads with k gathers, and its gradient is one scatter."""

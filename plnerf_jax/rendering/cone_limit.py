@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from plnerf_jax.geometry.cameras import Camera, CameraTable
+from plnerf_jax.geometry.cameras import Camera, CameraTable, length
 from plnerf_jax.geometry.rays import Rays
 from plnerf_jax.geometry.space import Space
 
@@ -39,7 +39,7 @@ class ConeLimit(NamedTuple):
 
     def applied(self, rays: Rays, space: Space) -> Rays:
         """The rays, with their cones narrowed to the limit."""
-        away = jnp.linalg.norm(jax.lax.stop_gradient(rays.origins) - np.mean(space.field_box, axis=0), axis=-1)
+        away = length(jax.lax.stop_gradient(rays.origins) - np.mean(space.field_box, axis=0))
         return rays._replace(radii=jnp.minimum(rays.radii, self.radius / jnp.maximum(away / self.distance, 1)))
 
 

@@ -123,6 +123,13 @@ class RenderContext:
         """The nodes that the rule is applied to: these samples and the ray's two ends."""
         return Nodes.around(s, self.rays.near, self.rays.far, clear_ends=True, opaque_far=self.opaque_far)
 
+    def cones(self, s: Float[Array, "rays n"]) -> Samples:
+        """The points at `s`, each as a round Gaussian that is as wide as the pixel's cone there."""
+        points = self.space.points(self.rays, s)
+        # A disc's variance is a quarter of its squared radius. Along the ray, the rule does the averaging.
+        variances = jax.lax.stop_gradient(self.space.footprints(self.rays, s)[..., None] ** 2 / 4)
+        return Samples(points, jnp.broadcast_to(variances, points.shape))
+
     def noise(self, stream: int, count: int) -> Float[Array, "rays count"]:
         """The noise that training adds to raw density (`Renderer.noise`)."""
         if self.keys is None or not self.renderer.noise:

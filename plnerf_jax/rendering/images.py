@@ -81,7 +81,7 @@ class ImageRenderer:
         send = functools.partial(self._send, table, stacked.ravel(), (width, width * height, photo))
         out = _Gathered(stacked.size, {})
         if not platform().fixed_work:
-            size = max(self.model.block_size, 4096) * jax.device_count()
+            size = max(16 * self.model.block_size, 4096) * jax.device_count()  # So that few blocks are part empty.
             for start in range(0, out.pixels, size):
                 out.fill(block := start + np.arange(size), send(None, block)[0])
         else:

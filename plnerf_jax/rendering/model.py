@@ -134,7 +134,7 @@ class Model:
         if not (device := platform()).blocks_in_cache:
             enough = blocks.filling(count, self.field.is_table())
             return min(enough, self.footprint.rays(device.memory)) if self.strategy.trains else enough
-        return blocks.in_cache(count / self.renderer.skipping.block_factor, cheap)
+        return max(blocks.in_cache(count / self.renderer.skipping.block_factor, cheap), self.strategy.least_block)
 
     @property
     def training_block_size(self) -> int:
@@ -240,7 +240,7 @@ class Model:
 
     def distance(self, final: Pass, rays: Rays) -> Float[Array, "..."]:
         """The distance, in the input's units, to where rays end on average. What passes through ends at far."""
-        ends = interval_distances(final.s, final.tau, final.positions, self.renderer.quadrature)
+        ends = interval_distances(final.s, final.tau, final.positions, self.strategy.rule_of_passes(self.renderer))
         s = (final.weights * ends).sum(axis=-1)
         s = jnp.clip(s + (1 - final.opacity) * rays.far, rays.near, rays.far)
         return self.space.distances(rays, s[..., None])[..., 0]
@@ -251,7 +251,8 @@ class Model:
         Unlike the mean it lies on a surface, even where a ray sees two.
         """
         half = 0.5 / jnp.maximum(final.opacity[..., None], 0.5)
-        s = self.strategy.positions(final, precise(final.s, final.tau, half, self.renderer.quadrature))[..., 0]
+        x = precise(final.s, final.tau, half, self.strategy.rule_of_passes(self.renderer))
+        s = self.strategy.positions(final, x)[..., 0]
         s = jnp.where(final.opacity > 0.5, jnp.clip(s, rays.near, rays.far), rays.far)
         return self.space.distances(rays, s[..., None])[..., 0]
 

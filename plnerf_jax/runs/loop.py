@@ -23,6 +23,7 @@ from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.runs.poses import write_poses
 from plnerf_jax.runs.reporter import Logged, Progress, Reporter
 from plnerf_jax.runs.run import Run, restore
+from plnerf_jax.runs.scoring.pixels import held_out
 from plnerf_jax.scenes import bounds, loading
 from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import devices, plugins
@@ -172,7 +173,7 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
             _log.info("%s on %d %s device(s).", verb, jax.device_count(), platform().backend.upper())
             curve = validation.Validation.of(scene, config)
             # Never a test view, so that watching a run cannot tune it to them.
-            reporter = Reporter(folder, training, step, validation.held_out(scene) or views[:1], config.settings())
+            reporter = Reporter(folder, training, step, held_out(scene) or views[:1], config.settings())
             stack.callback(reporter.close)
             trainer.on_compiling = reporter.compiling
         deadline = Deadline(started, minutes, folder, config) if minutes else None

@@ -14,26 +14,23 @@ import numpy as np
 
 from plnerf_jax.config import Config, stored
 from plnerf_jax.evaluation import surfaces
-from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry import camera_paths
 from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.up import find_up
-from plnerf_jax.rendering import supersampling
-from plnerf_jax.rendering.exposure import ExposureModel, exposed
 from plnerf_jax.rendering.ignored import in_rendering, on_rule
-from plnerf_jax.rendering.images import ImageRenderer, Layers, Picture
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies import Baked
 from plnerf_jax.runs import code
+from plnerf_jax.runs.baking import baking
+from plnerf_jax.runs.baking.voxelising import Progress
 from plnerf_jax.runs.folder import Record, as_read, lacks_converted_weights
+from plnerf_jax.runs.trained import Trained
 from plnerf_jax.scenes import bounds
-from plnerf_jax.scenes.settings import Data
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.files import local_path
 from plnerf_jax.training import checkpoints
-from plnerf_jax.training.capture import exposure, poses
 from plnerf_jax.training.state import State
 from plnerf_jax.training.trainer import Snapshot, initial_state
 
@@ -42,20 +39,10 @@ _log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Run:
+class Run(Trained):
     """A trained model with its parameters, its configuration and its training cameras."""
 
-    folder: Path
-    config: Config
-    cameras: list[Camera]  # The training views', in the input's frame.
-    model: Model
-    params: Params = dataclasses.field(repr=False)
-    occupancy: Occupancy | None = dataclasses.field(repr=False)
-    step: int
-    seconds: float  # Spent training.
-    rebound: tuple[str, ...] = ()  # The bindings by which it is rendered otherwise than it was trained.
-    record: Record | None = dataclasses.field(default=None, repr=False)  # Its `run.json`.
-    trained_on: Data | None = dataclasses.field(default=None, repr=False)  # `config.data` as it was stored.
+    unbaked: "Run | None" = dataclasses.field(default=None, repr=False)  # The run that a baked one was made from.
 
     @classmethod
     def open(cls, folder: str | Path) -> Self:
@@ -120,15 +107,42 @@ class Run:
 
     def skipping(self) -> Self:
         """The same run, rendered without querying the field in empty or occluded space."""
-        return self if self.model.renderer.skip else self._under(self.model.with_renderer(skip=True))
+        return self if self.model.renderer.skip or self.is_baked else self._under(self.model.with_renderer(skip=True))
 
-    def with_bindings(self, bindings: Sequence[str], skip: bool = False) -> Self:
-        """The same parameters under another strategy, rule, sampler or number of samples, and skipping if `skip`."""
-        if not bindings:
+    @property
+    def is_baked(self) -> bool:
+        """Whether it is rendered from baked density."""
+        return self.unbaked is not None
+
+    def baked(self, progress: Progress | None = None) -> Self:
+        """The same run, rendered from baked density. That is made once for these weights, and kept in `baked/`.
+
+        `progress(what, share)` takes the place of the progress bar. With many hosts, all call this together.
+        """
+        return self if self.is_baked else self._rebound((), False, True, progress)
+
+    def with_bindings(self, bindings: Sequence[str], skip: bool = False, baked: bool = False) -> Self:
+        """The same parameters under another strategy, rule, sampler or number of samples.
+
+        With `skip` the run is `skipping`, and with `baked` it is `baked`.
+        """
+        if not (bindings or baked):
             return self.skipping() if skip else self
-        skip = skip or self.model.renderer.skip
-        changed = stored.reloaded(self.config.to_gin(), f"Renderer.skip = {skip}", *self.rebound, *bindings)
-        before, after = self.config.settings() | {"Renderer.skip": str(skip)}, changed.settings()
+        return self._rebound(bindings, skip, baked or self.is_baked, None)
+
+    def _rebound(self, bindings: Sequence[str], skip: bool, baked: bool, progress: Progress | None) -> Self:
+        if baked and skip:
+            _log.warning("--skip has no effect on a baked run, which skips anyway.")
+        usual = baking.bindings(self) if baked else [f"Renderer.skip = {skip or self.model.renderer.skip}"]
+        changed = stored.reloaded(self.config.to_gin(), *usual, *self.rebound, *bindings)
+        strategy, renderer = changed.strategy, changed.renderer
+        if isinstance(strategy, Baked) and not baked:
+            return self._rebound(bindings, skip, True, progress)
+        require(
+            isinstance(strategy, Baked) or not baked,
+            f"A baked run is rendered by @baked, so it cannot take @{strategy.name}. Give only one of the two.",
+        )
+        before, after = stored.reloaded(self.config.to_gin(), *usual).settings(), changed.settings()
         fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{before['Model.field'][1:]}.", "Renderer.skip")
         refused = [name for name in before if name.startswith(fixed) and after.get(name, before[name]) != before[name]]
         require(
@@ -136,7 +150,10 @@ class Run:
             f"{', '.join(refused)} cannot change after training. Bind only how the run is rendered, such as "
             "Renderer.strategy or Renderer.num_fine; for skipping, give --skip.",
         )
-        model = dataclasses.replace(self.model, renderer=changed.renderer)
+        if isinstance(strategy, Baked):
+            strategy = dataclasses.replace(strategy, trained_with=self.config.strategy)
+            renderer = dataclasses.replace(renderer, strategy=strategy)
+        model = dataclasses.replace(self.model, renderer=renderer)
         wanted, trained = (jax.tree.map(np.shape, params) for params in (model.trial()[0], self.params))
         missing = [name for name in wanted if wanted[name] != trained.get(name)]
         require(
@@ -145,7 +162,8 @@ class Run:
             "networks' sizes alone; for a missing coarse one, add Renderer.shared_network = True.",
         )
         rebound = tuple(f"{name} = {value}" for name, value in after.items() if before.get(name) != value)
-        run = dataclasses.replace(self._under(model), rebound=rebound)
+        run = self._baked_under(model, strategy, progress) if isinstance(strategy, Baked) else self._under(model)
+        run = dataclasses.replace(run, rebound=rebound)
         for binding, why in run.ignored_bindings().items():
             _log.warning("%s %s.", binding, why)
         if (note := on_rule(model)) and note != on_rule(Model(self.config.field, self.config.renderer)):
@@ -160,7 +178,7 @@ class Run:
     @property
     def variation(self) -> list[str]:
         """Words for a file's name that say how it is rendered otherwise than it was trained."""
-        words = ["skip"] * (self.model.renderer.skip != self.config.renderer.skip)
+        words = ["baked"] if self.is_baked else ["skip"] * (self.model.renderer.skip != self.config.renderer.skip)
         if self.rebound:
             text = " ".join(self.rebound).replace("Renderer.", "")
             short = re.sub(r"[^\w.]+", "_", text)
@@ -168,6 +186,13 @@ class Run:
             lossless = len(short) <= 150 and not re.search(r"[^\w. =@]", text.replace("e-", "e"))
             words.append(short if lossless else f"{short[:140]}_{zlib.crc32(text.encode()):08x}")
         return words
+
+    def _baked_under(self, model: Model, strategy: Baked, progress: Progress | None) -> Self:
+        if self.unbaked and getattr(self.model.strategy, "resolution", None) == strategy.resolution:
+            return dataclasses.replace(self, model=model)
+        unbaked = self.unbaked or self
+        voxels: Any = baking.density(unbaked, model, strategy.resolution, progress)
+        return dataclasses.replace(self, model=model, occupancy=voxels, unbaked=unbaked)
 
     def _under(self, model: Model) -> Self:
         """With the occupancy grid measured again, if the new model skips by other settings."""
@@ -210,65 +235,6 @@ class Run:
         """The same run with these fields of its `Space` replaced."""
         space = dataclasses.replace(self.model.space, **changes)
         return dataclasses.replace(self, model=dataclasses.replace(self.model, space=space))
-
-    def render(self, camera: Camera, supersample: bool = True, photo: int | None = None) -> Picture:
-        """A training camera takes its own exposure and refined pose. Any other takes its neighbours' exposure.
-
-        Without `supersample`, each pixel has one ray whatever the `Renderer` says, as suits a quick look. `photo` is
-        what the field is told as `samples.photo`, and is by default `photo_of(camera)`.
-        """
-        return self.layers(camera, supersample, photo).picture
-
-    def layers(self, camera: Camera, supersample: bool = True, photo: int | None = None) -> Layers:
-        """What `render` gives, with the `median` depth and the field's `extras`."""
-        renderer, photo = self.model.renderer, self.photo_of(camera) if photo is None else photo
-        count = len(self.cameras)
-        require(
-            -1 <= photo < count, f"photo is {photo}, but the run has {count} training photos. Give -1 to {count - 1}."
-        )
-        n, most = (renderer.min_supersample, renderer.supersample) if supersample else (1, 1)
-        if most > n:
-            n = max(n, supersampling.rays_across(camera, self.cameras, self.model.space, most))
-        if n > 1:
-            finer = self.refined(camera).resized(n * camera.width, n * camera.height)
-            picture = supersampling.reduced(self._image_renderer.layers(finer, photo), n)
-        else:
-            picture = self._image_renderer.layers(self.refined(camera), photo)
-        if self.exposure is None:
-            return picture
-        gain, background = np.exp(self.exposure(camera)), np.array(self.model.space.background)
-        return picture._replace(
-            rgb=exposed(picture.rgb, picture.opacity, gain, background).clip(0, 1).astype(np.float32)
-        )
-
-    def refined(self, camera: Camera) -> Camera:
-        """A training camera with the pose that `Training.refine_poses` found, or any other as it is."""
-        photo = self.photo_of(camera) if self._refined_poses else -1
-        return camera if photo < 0 else camera.moved(self._refined_poses[photo])
-
-    def photo_of(self, camera: Camera) -> int:
-        """The index of the first training photo that has this camera's pose, at any size, or else -1."""
-        poses = np.array([given.camera_to_world for given in self.cameras])
-        same = np.isclose(poses, camera.camera_to_world, rtol=1e-12, atol=1e-9).all(axis=(1, 2))
-        return int(same.argmax()) if same.any() else -1
-
-    @functools.cached_property
-    def _refined_poses(self) -> list[np.ndarray]:
-        if not self.config.training.refine_poses:
-            return []
-        space = self.model.space
-        refined = np.asarray(jax.jit(poses.refined)(self.params, space.camera_table(self.cameras)).poses, float)
-        return [space.input_pose(pose) for pose in refined]
-
-    @functools.cached_property
-    def exposure(self) -> ExposureModel | None:
-        """What gives any camera its gains, under `Training.fit_exposure`."""
-        gains = exposure.log_gains(self.params)
-        return None if gains is None else ExposureModel(self.cameras, np.asarray(gains, float))
-
-    @functools.cached_property
-    def _image_renderer(self) -> ImageRenderer:
-        return ImageRenderer(self.model, self.params, self.occupancy)
 
 
 def restore(folder: Path, config: Config, record: Record, with_optimiser: bool = True) -> Snapshot | None:

@@ -10,7 +10,7 @@ from plnerf_jax.geometry.cameras import Camera
 from plnerf_jax.runs import checksums
 from plnerf_jax.runs.folder import Record, is_traced_again
 from plnerf_jax.runs.photos import training_pixels
-from plnerf_jax.runs.run import Run
+from plnerf_jax.runs.trained import Trained
 from plnerf_jax.scenes import builtin, loading
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.scenes.settings import Data
@@ -30,7 +30,7 @@ class Changed(UserError):
         )
 
 
-def load(run: Run, *splits: str) -> Scene:
+def load(run: Trained, *splits: str) -> Scene:
     """The run's scene, if its training views and those of these splits are as they were."""
     scene = loading.load_scene(run.config.data)
     check(run, scene, *splits)
@@ -48,7 +48,7 @@ def elsewhere(data: Data, folder: str) -> Data:
     return data
 
 
-def check(run: Run, scene: Scene, *splits: str) -> None:
+def check(run: Trained, scene: Scene, *splits: str) -> None:
     """Raises `Changed`. A run that was put together in memory has no record to compare with."""
     if not (run.record and run.trained_on):
         return

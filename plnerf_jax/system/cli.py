@@ -101,6 +101,7 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--downscale", type=float, metavar="K", help="divides the size of the largest images on disk")
 
     def add_rendering_flags(self) -> None:
+        self.add_argument("--baked", action="store_true", help="render from baked density, many times as fast")
         self.add_argument("--skip", action="store_true", help="skip empty and hidden space")
         self.add_argument(
             "--gin_bindings",

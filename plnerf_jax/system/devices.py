@@ -6,6 +6,7 @@ import logging
 import math
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -164,6 +165,17 @@ def share(tree: Any) -> Any:
     local = jax.local_devices()
     sharding = jax.NamedSharding(jax.sharding.Mesh(local, (AXIS,)), jax.P(AXIS))
     return jax.device_put(jax.tree.map(lambda x: np.broadcast_to(x, (len(local), *np.shape(x))), tree), sharding)
+
+
+def map_rows(program: Callable[..., Any], state: Any, rows: Any, each: int, progress: Callable[[float], None]) -> Any:
+    """A `pmap` of `program(state, *rows)` over NumPy arrays of any length, with `each` rows on a device at a time."""
+    count, shape, parts = len(rows[0]), (jax.local_device_count(), each), []
+    for start in range(0, count, math.prod(shape)):
+        progress(start / count)
+        index = np.minimum(start + np.arange(math.prod(shape)), count - 1).reshape(shape)
+        found = program(state, *(x[index] for x in rows))
+        parts.append(jax.tree.map(lambda x: np.asarray(x).reshape(-1, *x.shape[2:]), found))
+    return jax.tree.map(lambda *some: np.concatenate(some)[:count], *parts)
 
 
 def shareable(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -43,6 +43,7 @@ class Platform:
     samples_at_once: int = 512  # Of those that survive skipping.
     first_round: int = 3  # The samples of each ray in the first round of early stopping.
     round_samples: int = 256  # The samples at once in each such round.
+    least_to_gather: int = 2048  # With fewer rays than this in a loop, gathering the unfinished ones saves nothing.
     vertices_at_once: int = 4096  # In an occupancy update.
     generated_at_once: int = 0  # The vertices of DIVeR's grid. 0 takes as many as of the samples.
     rows_at_once: int = 2048  # Of a table that is updated by rows.
@@ -73,6 +74,7 @@ _ACCELERATOR = Platform(
     samples_at_once=32768,
     first_round=16,
     round_samples=4096,
+    least_to_gather=2**17,
     vertices_at_once=2**18,
     generated_at_once=2**16,  # A batch can touch the whole grid, and no GPU holds the activations for that.
     rows_at_once=65536,
@@ -129,7 +131,7 @@ def behind_barrier(tree: T) -> T:
     first = jnp.asarray(jax.tree.leaves(tree)[0])
     if not platform().stores_indices or not first.size:
         return tree
-    impossible = first.ravel()[0] == -(2**31)
+    impossible = first.ravel()[0].astype(jnp.float32) == -(2**31)
     return jax.lax.cond(impossible, lambda: jax.tree.map(jnp.zeros_like, tree), lambda: tree)
 
 

@@ -11,6 +11,7 @@ from PIL import Image
 from plnerf_jax import runs
 from plnerf_jax.runs import validation
 from plnerf_jax.runs.logs import read_metrics, read_timed
+from plnerf_jax.runs.scoring import pixels
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.system import compiling, devices
 from tests.helpers import tiny_config
@@ -60,7 +61,7 @@ def test_the_weighted_pixels_estimate_the_mean_over_the_mask(tmp_path):
     Image.fromarray(photo).save(tmp_path / "photo.png")
     rgba = np.asarray(Image.open(tmp_path / "photo.png").convert("RGBA"))
     view = SimpleNamespace(rgba=lambda: rgba, mask=lambda: mask, camera=SimpleNamespace(width=320))
-    sample = validation._sample(view, 2048, (0.0, 0.0, 0.0))
+    sample = pixels._sample(view, 2048, (0.0, 0.0, 0.0))
     errors = np.broadcast_to(np.isin(np.arange(320) % 16, (1, 15)), mask.shape)
     assert mask[sample.row, sample.column].all() and errors[sample.row, sample.column].mean() > 3 * errors[mask].mean()
     found = np.average(errors[sample.row, sample.column], weights=sample.weight)
@@ -75,14 +76,14 @@ def test_without_views_of_its_own_it_says_why_once(layout, said, scene_dir, tmp_
     scene = captures.llff(tmp_path / "scene") if layout == "llff" else shutil.copytree(scene_dir, tmp_path / "scene")
     if layout == "twice":
         shutil.copy(scene / "transforms_test.json", scene / "transforms_val.json")
-        assert validation.held_out(captures.load(scene)) == []  # So previews do not show them either.
+        assert pixels.held_out(captures.load(scene)) == []  # So previews do not show them either.
     if layout == "damaged":
         (scene / "val" / "r_0.png").write_bytes((scene / "val" / "r_0.png").read_bytes()[:200])
     run = runs.train(tiny_config(scene, "Training.validate_every = 5"), tmp_path / "run")
     assert run.step == 20 and not curve(run.folder)
     assert caplog.text.count("There is no val_psnr") == caplog.text.count(said) == 1
     if layout == "llff":
-        assert [view.name for view in validation.held_out(captures.load(scene, validation=8))] == ["005.png"]
+        assert [view.name for view in pixels.held_out(captures.load(scene, validation=8))] == ["005.png"]
 
 
 def test_the_clock_counts_nested_traces_once_and_no_running(monkeypatch):

@@ -6,6 +6,7 @@ from typing import Any
 from plnerf_jax.fields.base import Field
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.authors import Authors
+from plnerf_jax.rendering.strategies.baked import Baked
 from plnerf_jax.rendering.strategies.base import Strategy
 from plnerf_jax.rendering.strategies.cones import Cones
 from plnerf_jax.rendering.strategies.deferred import Deferred
@@ -21,6 +22,7 @@ from plnerf_jax.system.errors import require
 __all__ = [
     "BUILT_IN",
     "Authors",
+    "Baked",
     "Cones",
     "Deferred",
     "FixedStep",
@@ -37,7 +39,19 @@ __all__ = [
 
 BUILT_IN: dict[str, type[Strategy]] = {
     kind.name: kind
-    for kind in (Hierarchical, Proposal, Cones, MultiNeRF, Deferred, FixedStep, Voxels, GaussLaguerre, Authors, Split)
+    for kind in (
+        Hierarchical,
+        Proposal,
+        Cones,
+        MultiNeRF,
+        Deferred,
+        FixedStep,
+        Voxels,
+        GaussLaguerre,
+        Authors,
+        Split,
+        Baked,
+    )
 }
 
 
@@ -50,10 +64,12 @@ def chosen(field: Field, renderer: Renderer) -> Strategy:
     strategy = usual(field) if renderer.strategy is None else renderer.strategy
     _check(strategy)
     outputs = field.outputs_optical_depth
-    fitting = ", ".join(f"@{name}" for name, kind in BUILT_IN.items() if kind.needs_optical_depth == outputs)
+    fitting = ", ".join(
+        f"@{name}" for name, kind in BUILT_IN.items() if kind.needs_optical_depth == outputs and kind is not Baked
+    )
     needed, given = ("density", "optical depth") if outputs else ("optical depth", "density")
     require(
-        strategy.needs_optical_depth == outputs,
+        strategy.needs_optical_depth == outputs or isinstance(strategy, Baked),
         f"The strategy @{strategy.name} needs a field's {needed}, but {type(field).__name__} gives {given}, "
         f"so set Renderer.strategy to one that fits: {fitting}.",
     )

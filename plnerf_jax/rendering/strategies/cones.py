@@ -29,6 +29,9 @@ class Cones(Strategy):
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
         return coarse_and_fine(field, renderer)
 
+    def on_cones(self, field: Field) -> bool:
+        return True
+
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
         settings = context.renderer
         count = settings.num_coarse

@@ -4,11 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from plnerf_jax.fields.base import Field, Params, Samples
+from plnerf_jax.fields.base import Field, Params
 from plnerf_jax.fields.proposals import DensityTable
 from plnerf_jax.rendering import queries
 from plnerf_jax.rendering.context import RenderContext, overrides, summed
@@ -40,6 +39,7 @@ class Deferred(Guided):
 
     name: ClassVar[str] = "deferred"
     training_blocks: ClassVar[int] = 4
+    defers_shading: ClassVar[bool] = True
 
     def networks(self, field: Field, renderer: Renderer) -> dict[str, Field]:
         first = DensityTable(box=field.box, resolution=self.coarse_resolution, rate=self.rate_factor)
@@ -69,6 +69,9 @@ class Deferred(Guided):
     def ignored_settings(self, field: Field, renderer: Renderer) -> dict[str, str]:
         return self.unused_settings | {"Renderer.march": "it queries all of a ray's samples at once"}
 
+    def on_cones(self, field: Field) -> bool:
+        return True
+
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         return field.is_table()
 
@@ -89,13 +92,15 @@ class Deferred(Guided):
         return ~(first.opacity < EMPTY)  # So that a NaN still shows.
 
 
+def mean_features(shares: Float[Array, "rays n"], features: Array, opacity: Float[Array, "rays 1"]) -> Array:
+    """Each ray's weighted mean of its samples' features."""
+    return jnp.einsum("rn,rnf->rf", shares, features, precision="highest") / (opacity + 1e-3)
+
+
 def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], nodes: Nodes) -> Pass:
     """The pass whose colour is that of the ray's mean features."""
     field, rule, rays = context.field, context.renderer.quadrature, context.rays
-    points = context.space.points(rays, s)
-    # A disc's variance is a quarter of its squared radius. Along the ray, the rule does the averaging.
-    variances = jax.lax.stop_gradient(context.space.footprints(rays, s)[..., None] ** 2 / 4)
-    samples = Samples(points, jnp.broadcast_to(variances, points.shape))
+    samples = context.cones(s)
     at = context.queries(samples, stream=1)
     tau, features = queries.density_and_features(field, params, at)
     if (mask := context.sample_mask(samples, s)) is not None:
@@ -104,7 +109,7 @@ def _shade(context: RenderContext, params: Params, s: Float[Array, "rays n"], no
     tau = nodes.densities(tau)
     w = weights(nodes.s, tau, rule)
     opacity, shares = w.sum(axis=-1, keepdims=True), nodes.to_samples(node_weights(nodes.s, tau, w, rule))
-    mean = jnp.einsum("rn,rnf->rf", shares, features, precision="highest") / (opacity + 1e-3)
+    mean = mean_features(shares, features, opacity)
     rgb = context.blend(field.shaded(params, mean, rays.views).rgb[:, None], opacity)
     # Only colour is deferred. Extras are evaluated at each sample, since they need not be linear in the features.
     extras = field.shaded(params, features, at.views).extras if overrides(field, Field.extras) else {}

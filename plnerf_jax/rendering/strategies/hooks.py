@@ -12,7 +12,7 @@ from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering.context import RenderContext
 from plnerf_jax.rendering.nodes import Pass
 from plnerf_jax.rendering.settings import Renderer
-from plnerf_jax.volume.rules import constant
+from plnerf_jax.volume.rules import Rule, constant
 
 MARCHES_NO_TABLE = {"Renderer.march": "it reads a table as fast as it could skip it"}
 
@@ -24,11 +24,13 @@ class StrategyHooks:
     trains: ClassVar[bool] = True  # False if it can only render a trained run.
     coarse_images: ClassVar[bool] = True  # False if the passes before the last have no colour to train.
     colour_by_rule: ClassVar[bool] = True  # False if it takes only density from the rule, and places colour itself.
+    defers_shading: ClassVar[bool] = False  # True if it averages features along a ray, and shades their mean.
     straight_rays: ClassVar[bool] = False  # True if it cannot work in contracted space.
+    least_block: ClassVar[int] = 1  # The fewest rays that a CPU takes at once.
     training_blocks: ClassVar[int] = 1  # The most blocks of rays that training takes at once on a CPU.
     unused_settings: ClassVar[dict[str, str]] = {}  # The settings that mean nothing to it, each with the reason.
 
-    # The ends of its rays.
+    # The ends and the width of its rays.
 
     def bounded(self, rays: Rays, space: Space) -> Rays:
         """The part of each ray that is sampled."""
@@ -37,6 +39,10 @@ class StrategyHooks:
     def opaque_far(self, renderer: Renderer, space: Space) -> bool:
         """Whether every ray ends at the far plane."""
         return space.kind != "bounded" if renderer.opaque_far is None else renderer.opaque_far
+
+    def on_cones(self, field: Field) -> bool:
+        """Whether its samples have `variances`. Baking then queries the field in the same way."""
+        return False
 
     # Its settings.
 
@@ -86,7 +92,7 @@ class StrategyHooks:
         """False for the rays that a cheap test finds empty. Images give them the background without rendering them."""
         return True
 
-    # For a field that gives the optical depth of voxels.
+    # For passes whose `s` is not distance, as when a field gives the optical depth of voxels.
 
     def masked(self, field: Field) -> bool:
         """Whether the model is defined only in its occupied cells, so that it cannot do without them."""
@@ -95,6 +101,10 @@ class StrategyHooks:
     def to_density(self, field: Field, outputs: Array) -> Array:
         """The field's outputs as density, which is per unit of length."""
         return outputs
+
+    def rule_of_passes(self, renderer: Renderer) -> Rule:
+        """The rule by which depth is read from a finished pass."""
+        return renderer.quadrature
 
     def positions(self, rendered: Pass, x: Float[Array, "rays k"]) -> Float[Array, "rays k"]:
         """Distances on the axis of `rendered.s`, as ray parameters."""

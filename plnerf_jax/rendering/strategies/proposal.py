@@ -79,11 +79,14 @@ class Proposal(Guided):
     def cheap_queries(self, field: Field, renderer: Renderer) -> bool:
         return field.is_table()
 
+    def on_cones(self, field: Field) -> bool:
+        return self.cones and field.queried_on_cones
+
     def loss_terms(self) -> dict[str, Callable[[Any], Array]]:
         return {"interlevel": cross_entropy if self.loss == "likelihood" else interlevel_loss}
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
-        cones = self.cones and context.field.queried_on_cones
+        cones = self.on_cones(context.field)
         passes, s, nodes = self.sample(context, params, context.renderer.num_fine + cones)
         if cones:
             return [*passes, over_intervals(context, params["fine"], jax.lax.cummax(s, axis=1), stream=1)]
