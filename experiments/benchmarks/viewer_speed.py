@@ -40,19 +40,32 @@ class Visitor:
 
 
 def flying(run: runs.Run) -> None:
+    """Before the run is baked, and after."""
     with contextlib.closing(Viewer(port=0)) as viewer:
-        viewer.show(run)
         visitor, path = Visitor(viewer), runs.camera_path(run, frames=100)
-        for stretch in (path[:20], path[20:]):  # The first compiles, and finds the pace.
-            start = time.perf_counter()
-            for camera in stretch:
-                visitor.go_to(camera)
-                viewer.work()
-        rested = time.perf_counter()
-        print(f"Moving: {80 / (rested - start):.1f} frames a second, of {visitor.pictures[-1].shape[1::-1]}.")
-        while viewer.work():
-            pass
-        print(f"At rest: {visitor.pictures[-1].shape[1::-1]} after {time.perf_counter() - rested:.1f} s.")
+
+        def fly(way: str) -> None:
+            for stretch in (path[:20], path[20:]):  # The first compiles, and finds the pace.
+                start = time.perf_counter()
+                for camera in stretch:
+                    visitor.go_to(camera)
+                    viewer.work()
+            rested = time.perf_counter()
+            print(
+                f"{way}, moving: {80 / (rested - start):.1f} frames a second, of {visitor.pictures[-1].shape[1::-1]}."
+            )
+            while viewer.work():
+                pass
+            print(f"At rest: {visitor.pictures[-1].shape[1::-1]} after {time.perf_counter() - rested:.1f} s.")
+
+        viewer.show(run, bake=False)
+        fly("Plain")
+        run.baked()  # So that a failure is raised here.
+        viewer.show(run)
+        while not viewer.state.moving_frames.value.startswith("baked"):
+            viewer.work()
+            time.sleep(0.1)
+        fly("Baked")
 
 
 def training(run: runs.Run) -> None:
@@ -65,7 +78,7 @@ def training(run: runs.Run) -> None:
     field = run.config.field.clone(grow_at=()) if hasattr(run.config.field, "grow_at") else run.config.field
     with contextlib.closing(Viewer(port=0)) as viewer, tempfile.TemporaryDirectory() as folder:
         watcher, visitor = Watcher(viewer), Visitor(viewer)
-        viewer.show(run)
+        viewer.show(run, bake=False)
         visitor.go_to(run.cameras[0])
 
         def between(progress: runs.Progress, stopping) -> float | None:

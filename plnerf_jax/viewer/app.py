@@ -5,6 +5,7 @@ import html
 import logging
 import sys
 import threading
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
@@ -12,16 +13,19 @@ import jax
 import viser
 
 from plnerf_jax.geometry.camera_paths import vertical_angle
+from plnerf_jax.geometry.cameras import Camera
+from plnerf_jax.rendering.images import Layers
 from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.study.inspecting import studied_rules
 from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.viewer import server as servers
+from plnerf_jax.viewer.baking import BackgroundBake
 from plnerf_jax.viewer.inspector import RayPanel
 from plnerf_jax.viewer.keyframes import PathPanel
 from plnerf_jax.viewer.photos import PhotosPanel
 from plnerf_jax.viewer.picture import PicturePanel
 from plnerf_jax.viewer.progressive import ProgressiveRenderer
-from plnerf_jax.viewer.state import ViewerState
+from plnerf_jax.viewer.state import ViewerState, described
 
 _log = logging.getLogger(__name__)
 
@@ -39,16 +43,25 @@ class Viewer:
         self.state: ViewerState | None = None
         self._renderers: dict[int, ProgressiveRenderer] = {}
         self._closed, self._threads = threading.Event(), list[threading.Thread]()
-        self._drawn: Run | None = None  # The first picture of another may have to be compiled.
+        self._drawn = weakref.WeakSet[Run]()  # The first picture of any other may have to be compiled.
+        self._bake: BackgroundBake | None = None
         self._faults: set[str] = set()
         _log.info("The viewer is at %s", self.url)
 
-    def show(self, run: Run) -> None:
-        """Shows a run. A later call may bring the same model at a later step."""
+    def show(self, run: Run, bake: bool = True) -> None:
+        """Shows a run. A later call may bring the same model at a later step.
+
+        With `bake`, the run is baked in the background, and is then rendered that way while the view moves. Turn that
+        off for a run that is training. A run that is baked already has every frame rendered that way.
+        """
         self._trained = run
         if not self.state:
             studied_rules(run, self._rules)  # Refuses a wrong name now, and not at the first click.
         state = self.state or self._build(run)
+        if self._bake:
+            self._bake.cancel()
+        self._bake = BackgroundBake(run, state, self._moving) if bake and not run.is_baked else None
+        state.moving_frames.visible = self._bake is not None
         state.run = self._picture.applied(run)
 
     def work(self) -> bool:
@@ -57,14 +70,15 @@ class Viewer:
             return False
         state.wake.clear()
         clients, playing = self.server.get_clients(), False
-        state.set_busy(bool(state.requests) or (bool(clients) and state.run is not self._drawn))
-        self._drawn = state.run if clients else self._drawn
+        state.set_busy(bool(state.requests))
+        if bake := self._bake:
+            bake.start()
         for key in list(state.requests):
             with self.forgiving():
                 state.requests.pop(key)()
         with self.forgiving():
             self._ray.refresh()
-        self._renderers = {key: self._renderers.get(key) or ProgressiveRenderer() for key in clients}
+        self._renderers = {key: self._renderers.get(key) or ProgressiveRenderer(self._layers) for key in clients}
         with self.forgiving():
             playing = self._path.play(clients)
             self._photos.hide_near(clients.values())
@@ -93,10 +107,14 @@ class Viewer:
         return self
 
     def close(self) -> None:
-        """Stops the server."""
+        """Stops the server, and any baking."""
         self._closed.set()
+        if self._bake:
+            self._bake.cancel()
         for thread in self._threads:
             thread.join()
+        if self._bake:
+            self._bake.join()
         self.server.stop()
 
     @contextlib.contextmanager
@@ -105,7 +123,7 @@ class Viewer:
         try:
             yield
         except Exception as error:
-            said = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {str(error)[:300]}"
+            said = described(error)
             if self.state:
                 self.state.say(said)
             if not isinstance(error, UserError) and type(error).__name__ not in self._faults:
@@ -143,13 +161,23 @@ class Viewer:
 
     def _changed(self, _: Any) -> None:
         assert self.state is not None
-        self.show(self._trained)
+        self.state.run = self._picture.applied(self._trained)
         self.state.say("; ".join(self.state.run.rebound))
         self._photos.refresh()
 
+    def _layers(self, run: Run, camera: Camera) -> Layers:
+        if self.state and run not in self._drawn:
+            self.state.set_busy(True)
+            self._drawn.add(run)
+        return run.layers(camera, supersample=False)
+
+    def _moving(self) -> bool:
+        return any(renderer.moving for renderer in self._renderers.values())
+
     def _send_picture(self, state: ViewerState, client: viser.ClientHandle, renderer: ProgressiveRenderer) -> None:
         try:
-            picture = renderer.advance(state.run, camera := state.camera_of(client, self._picture.side))
+            camera, bake = state.camera_of(client, self._picture.side), self._bake
+            picture = renderer.advance(state.run, camera, bake.baked if bake else None)
         except Exception:
             renderer.busy = False
             raise

@@ -1,5 +1,6 @@
 """The panel that shows the ray of a clicked pixel."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,8 +36,9 @@ class RayPanel:
         pixel, run = self._pixel, self._state.run
         if pixel and run is not self._studied:
             self._studied, self._study = run, None
+            self._state.set_busy(True)
             try:
-                self._study = inspect_ray(run, *pixel, self._rules)
+                self._study = inspect_ray(_unbaked(run), *pixel, self._rules)
             finally:
                 self._draw(None)
 
@@ -69,7 +71,8 @@ class RayPanel:
         self._line = scene.add_line_segments("/ray", ray, (255, 0, 255), thickness=5, thickness_units="screen")
         self.refresh()
         if (study := self._study) and pixel is self._pixel:
-            self._state.say(MISSES if study.misses else f"That ray's opacity is {study.cdf[-1]:.3f}.")
+            note = " The plots are of the field, and not of its bake." * self._state.run.is_baked
+            self._state.say(MISSES if study.misses else f"That ray's opacity is {study.cdf[-1]:.3f}.{note}")
 
     def _draw(self, _: Any) -> None:
         if not self._study or self._study.misses:
@@ -78,3 +81,11 @@ class RayPanel:
             canvas = FigureCanvasAgg(plot_ray(self._study, within(self._shift.value, 0, 1)))
             canvas.draw()
             self._plot.image, self._plot.visible = np.asarray(canvas.buffer_rgba())[..., :3], True
+
+
+def _unbaked(run: Run) -> Run:
+    """The run itself, or the one that it was baked from under its rule."""
+    if not (plain := run.unbaked):
+        return run
+    model = plain.model.with_renderer(quadrature=run.model.renderer.quadrature)
+    return dataclasses.replace(plain, model=model).roaming()

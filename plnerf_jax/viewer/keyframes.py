@@ -74,7 +74,7 @@ class PathPanel:
         path_files.write(path, self._cameras(), _FPS)
         run = self._state.run
         flags = [f"--run={folder}", f"--path={path}", *(f"--gin_bindings={line}" for line in run.rebound)]
-        flags += ["--skip"] * ("skip" in run.variation)
+        flags += [f"--{word}" for word in ("skip", "baked") if word in run.variation]
         self._state.say(f"Saved. Next: python -m plnerf_jax.render {shlex.join(flags)}")
 
     def _draw(self) -> None:

@@ -29,6 +29,7 @@ class ViewerState:
         # A text box, since markdown would interpret whatever a file's name holds.
         self.status: Any = server.gui.add_text("Status", "", multiline=True, disabled=True)
         self._activity: Any = server.gui.add_text("Renderer", _READY, disabled=True)
+        self.moving_frames: Any = server.gui.add_text("Moving frames", "", multiline=True, disabled=True)
         self.up = np.array(run.model.space.axes) @ run.up
 
     def say(self, text: str) -> None:
@@ -90,6 +91,12 @@ class ViewerState:
             client.camera.position, client.camera.look_at = self.looking_as(camera)
             client.camera.up_direction = self.up  # It is also the axis that a drag orbits.
             client.camera.fov = vertical_angle(camera)
+
+
+def described(error: Exception) -> str:
+    """A fault, in one line."""
+    first = str(error).strip().partition("\n")[0]
+    return str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {first[:300]}"
 
 
 def within(value: Any, low: float, high: float) -> float:

@@ -53,7 +53,7 @@ class Watcher:
         return None
 
     def _refresh(self, progress: Progress) -> None:
-        self._viewer.show(progress.run())
+        self._viewer.show(progress.run(), bake=False)
         self._due, self._shown, self._spent = time.monotonic() + _REFRESH_SECONDS, progress.step, 0.0
 
     def _report(self, progress: Progress) -> None:

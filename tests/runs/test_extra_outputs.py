@@ -116,7 +116,7 @@ def test_render_films_the_extras(run, trained, tmp_path):
 @pytest.mark.slow
 def test_the_viewer_shows_them(run, tmp_path):
     with contextlib.closing(Viewer(port=0)) as viewer:
-        viewer.show(dataclasses.replace(run, folder=tmp_path))
+        viewer.show(dataclasses.replace(run, folder=tmp_path), bake=False)
         (visitor := Visitor(viewer, 72, 72)).go_to(run.cameras[2])
         viewer._picture._shown.value = "extra: view"
         while viewer.work():

@@ -17,7 +17,7 @@ from tests.viewer.tab import Tab, settle, wait_until
 @pytest.fixture
 def viewer(trained, tmp_path):
     with contextlib.closing(Viewer(port=0)) as one:
-        one.show(dataclasses.replace(trained, folder=tmp_path))
+        one.show(dataclasses.replace(trained, folder=tmp_path), bake=False)
         yield one
 
 
@@ -86,7 +86,7 @@ def test_the_plots_follow_the_rule_and_the_run_even_with_clicks_turned_off(viewe
     tab.control("Rule").value = "midpoint"
     settle(viewer)
     assert inspected.call_args.args[0].model.renderer.quadrature is pl.midpoint
-    viewer.show(dataclasses.replace(trained, step=10**6))
+    viewer.show(dataclasses.replace(trained, step=10**6), bake=False)
     settle(viewer)
     viewer.work()
     assert inspected.call_args.args[0].step == 10**6 and inspected.call_count == 3
@@ -116,7 +116,7 @@ def test_closing_the_tab_during_a_previews_frame_ends_it_without_a_warning(
 ):
     layers = runs.Run.layers
     monkeypatch.setattr(runs.Run, "layers", lambda *given, **more: tab.close() or layers(*given, **more))
-    viewer.show(trained)
+    viewer.show(trained, bake=False)
     with warnings.catch_warnings(record=True) as shown:
         wait_until(lambda: not viewer.work())
     assert not shown and not caplog.text and not viewer.server.get_clients()

@@ -29,7 +29,7 @@ def viewer():
 
 @pytest.fixture
 def visitor(viewer, trained, tmp_path):
-    viewer.show(dataclasses.replace(trained, folder=tmp_path))
+    viewer.show(dataclasses.replace(trained, folder=tmp_path), bake=False)
     (one := Visitor(viewer, 72, 72)).go_to(trained.cameras[2])
     return one
 
