@@ -178,7 +178,7 @@ class Space:
     def course(
         self, origins: Sequence[Array], directions: Sequence[Array], t: Float[Array, "..."]
     ) -> tuple[list[Array], list[Array], Array]:
-        """A ray's point in the field's frame at the length `t` along it, its derivative, and its speed there.
+        """A ray's point in the field's frame at the length `t` along it, its unit direction there, and its speed.
 
         Vectors have an array for each axis.
         Towards the box, contracted space lets a ray gather speed. There the speed is that of a ray across it, the most.
@@ -194,8 +194,9 @@ class Space:
             norm = jnp.maximum(jnp.abs(x) / side, norm)
         scale, slope = (2 - 1 / norm) / norm, 2 * (1 - norm) / norm**3 * rise
         velocity = [scale * direction + slope * x for x, direction in zip(away, directions, strict=True)]
-        speed = jnp.maximum(jnp.sqrt(sum(v * v for v in velocity)), jnp.where(rise < 0, scale, 0.0))
-        return [float(m) + scale * x for m, x in zip(middle, away, strict=True)], velocity, speed
+        speed = jnp.sqrt(sum(v * v for v in velocity))
+        point = [float(m) + scale * x for m, x in zip(middle, away, strict=True)]
+        return point, [v / speed for v in velocity], jnp.maximum(speed, jnp.where(rise < 0, scale, 0.0))
 
     def points(self, rays: Rays, s: Float[Array, "... n"]) -> Float[Array, "... n 3"]:
         """The points of the field's frame at `s`."""

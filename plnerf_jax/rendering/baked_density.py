@@ -108,7 +108,7 @@ class BakedDensity:
     def point(self, space: Space, origins: Vectors, directions: Vectors, t: Float[Array, "..."]) -> Point:
         """The point at the length `t` along each ray."""
         lattice = self.lattice
-        points, velocity, speed = space.course(origins, directions, t)
+        points, heading, speed = space.course(origins, directions, t)
         at = [
             jnp.clip((x - low) * (1 / lattice.spacing), 0, n - 1e-3)
             for x, low, n in zip(points, self.box[0], lattice.cells, strict=True)
@@ -117,13 +117,14 @@ class BakedDensity:
         entry = stored_rows(self.grid.ravel(), flat_index([x.astype(jnp.int32) for x in blocks], self.grid.shape))
         # A straight ray can go to the far side of the empty cube around it. A curved one leaves its own block first.
         around = (-1 - entry).astype(jnp.float32)
-        straight, curved = (0.0, CURVED * around / speed) if space.kind == "unbounded" else (around, 0.0)
+        straight, curved = (0.0, CURVED * around) if space.kind == "unbounded" else (around, 0.0)
         x, y, z = (
             (jnp.abs(block + (v > 0) - x / BLOCK) + straight) / jnp.maximum(jnp.abs(v), 1e-12)
-            for x, block, v in zip(at, blocks, velocity, strict=True)
+            for x, block, v in zip(at, blocks, heading, strict=True)
         )
-        empty = (jnp.minimum(jnp.minimum(x, y), z) + curved) * (BLOCK * lattice.spacing)
-        return Point(at, entry, lattice.spacing / speed, jnp.where(entry < 0, empty, 0.0))
+        empty = (jnp.minimum(jnp.minimum(x, y), z) + curved) * BLOCK
+        voxel = lattice.spacing / speed
+        return Point(at, entry, voxel, jnp.where(entry < 0, empty * voxel, 0.0))
 
     def value(self, point: Point) -> Float[Array, "..."]:
         """The voxels' value at a point, from 0 to 255, by trilinear interpolation."""

@@ -14,7 +14,7 @@ from plnerf_jax.runs import sizing
 from plnerf_jax.scenes.scene import Scene, View
 from plnerf_jax.system.errors import require
 from plnerf_jax.system.tuning import platform
-from plnerf_jax.training import timing, traced
+from plnerf_jax.training import checking, timing, traced
 from plnerf_jax.training.batches import Pixels
 from plnerf_jax.training.fitting import check_fits
 
@@ -22,6 +22,7 @@ _TIMED_SHARE, _MOST_TIMED_SECONDS = 0.02, 25.0
 SPARE = 0.03  # The share of the time that is left for logs, checkpoints and previews.
 _FIRST_PREVIEW = 0.4  # The time to compile the preview and start the checkpoints, as a share of the step's compilation.
 _FEWEST_STEPS = 10
+_LEAST_BAKED_RAYS = 2e7
 _log = logging.getLogger(__name__)
 
 
@@ -66,8 +67,21 @@ def fitted(config: Config, scene: Scene, pixels: Pixels, started: float) -> Conf
     steps = int((seconds_left() - fixed) / step)
     steps = max(_FEWEST_STEPS, round(steps, min(0, 3 - len(str(steps)))))
     chosen = sized.with_values({"Training.steps": steps, "Training.minutes": None, "Training.planned_lengths": ()})
+    if _gains_from_baking(chosen, model, pixels):
+        chosen = chosen.with_values({"Training.baked_share": 0.5})
     _announce(config, chosen, pace)
     return chosen
+
+
+def _gains_from_baking(config: Config, model: Model, pixels: Pixels) -> bool:
+    """An object does on a CPU, if the run repays the bakes and yet draws each pixel only a few times."""
+    rays, training = config.training.steps * config.training.batch_size, config.training
+    suits = model.space.isolated and not platform().fixed_work and not checking.against_baked_steps(model, training)
+    return (
+        suits
+        and config.is_open("Training.baked_share")
+        and _LEAST_BAKED_RAYS <= rays <= 3 * pixels.sizes.prod(axis=1).sum()
+    )
 
 
 def chosen_names(before: Config, after: Config) -> list[str]:

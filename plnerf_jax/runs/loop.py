@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -15,6 +16,8 @@ from plnerf_jax.config import Config
 from plnerf_jax.rendering.model import Model
 from plnerf_jax.runs import budget, code, duration, finished, sizing, unposed, validation, warm_start
 from plnerf_jax.runs import folder as run_folder
+from plnerf_jax.runs.baking import storing
+from plnerf_jax.runs.baking.finishing import FinishingTrainer
 from plnerf_jax.runs.corrections import Deadline
 from plnerf_jax.runs.folder import Record
 from plnerf_jax.runs.interrupts import noting_signals
@@ -107,9 +110,11 @@ def train(
                     try:
                         on_progress(progress)
                     except SystemExit:
-                        checkpoints.save(reporter.folder / "checkpoints", trainer.snapshot())
+                        if not (received or due(training.checkpoint_every)):
+                            checkpoints.save(reporter.folder / "checkpoints", trainer.snapshot())
                         raise
         run = current()
+        storing.remove_of_training(run.folder)
         if training.robust_threshold:
             _note_outliers(run, training.robust_threshold, names)
         if training.refine_poses and devices.is_leader():
@@ -161,15 +166,17 @@ def _opened(config: Config, folder: Path) -> Iterator[_Opened]:
             code.keep(folder, config, step)
             checkpoints.set_aside_after(folder / "checkpoints", step)
 
-        trainer = Trainer(Model(config.field, config.renderer, record.space), training, pixels, start or warm)
+        begun = Model(config.field, config.renderer, record.space), training, pixels, start or warm
+        as_run = functools.partial(Run.of, folder, config, record)
+        trainer = FinishingTrainer(*begun, folder, as_run) if training.baked_share else Trainer(*begun)
         if warm and not start:  # From here on, the run does not need the other.
             checkpoints.save(folder / "checkpoints", trainer.snapshot())
-        del source, warm
+        del source, warm, start, begun
         reporter, curve = None, None
         if step == training.steps:
             _log.info("%s has already taken its %d steps. Raise --steps to train on.", folder, step)
         else:
-            verb = f"Resuming {folder} at step {step}" if start else f"Training into {folder}"
+            verb = f"Resuming {folder} at step {step}" if step else f"Training into {folder}"
             _log.info("%s on %d %s device(s).", verb, jax.device_count(), platform().backend.upper())
             curve = validation.Validation.of(scene, config)
             # Never a test view, so that watching a run cannot tune it to them.

@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from plnerf_jax.geometry.cameras import Camera, unit
 from plnerf_jax.geometry.up import find_up
 from plnerf_jax.rendering.ignored import in_rendering, on_rule
 from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.occupancy import Occupancy
 from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies import Baked
 from plnerf_jax.runs import code
@@ -134,15 +135,16 @@ class Run(Trained):
         if baked and skip:
             _log.warning("--skip has no effect on a baked run, which skips anyway.")
         usual = baking.bindings(self) if baked else [f"Renderer.skip = {skip or self.model.renderer.skip}"]
-        changed = stored.reloaded(self.config.to_gin(), *usual, *self.rebound, *bindings)
-        strategy, renderer = changed.strategy, changed.renderer
+        text = self.config.to_gin()
+        unbound, changed = stored.reloaded(text, *usual), stored.reloaded(text, *usual, *self.rebound, *bindings)
+        strategy = changed.strategy
         if isinstance(strategy, Baked) and not baked:
             return self._rebound(bindings, skip, True, progress)
         require(
             isinstance(strategy, Baked) or not baked,
             f"A baked run is rendered by @baked, so it cannot take @{strategy.name}. Give only one of the two.",
         )
-        before, after = stored.reloaded(self.config.to_gin(), *usual).settings(), changed.settings()
+        before, after = unbound.settings(), changed.settings()
         fixed = ("Model.", "Training.", "Data.", "Evaluation.", f"{before['Model.field'][1:]}.", "Renderer.skip")
         refused = [name for name in before if name.startswith(fixed) and after.get(name, before[name]) != before[name]]
         require(
@@ -150,10 +152,7 @@ class Run(Trained):
             f"{', '.join(refused)} cannot change after training. Bind only how the run is rendered, such as "
             "Renderer.strategy or Renderer.num_fine; for skipping, give --skip.",
         )
-        if isinstance(strategy, Baked):
-            strategy = dataclasses.replace(strategy, trained_with=self.config.strategy)
-            renderer = dataclasses.replace(renderer, strategy=strategy)
-        model = dataclasses.replace(self.model, renderer=renderer)
+        model = dataclasses.replace(self.model, renderer=self._renderer_of(changed))
         wanted, trained = (jax.tree.map(np.shape, params) for params in (model.trial()[0], self.params))
         missing = [name for name in wanted if wanted[name] != trained.get(name)]
         require(
@@ -162,7 +161,7 @@ class Run(Trained):
             "networks' sizes alone; for a missing coarse one, add Renderer.shared_network = True.",
         )
         rebound = tuple(f"{name} = {value}" for name, value in after.items() if before.get(name) != value)
-        run = self._baked_under(model, strategy, progress) if isinstance(strategy, Baked) else self._under(model)
+        run = self._baked_under(model, self._renderer_of(unbound), progress) if baked else self._under(model)
         run = dataclasses.replace(run, rebound=rebound)
         for binding, why in run.ignored_bindings().items():
             _log.warning("%s %s.", binding, why)
@@ -187,12 +186,24 @@ class Run(Trained):
             words.append(short if lossless else f"{short[:140]}_{zlib.crc32(text.encode()):08x}")
         return words
 
-    def _baked_under(self, model: Model, strategy: Baked, progress: Progress | None) -> Self:
-        if self.unbaked and getattr(self.model.strategy, "resolution", None) == strategy.resolution:
+    def _baked_under(self, model: Model, usual: Renderer, progress: Progress | None) -> Self:
+        asked, present = model.strategy, self.model.strategy
+        assert isinstance(asked, Baked)
+        if isinstance(present, Baked) and (present.resolution, present.fit_steps) == (
+            asked.resolution,
+            asked.fit_steps,
+        ):
             return dataclasses.replace(self, model=model)
         unbaked = self.unbaked or self
-        voxels: Any = baking.density(unbaked, model, strategy.resolution, progress)
-        return dataclasses.replace(self, model=model, occupancy=voxels, unbaked=unbaked)
+        voxels, params = baking.baked(unbaked, usual, asked, progress)
+        return dataclasses.replace(self, model=model, params=params, occupancy=cast(Occupancy, voxels), unbaked=unbaked)
+
+    def _renderer_of(self, changed: Config) -> Renderer:
+        """A baked run's strategy queries the field as the trained one did."""
+        if not isinstance(changed.strategy, Baked):
+            return changed.renderer
+        strategy = dataclasses.replace(changed.strategy, trained_with=self.config.strategy)
+        return dataclasses.replace(changed.renderer, strategy=strategy)
 
     def _under(self, model: Model) -> Self:
         """With the occupancy grid measured again, if the new model skips by other settings."""

@@ -38,6 +38,18 @@ class _Extras(dict[str, Array]):
 jax.tree_util.register_pytree_node(_Extras, lambda x: ((dict(x),), None), lambda _, parts: _Extras(*parts))
 
 
+def against_baked_steps(model: Model, training: Training) -> str | None:
+    """What keeps a run from `Training.baked_share`, if anything does. A baked ray has one pass, of a few samples."""
+    of_losses = "depth_weight", "sparsity_weight", "planarity_weight", "losses", "refine_poses"
+    obstacles = {
+        "another model than the fast one": not (model.strategy.defers_shading and model.field.table_levels())
+        or model.field.stage_starts(),
+        "Renderer.skip": model.renderer.skip,
+        "dense updates of the table": not training.gradient_samples or callable(training.optimiser),
+    } | {f"Training.{name}": getattr(training, name) for name in of_losses}
+    return next((name for name, holds in obstacles.items() if holds), None)
+
+
 def check(model: Model, training: Training, pixels: Pixels | None = None) -> None:
     """Raises `UserError` unless the strategy, each loss and the optimiser can be used for training."""
     require(
@@ -51,6 +63,8 @@ def check(model: Model, training: Training, pixels: Pixels | None = None) -> Non
         "settings they do not. Set Renderer.skip = False, or refine with instant_capture.gin and train on the "
         "poses that it writes.",
     )
+    if training.baked_share and (obstacle := against_baked_steps(model, training)):
+        raise UserError(f"Training.baked_share cannot be used with {obstacle}. Set it to 0.")
     if training.planarity_weight and not Groups.of(training).number:
         _log.warning(
             "Training.planarity_weight has no effect, because no row of %d rays fits. Raise Training.batch_size.",

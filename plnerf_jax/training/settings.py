@@ -98,6 +98,9 @@ class Training:
     # Draw rays in squares with this many pixels along a side. Consecutive rays form a square, row by row, and a loss
     # always gets whole ones. The batch is rounded down to whole squares.
     patch_size: int = 1
+    # Take this share of the steps, at most a half, through baked density and with eight times the rays. It is for the
+    # fast model. `minutes` sets it for an object on a CPU, if the run would be short of rays.
+    baked_share: float = 0.0
 
     def __post_init__(self) -> None:
         require(
@@ -127,6 +130,7 @@ class Training:
             "Training.patch_size draws every ray in a square, and Training.planarity_weight needs some in long rows. "
             "Set Training.planarity_weight = 0.",
         )
+        require(0 <= self.baked_share <= 0.5, f"Training.baked_share is {self.baked_share}. Set it from 0 to 0.5.")
         require(self.init_from != "", "Training.init_from is empty. Name a run's folder, or set it to None.")
         require(self.planarity_revision in (1, 2), "Set Training.planarity_revision to 1 or 2.")
         require(0 <= self.error_sampling < 1, f"Training.error_sampling is {self.error_sampling}. Set it in [0, 1).")

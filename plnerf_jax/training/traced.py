@@ -17,7 +17,7 @@ _SWITCHES: dict[str, Any] = {"warmup_steps": (0, 1), "crop_steps": (0, 1), "back
 _SWITCHES |= {f"{name}_weight": (0.0, 1.0) for name in _WEIGHTS.split()}
 _FOR_THE_HOST = "seed log_every checkpoint_every preview_every validate_every collapse_patience size_from_photos"
 _SCHEDULED_BY_THE_HOST = "constant_steps dense_steps occupancy_every steps_per_dispatch photo_reduction minutes"
-_SCHEDULED_BY_THE_HOST += " planned_lengths"
+_SCHEDULED_BY_THE_HOST += " planned_lengths baked_share"
 
 
 def split(training: Training, model: Model | None = None) -> tuple[Training, Numbers]:

@@ -134,15 +134,13 @@ class Trainer:
 
     def __init__(self, model: Model, training: Training, pixels: Pixels, start: Snapshot | None = None) -> None:
         start = start or Snapshot(_first_state(model, training, pixels))
-        state, self.step, stage, self.seconds, errors, self.compile_seconds = start
-        self.model = model.at_stage(stage)
+        self.model = model.at_stage(start.stage)
         self.training = training  # Between steps, it may be replaced by one that is `replanned`.
         self.overflows = 0  # The steps that overflowed an accelerator's capacity of samples, and were taken again.
         self.programs: set[object] = set()  # Those that it has run. Each one's first call may include compiling it.
         self._pixels, self._pools = pixels, pools_for(model, training, pixels)
-        self._errors = devices.replicate(Errors.of(pixels.sizes, errors)) if training.error_sampling else None
         self._state: State
-        self._place(state)
+        self.restart(start)
         self._overview = devices.share(_overview(model, training, pixels))
         self._follow(training.planned_at(self.step))
         self._planners: dict[Model, Planner] = {}
@@ -150,6 +148,14 @@ class Trainer:
         self.most_seconds: float | None = None  # For one call of `advance`, if the usual is too long.
         self.on_compiling: Callable[[], None] = lambda: None  # Called before the first use of each form of the step.
         self._pace = 1  # The number of steps to run before the host next synchronises with the devices.
+
+    def restart(self, start: Snapshot) -> None:
+        """Goes on from this state, which is of the model's stage."""
+        state, self.step, _, self.seconds, errors, self.compile_seconds = start
+        self._errors = (
+            devices.replicate(Errors.of(self._pixels.sizes, errors)) if self.training.error_sampling else None
+        )
+        self._place(state)
 
     def snapshot(self, with_optimiser: bool = True) -> Snapshot:
         """The optimiser's state is spread over the devices, so for that all hosts call this together."""
@@ -160,9 +166,12 @@ class Trainer:
     def on_devices(self) -> tuple[Params, Occupancy | None]:
         """The parameters and the occupancy grid, whole on each device. They last until the next step."""
         if self._plan.tables and self._plan.tables.split:
-            state = self.snapshot(with_optimiser=False).state
-            return devices.share((state.params, state.occupancy))
+            return self._shared()
         return self._state.params, self._state.occupancy
+
+    def _shared(self) -> tuple[Params, Occupancy | None]:
+        state = self.snapshot(with_optimiser=False).state
+        return devices.share((state.params, state.occupancy))
 
     def advance(self, limit: int) -> Stats:
         """Trains for about two seconds: at least one step, and not past step `limit`. Returns per-step stats."""

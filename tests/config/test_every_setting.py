@@ -18,6 +18,7 @@ import pytest
 from plnerf_jax import config, runs, sweeps
 from plnerf_jax.config.registry import SECTIONS, is_section, registered, settings_of
 from plnerf_jax.rendering import Model
+from plnerf_jax.rendering.strategies import Baked
 from plnerf_jax.runs import loop
 from plnerf_jax.sweeps.design import Sweep
 from plnerf_jax.sweeps.folder import Index
@@ -104,6 +105,8 @@ EXEMPT = {
     "Evaluation.mesh": "acts only in the mesh command; see test_capture.py",
     "Data.check_cameras": "adds only warnings, and bounds for photos with features; see test_alignment.py",
     "Evaluation.protocol": "acts only on the authors' test sets; see test_protocol.py",
+    "Training.baked_share": "needs a run that has formed surfaces; see test_finishing.py",
+    **{f"baked.{name}": "acts only on a baked run; see test_baking.py" for name in settings_of(Baked)},
     "Training.minutes": "chooses other settings; see test_budget.py",
     "Training.size_from_photos": "the same; see test_sizing.py",
     "Renderer.min_supersample": "acts only on a run's images; see test_budget.py",

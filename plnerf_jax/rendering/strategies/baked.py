@@ -41,15 +41,18 @@ class Baked(WithinBox, Strategy):
     `Run.baked` makes the voxels. In its pass, `s` is optical depth, and `positions` has each quantile twice.
     """
 
-    # The number of points at which the field is queried on a ray that hits something. `Run.baked` takes 4 for an
-    # isolated object, and 12 for any other scene.
+    # The number of points at which the field is queried on a ray that hits something. Unless the scene is an isolated
+    # object, `Run.baked` takes 8.
     quantiles: int = 4
-    step: float = 1.0  # The distance between reads of density, in voxels.
+    step: float = 1.0  # The distance between reads of density, in voxels. In those other scenes it is 2.
     # The field's box holds about this number of voxels, cubed. None chooses it from the photos and the memory.
     resolution: int | None = None
     # Scale the optical depth that each quantile stands for by the field's own density there, over the voxels'. That
     # makes up for most of what the voxels lose, and takes no further query.
     reweight: bool = True
+    # The steps for which the field is trained on after baking, under this renderer. None takes up to 1000 if baking
+    # loses more than 0.15 dB.
+    fit_steps: int | None = None
     trained_with: Strategy = Strategy()  # Not a setting.
 
     name: ClassVar[str] = "baked"
@@ -64,6 +67,7 @@ class Baked(WithinBox, Strategy):
     def check(self, renderer: Renderer) -> None:
         require(1 <= self.quantiles <= 64, f"baked.quantiles is {self.quantiles}. Set it from 1 to 64.")
         require(0.1 <= self.step <= 16, f"baked.step is {self.step}. Set it from 0.1 to 16 voxels.")
+        require((self.fit_steps or 0) >= 0, f"baked.fit_steps is {self.fit_steps}. Set it to 0 or more, or to None.")
         require(
             self.resolution is None or 8 <= self.resolution <= 2048,
             f"baked.resolution is {self.resolution}. Set it from 8 to 2048, or to None.",

@@ -1,19 +1,23 @@
-"""A run's baked density: the stored one if it is of these weights, or else a new one, with what it cost in PSNR."""
+"""A run's bake: the stored one if it is of these weights, or else a new one, with what it costs in PSNR."""
 
 import contextlib
 import dataclasses
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
+import numpy as np
 from tqdm.auto import tqdm
 
+from plnerf_jax.fields.base import Params
 from plnerf_jax.geometry.cameras import evenly
 from plnerf_jax.rendering.baked_density import BLOCK, BakedDensity
 from plnerf_jax.rendering.images import MOST_CAMERAS, ImageRenderer
-from plnerf_jax.rendering.model import Model
+from plnerf_jax.rendering.settings import Renderer
+from plnerf_jax.rendering.strategies import Baked
 from plnerf_jax.runs import code, same_scene
-from plnerf_jax.runs.baking import storing
+from plnerf_jax.runs.baking import fitting, storing
 from plnerf_jax.runs.baking.voxelising import Progress, voxelised
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.scoring import pixels, record
@@ -22,42 +26,51 @@ from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import checkpoints
 
+_WORTH_FITTING = 0.15  # The loss in dB from which a bake is fitted by default.
 _log = logging.getLogger(__name__)
 
 
 def bindings(run: Trained) -> list[str]:
-    """How a run is rendered once it is baked. An object has sharper surfaces, which take fewer samples."""
-    lines = ["Renderer.strategy = @baked", "Renderer.quadrature = @midpoint", "Renderer.sampler = @precise"]
-    return [
-        *lines,
-        "Renderer.skip = False",
-        "Renderer.tighten = False",
-        f"baked.quantiles = {4 if run.model.space.isolated else 12}",
-    ]
+    """How a run is rendered once it is baked. An object has sharper surfaces than other scenes have."""
+    quantiles, step = (4, 1.0) if run.model.space.isolated else (8, 2.0)
+    lines = ["strategy = @baked", "quadrature = @midpoint", "sampler = @precise", "skip = False"]
+    lines += ["tighten = False"] * run.config.renderer.tighten
+    return [*(f"Renderer.{line}" for line in lines), f"baked.quantiles = {quantiles}", f"baked.step = {step}"]
 
 
-def density(run: Trained, baked: Model, resolution: int | None, progress: Progress | None) -> BakedDensity:
-    """That of a run which is not baked, for the `baked` model. With many hosts, all call this together."""
+def baked(run: Trained, usual: Renderer, asked: Baked, progress: Progress | None) -> tuple[BakedDensity, Params]:
+    """The voxels and the parameters for a run that is not baked. With many hosts, all call this together.
+
+    `usual` is the renderer of `bindings`. The field is fitted under that, whatever it is then rendered by.
+    """
     space, trained = run.record.space if run.record else run.model.space, run.config.renderer
     model = dataclasses.replace(run.model, renderer=trained, space=space)
     run = dataclasses.replace(run, model=model, occupancy=run.occupancy if trained.skip or model.masked else None)
-    settings = record.bearing_on_scores(run.config.settings()), space, code.variation(run.folder), resolution
-    path = storing.path_of(run.folder, checkpoints.digest(run.params), settings)
-    if stored := storing.read(path):
-        return stored
-    started = time.perf_counter()
-    with explaining_memory(run.config), contextlib.nullcontext(progress) if progress else progress_bar() as told:
-        voxels = voxelised(run, resolution, told)
-        storing.write(path, voxels)
-        told("Comparing", 0.0)
-        cost = _cost(run, dataclasses.replace(baked, space=space), voxels)
-    size, cells = (len(voxels.faces) - 1) * BLOCK**3, "×".join(map(str, voxels.lattice.cells))
-    _log.info("Baked %s of %s voxels in %.0f s. %s", f"{size:,}", cells, time.perf_counter() - started, cost)
-    return voxels
+    weights, started = checkpoints.digest(run.params), time.perf_counter()
+    settings = record.bearing_on_scores(run.config.settings()), space, code.variation(run.folder), asked.resolution
+    of_voxels = storing.path_of(run.folder, weights, settings)
+    of_fit = storing.path_of(run.folder, weights, (settings, bindings(run), asked.fit_steps))
+    with explaining_memory(run.config), contextlib.nullcontext(progress) if progress else _progress_bar() as told:
+        voxels: Any = storing.read_voxels(of_voxels)
+        if voxels is None:
+            voxels = voxelised(run, asked.resolution, told)
+            storing.remove_others(run.folder, weights)
+            storing.write_voxels(of_voxels, voxels)
+            size, cells = (len(voxels.faces) - 1) * BLOCK**3, "×".join(map(str, voxels.lattice.cells))
+            _log.info("Baked %s of %s voxels in %.0f s.", f"{size:,}", cells, time.perf_counter() - started)
+        if not (fit := storing.read_fit(of_fit)):
+            marched = dataclasses.replace(run, model=dataclasses.replace(model, renderer=usual), occupancy=voxels)
+            try:
+                storing.write_fit(of_fit, *(fit := _fit(run, marched, asked.fit_steps, told)))
+            except _NoPhotos as why:
+                _log.warning("The bake is neither checked against the photos nor fitted to them, because %s.", why)
+                return voxels, run.params
+    _log.info("%s", fit[1])
+    return voxels, fitting.applied(run.params, fit[0])
 
 
 @contextlib.contextmanager
-def progress_bar() -> Iterator[Progress]:
+def _progress_bar() -> Iterator[Progress]:
     """On a terminal. Elsewhere each part is logged as it begins."""
     with tqdm(total=1.0, bar_format="{l_bar}{bar}| {remaining}", leave=False, disable=None) as bar:
         begun: list[str] = []
@@ -73,20 +86,35 @@ def progress_bar() -> Iterator[Progress]:
         yield told
 
 
-def _cost(run: Trained, baked: Model, voxels: BakedDensity) -> str:
-    """A sentence on the PSNR of both renderers. It never looks at a test view."""
-    samples, problem = [], "masks hide its photos"
+class _NoPhotos(Exception):
+    """Its text says why."""
+
+
+def _fit(plain: Trained, baked: Trained, steps: int | None, progress: Progress) -> tuple[list[np.ndarray], str]:
+    """The changes that fitting makes, and a sentence on the PSNR before and after. It never looks at a test view."""
+    progress("Comparing with the photos", 0.0)
+    samples, problem = [], "their masks hide all of them"
     try:
-        scene = same_scene.load(run)
+        scene = same_scene.load(plain)
         held_out = pixels.held_out(scene)
         views = evenly(held_out or scene.views("train"), MOST_CAMERAS // 2)
-        samples = pixels.sampled(views, pixels.PIXELS * (4 if run.model.field.is_table() else 1), run.model.space)
+        samples = pixels.sampled(views, pixels.PIXELS * (4 if plain.model.field.is_table() else 1), plain.model.space)
     except UserError as error:
-        problem = f"its scene cannot be read: {str(error).removesuffix('.')}"
+        problem = f"the scene cannot be read: {str(error).removesuffix('.')}"
     if not devices.from_all_hosts(bool(samples)).all():
-        return f"What that costs in PSNR is not known, because {problem}."
-    samples = [one._replace(camera=run.refined(one.camera)) for one in samples]
-    renderers = ImageRenderer(run.model, run.params, run.occupancy), ImageRenderer(baked, run.params, voxels)
-    before, after = (pixels.psnr(samples, renderer, run.exposure) for renderer in renderers)
-    which = "validation views" if held_out else "training views, for want of validation views,"
-    return f"On a sample of the {which} PSNR goes from {before:.2f} to {after:.2f} dB."
+        raise _NoPhotos(problem)
+    samples = [one._replace(camera=plain.refined(one.camera)) for one in samples]
+
+    def psnr(run: Trained, changes: Sequence[np.ndarray] = ()) -> float:
+        renderer = ImageRenderer(run.model, fitting.applied(run.params, changes), run.occupancy)
+        return pixels.psnr(samples, renderer, plain.exposure)
+
+    before, after = psnr(plain), psnr(baked)
+    which = "validation views" if held_out else "training views, since the scene has no validation views"
+    said = f"Baking takes PSNR from {before:.2f} to {after:.2f} dB"
+    if steps is None:
+        steps = fitting.usual_steps(plain) if before - after > _WORTH_FITTING else 0
+    changes = fitting.changes(baked, scene.views("train"), steps, progress) if steps else []
+    if changes and (fitted := psnr(baked, changes)) > after:
+        return changes, f"{said}, and {steps} steps of fitting to {fitted:.2f}, on a sample of the {which}."
+    return [], f"{said}{', and fitting did not help,' * bool(steps)} on a sample of the {which}."

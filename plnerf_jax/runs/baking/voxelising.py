@@ -34,7 +34,7 @@ _RAYS_AND_MARGIN = {"table": (2**19, 2), "network": (2**16, 3)}
 _MOST_BLOCKS = 5 * 2**17  # Unless `baked.resolution` asks for more. Finer voxels gain little, since they only guide.
 _BYTES_OF_BLOCK, _BYTES_OF_GRID = 1200, 24  # While baking: for each block that is baked, and for each in the box.
 _MEMORY_SHARE = 0.25
-_LEAST_RESOLUTION = 64
+_ROUND = 32  # A chosen resolution is a multiple of this, so that the bakes of a run in training have one shape.
 _NOTHING = -6e4  # The raw density where an occupancy grid says that there is none. It fits in 16 bits.
 _CLIPPED = 0.01  # The share of the raw densities around the rays' ends that may lie beyond each limit.
 _COARSE = 16  # The number of cells along each side of the grid that holds the cones' widths.
@@ -67,10 +67,10 @@ def _chosen(run: Trained, ends: Ends, resolution: int | None, margin: int) -> Bl
     """By default a voxel is as wide as a pixel where rays end, unless that takes too many."""
     space, side = run.model.space, float(np.diff(run.model.space.field_box, axis=0).prod()) ** (1 / 3)
     pixel = 3**0.5 * run.config.training.photo_reduction * float(np.median(ends.radii)) if len(ends.radii) else side
-    spacing = side / resolution if resolution else min(pixel, side / _LEAST_RESOLUTION)
+    tried = resolution or _ROUND * max(round(side / pixel / _ROUND), 2)
     room = _MEMORY_SHARE * timing.agreed(min(memory.total_bytes(), platform().memory))
     while True:
-        lattice = _lattice_around(ends, spacing, margin, space)
+        lattice = _lattice_around(ends, side / tried, margin, space)
         excess = math.prod(lattice.cells) / BLOCK**3 * _BYTES_OF_GRID / room
         if excess <= 1:
             blocks = Blocks.near(ends, lattice, margin)
@@ -81,14 +81,14 @@ def _chosen(run: Trained, ends: Ends, resolution: int | None, margin: int) -> Bl
         require(
             not resolution,
             f"baked.resolution is {resolution}, which takes more memory than this machine can spare. Set it to None, "
-            f"or try {int(side / spacing / excess**0.5)}.",
+            f"or try {int(tried / excess**0.5)}.",
         )
-        spacing *= 1.02 * excess ** (1 / 3)
+        tried = max(_ROUND * math.floor(tried / excess ** (1 / 3) / _ROUND), tried // 2)
 
 
 def _lattice_around(ends: Ends, spacing: float, margin: int, space: Space) -> Lattice:
-    """Whole blocks of voxels that hold the ends with their margin, or all of a contracted space."""
-    if space.kind == "unbounded" or not len(ends.points):
+    """Whole blocks that hold the ends with their margin, or the field's box if they cannot lie outside it."""
+    if space.kind == "unbounded" or space.isolated or not len(ends.points):
         low, high = np.array(space.field_box)
     else:
         reach = (margin + 1) * BLOCK * spacing

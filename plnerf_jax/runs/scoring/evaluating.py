@@ -152,7 +152,7 @@ def _origin(run: Run, other_scene: str | None, near: float | None, scales: Seque
         "format": record.FORMAT,
         "step": run.step,
         "finished": run.step >= run.config.training.steps,
-        "weights": checkpoints.digest(run.params),
+        "weights": checkpoints.digest((run.unbaked or run).params),
         "seconds": round(run.seconds, 3),
         "code": {name: getattr(running, name) for name in ("version", "commit", "digest", "modules")},
         "data": run.record.fingerprint if run.record else None,

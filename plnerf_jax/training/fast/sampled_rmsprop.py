@@ -40,13 +40,19 @@ def thinned(probe: Probe, offset: Float[Array, "rays 1"], count: int) -> Sampled
 
 
 def decayed(
-    table: Float[Array, "rows features"], second: Float[Array, "rows"], rate: Array, l2: Any, weight_decay: float
+    table: Float[Array, "rows features"],
+    second: Float[Array, "rows"],
+    rate: Array,
+    l2: Any,
+    weight_decay: float,
+    warm: bool,
 ) -> tuple[Array, Array]:
     """Rows and their second moments after all that acts whether or not a ray touched them, for `DECAY_EVERY` steps.
 
     The penalty `l2` × Σ table² takes a proximal step, which cannot overshoot in a row that no ray holds in place.
+    After a `warm` start it spares the rows that no ray has touched yet, or it would take them all the way to 0.
     """
-    pull = 2 * l2 * jax.lax.rsqrt(second + 1e-32) + weight_decay
+    pull = jnp.where(warm & (second == 0), 0.0, 2 * l2 * jax.lax.rsqrt(second + 1e-32)) + weight_decay
     return table / (1 + DECAY_EVERY * rate * pull)[:, None], DECAY * second
 
 

@@ -127,7 +127,9 @@ class SparseTables(NamedTuple):
                 gradient = gradient._replace(gradients=jnp.clip(gradient.gradients, -most, most))
             rate = self.training.rate(step) * factors[owner][self._name(owner)] * unbiased
             l2 = self.training.smoothness_weight / pixel_count if owner == "fine" else 0.0
-            decay = functools.partial(decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay)
+            decay = functools.partial(
+                decayed, rate=rate, l2=l2, weight_decay=self.training.weight_decay, warm=bool(self.training.init_from)
+            )
             table, second = tables[owner].reshape(len(tables[owner]), -1), moments["tables"][owner]
             table, second = on_slice(decay, step % DECAY_EVERY, DECAY_EVERY, finite, table, second)
             own = self._own_levels(owner) if owner in self.split else None
