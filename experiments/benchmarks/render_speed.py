@@ -1,13 +1,11 @@
-"""A trained run's rendering speed and quality with and without skipping, and how it scales with pixels.
+"""A trained run's rendering speed and quality plain and baked, and how it scales with pixels.
 
-python -m experiments.benchmarks.render_speed --run=RUN --samples 128 64
+python -m experiments.benchmarks.render_speed --run=RUN [--skip]
 """
 
-import dataclasses
 import time
 import tracemalloc
 
-import jax
 import numpy as np
 
 from experiments.benchmarks import timing
@@ -21,25 +19,20 @@ from plnerf_jax.volume.compositing import over
 def main() -> None:
     parser = cli.Parser("experiments.benchmarks.render_speed", __doc__)
     parser.add_argument("--run", required=True)
-    parser.add_argument("--samples", type=int, nargs=2, metavar=("COARSE", "FINE"), help="by default the run's")
+    parser.add_argument("--skip", action="store_true", help="also time skipping")
     parser.add_argument("--split", default="test")
     parser.add_argument("--views", type=int, default=4)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scaling", action="store_true", help="also render ten times the pixels")
     flags = parser.parse(None)
     run = runs.Run.open(flags.run)
-    if flags.samples:
-        run = dataclasses.replace(
-            run, model=run.model.with_renderer(num_coarse=flags.samples[0], num_fine=flags.samples[1])
-        )
     views = load_scene(run.config.data).views(flags.split)
     views = views[:: max(1, len(views) // flags.views)][: flags.views]
     photos = [over(view.rgba(), run.model.space.background) for view in views]
 
     start = time.perf_counter()
-    ways = {"dense": run, "skipping": run.skipping()} if not run.model.renderer.skip else {"skipping": run}
-    jax.block_until_ready(ways["skipping"].occupancy)
-    print(f"Occupancy, made once: {time.perf_counter() - start:.1f} s")
+    ways = {"plain": run, "baked": run.baked()} | ({"skipping": run.skipping()} if flags.skip else {})
+    print(f"Baking or loading the bake: {time.perf_counter() - start:.0f} s, within {timing.peak_gigabytes():.1f} GB")
     pictures = {}
 
     def render(name: str) -> None:
@@ -50,9 +43,10 @@ def main() -> None:
     for name, times in seconds.items():
         psnr = np.mean(list(map(metrics.psnr, pictures[name], photos)))
         gain = np.median(next(iter(seconds.values())) / times)
-        print(f"{name}: {rays / np.median(times):,.0f} rays/s, {gain:.1f}×, {psnr:.2f} dB")
+        rates = f"{len(views) / np.median(times):.3g} frames/s, {rays / np.median(times):,.0f} rays/s"
+        print(f"{name}: {rates}, {gain:.1f}×, {psnr:.2f} dB")
     if flags.scaling:
-        scaling(ways["skipping"], views[0].camera.resized(256, 256), flags.rounds)
+        scaling(run, views[0].camera.resized(256, 256), flags.rounds)
 
 
 def scaling(run: runs.Run, camera, rounds: int) -> None:

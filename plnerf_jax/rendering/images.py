@@ -81,7 +81,9 @@ class ImageRenderer:
         send = functools.partial(self._send, table, stacked.ravel(), (width, width * height, photo))
         out = _Gathered(stacked.size, {})
         if not platform().fixed_work:
-            size = max(16 * self.model.block_size, 4096) * jax.device_count()  # So that few blocks are part empty.
+            # A call takes several of the largest blocks, so that few of them are part empty.
+            several = self.model.strategy.least_block * (16 if out.pixels > 2**18 else 4)
+            size = max(self.model.block_size, 4096, several) * jax.device_count()
             for start in range(0, out.pixels, size):
                 out.fill(block := start + np.arange(size), send(None, block)[0])
         else:

@@ -13,7 +13,7 @@ from plnerf_jax.training import timing, traced
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.trainer import Trainer
 
-_SHARES = (0.1, 0.25, 0.45, 0.65, 0.85)  # Of the run. The length is looked at again as each is passed.
+_SHARES = (0.1, 0.25, 0.5, 0.65, 0.85)  # Of the run. The length is looked at again as each is passed.
 _LEAST_CHANGE = 0.01  # As a share of the length.
 _MOST_DONE = 0.95  # A run that is late still gets the end of its schedules.
 _LAST_SECONDS = 10.0  # Left for the last checkpoint and preview, but never over a tenth of the budget.

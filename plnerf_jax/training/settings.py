@@ -98,7 +98,7 @@ class Training:
     # Draw rays in squares with this many pixels along a side. Consecutive rays form a square, row by row, and a loss
     # always gets whole ones. The batch is rounded down to whole squares.
     patch_size: int = 1
-    # Take this share of the steps, at most a half, through baked density and with eight times the rays. It is for the
+    # Take this share of the steps, at most a half, through baked density and with four times the rays. It is for the
     # fast model. `minutes` sets it for an object on a CPU, if the run would be short of rays.
     baked_share: float = 0.0
 

@@ -23,7 +23,7 @@ from tests.cuda.compiler import compiling_for
 from tests.helpers import HASH_GRID
 
 _COLUMNS = "Preset", "Program", "Card", "Devices", "Memory, GB", "Kernels", "Moved, GB", "Sent, MB", "Roofline, ms"
-_KINDS = "warm-up", "step", "occupancy", "rendering"
+_KINDS = "warm-up", "step", "occupancy", "rendering", "baking"
 # Between them, these have a capacity of samples, an occupancy update, rendering, sparse tables on several devices, and
 # the product that needs `with_stored_gradient`.
 _SHORT = [("T4", 1, [programs.SKIPPING]), ("A100", 4, [programs.CAPTURE]), ("H100", 1, ["instant.gin", HASH_GRID])]
@@ -34,7 +34,7 @@ def faults_of(program, memory, found, card):
         yield f"needs {memory / 1e9:.1f} GB, and JAX may use {card.usable_memory / 1e9:.1f}"
     if program.estimate and memory > program.estimate:
         yield f"needs {memory / 1e9:.2f} GB, more than the {program.estimate / 1e9:.2f} that sized its blocks"
-    if found.loops or found.branches:
+    if found.loops > program.loops or found.branches:
         yield f"waits for the host, in {found.loops} loops of unknown length and {found.branches} branches"
 
 

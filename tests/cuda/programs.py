@@ -14,9 +14,14 @@ from plnerf_jax import config
 from plnerf_jax.config.parsing import PACKAGED
 from plnerf_jax.kernels.compaction import Capacity
 from plnerf_jax.rendering import Model, images
+from plnerf_jax.rendering.baked_density import BakedDensity
+from plnerf_jax.rendering.strategies import Baked
+from plnerf_jax.runs.baking import ray_ends, voxelising
 from plnerf_jax.runs.photos import training_pixels
 from plnerf_jax.scenes.loading import load_scene
 from plnerf_jax.training import dispatch, trainer
+from plnerf_jax.volume.rules import midpoint
+from plnerf_jax.volume.sampling import precise
 
 NOTEBOOK = Path(__file__).parents[2] / "experiments/plnerf.ipynb"
 PAPER = sorted(path.name for rule in ("constant", "linear") for path in PACKAGED.glob(f"*_{rule}.gin"))
@@ -24,6 +29,7 @@ SKIPPING, CAPTURE = "blender_linear.gin skip.gin", "instant_capture.gin"
 PROPOSING = "blender_linear.gin proposal.gin", "mipnerf_linear.gin proposal.gin", "mipnerf360.gin"
 _MIXABLE = "blender_constant.gin", "blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", SKIPPING, *PROPOSING
 MIXED = [f"{preset} mixed_precision.gin" for preset in _MIXABLE]
+BAKED = "instant.gin", CAPTURE, "blender_linear.gin"
 # The cells across and the rays that they are sized for: two minutes on an object, and half an hour on a capture, at 2
 # million rays a second.
 _SIZED_FOR = {"instant.gin": (900, 2.4e8), CAPTURE: (4000, 3.6e9)}
@@ -37,6 +43,7 @@ class Program(NamedTuple):
     lower: Callable[[], jax.stages.Lowered]
     steps: int = 1  # In one call.
     estimate: float | None = None  # The bytes that its block size was chosen by.
+    loops: int = 0  # How many loops of unknown length it may have.
 
 
 def presets():
@@ -107,3 +114,26 @@ def programs_of(preset, scene_dir):
             yield rendering(f"rendering{label}", model, state, Capacity())
             if compacts:
                 yield rendering(f"rendering{label}, cut", model, state, CUT)
+    if preset in BAKED and local == 1:
+        yield from _baking(preset, model, state, training, pixels, on_each, rendering)
+
+
+def _baking(preset, model, state, training, pixels, on_each, rendering):
+    """Rays march for as long as any is left, so unlike the others these programs wait for the host."""
+    for cached in (ray_ends.compiled_ends, voxelising.compiled_raw):
+        cached.cache_clear()
+    rays, blocks = np.zeros(2**16, np.int32), np.zeros(2**13, np.float32)
+    cameras, pairs = pixels.overview(model.space, 0).cameras, np.zeros((len(rays), 2), np.float32)
+    shapes = on_each(((state.params, state.occupancy, cameras), rays, pairs, rays))
+    yield Program(preset, "baking, ends", functools.partial(ray_ends.compiled_ends(model).lower, *shapes), loops=1)
+    shapes = on_each(((state.params["fine"], state.occupancy, blocks[0]), np.stack([blocks] * 3, 1), blocks))
+    yield Program(preset, "baking, density", functools.partial(voxelising.compiled_raw(model).lower, *shapes))
+
+    strategy = Baked(trained_with=model.strategy)
+    baked = model.with_renderer(strategy=strategy, quadrature=midpoint, sampler=precise)
+    grid, faces = np.broadcast_to(np.int32(0), (128,) * 3), np.broadcast_to(np.int32(0), (2**19, 4, 4, 5))
+    voxels = BakedDensity(grid, faces, blocks[:2], model.space.field_box)
+    yield rendering("baking, rendering", baked, state._replace(occupancy=voxels), Capacity())._replace(loops=3)
+    fit = dataclasses.replace(training, batch_size=4096, planarity_weight=0.0, points_weight=0.0, init_from="a run")
+    lower = functools.partial(trainer.lowered_steps, baked, fit, pixels, Capacity())
+    yield Program(preset, "baking, fitting", lower, dispatch.dispatch_length(baked, fit), loops=1)

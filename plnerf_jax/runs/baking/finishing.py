@@ -34,7 +34,7 @@ from plnerf_jax.volume.sampling import precise
 
 _UNTIL = 0.95  # The share of the run at which the baked steps end.
 _BAKES = 4
-_MORE_RAYS = 8  # In a baked step, which then takes about as long as a plain one.
+_MORE_RAYS = 4  # In a baked step, which then takes about as long as a plain one.
 _ROOM = 1.25  # The voxels are padded to this many times their blocks, so that the next bakes compile nothing.
 _log = logging.getLogger(__name__)
 
