@@ -1,7 +1,8 @@
 """Density in sparse blocks of 8-bit voxels, with a grid that says how far the nearest of them is."""
 
+import dataclasses
 import itertools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -63,10 +64,7 @@ class BakedDensity:
         occupied[occupied.copy()] = used
         away = ndimage.distance_transform_cdt(~occupied) if used.any() else FARTHEST
         grid = np.where(occupied, places(occupied), -np.minimum(away, FARTHEST)).astype(np.int32)
-        voxels, faces = voxels[used], devices.shareable((1 + used.sum(), BLOCK, BLOCK, _SIDE, 4), np.uint8)
-        for byte, (x, y) in enumerate(itertools.product(range(2), repeat=2)):
-            faces[1:, ..., byte] = voxels[:, x : x + BLOCK, y : y + BLOCK]
-        return cls(grid, faces.view("<i4")[..., 0], np.asarray(limits, np.float32), box)  # type: ignore[arg-type]
+        return cls(grid, _faces(voxels[used]), np.asarray(limits, np.float32), box)  # type: ignore[arg-type]
 
     @classmethod
     def empty(cls, box: Box) -> Self:
@@ -75,6 +73,11 @@ class BakedDensity:
     def blocks(self) -> tuple[Bool[np.ndarray, "x y z"], UInt8[np.ndarray, "n 4 4 4"]]:
         """What `of_blocks` takes."""
         return np.asarray(self.grid) > 0, np.asarray(self.faces)[1:, ..., :BLOCK].astype(np.uint8)
+
+    def with_values(self, values: UInt8[np.ndarray, "n 4 4 4"]) -> Self:
+        """The same blocks, and so the same steps, with other values than `blocks` gives."""
+        kept = np.asarray(self.grid) > 0
+        return dataclasses.replace(self, faces=_faces(with_margin(kept, values, kept, before=0)))
 
     @property
     def lattice(self) -> Lattice:
@@ -140,6 +143,13 @@ class BakedDensity:
     def raw(self, values: Float[Array, "..."]) -> Float[Array, "..."]:
         """The density before its activation that these values stand for."""
         return self.limits[0] + (self.limits[1] - self.limits[0]) * (1 / 255) * values
+
+
+def _faces(voxels: UInt8[np.ndarray, "n 5 5 5"]) -> Any:
+    faces = devices.shareable((1 + len(voxels), BLOCK, BLOCK, _SIDE, 4), np.uint8)
+    for byte, (x, y) in enumerate(itertools.product(range(2), repeat=2)):
+        faces[1:, ..., byte] = voxels[:, x : x + BLOCK, y : y + BLOCK]
+    return faces.view("<i4")[..., 0]
 
 
 def by_axis(vectors: Float[Array, "... 3"]) -> Vectors:

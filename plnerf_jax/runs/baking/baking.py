@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from plnerf_jax.runs.baking.voxelising import Progress, voxelised
 from plnerf_jax.runs.memory import explaining_memory
 from plnerf_jax.runs.scoring import pixels, record
 from plnerf_jax.runs.trained import Trained
+from plnerf_jax.scenes.scene import Scene
 from plnerf_jax.system import devices
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import checkpoints
@@ -90,27 +91,42 @@ class _NoPhotos(Exception):
     """Its text says why."""
 
 
-def _fit(plain: Trained, baked: Trained, steps: int | None, progress: Progress) -> tuple[list[np.ndarray], str]:
-    """The changes that fitting makes, and a sentence on the PSNR before and after. It never looks at a test view."""
-    progress("Comparing with the photos", 0.0)
+def _scorer(run: Trained) -> tuple[Scene, Callable[..., float], str]:
+    """The run's scene, a function for the PSNR of any variant of the run, and its views, which are no test views."""
     samples, problem = [], "their masks hide all of them"
     try:
-        scene = same_scene.load(plain)
+        scene = same_scene.load(run)
         held_out = pixels.held_out(scene)
         views = evenly(held_out or scene.views("train"), MOST_CAMERAS // 2)
-        samples = pixels.sampled(views, pixels.PIXELS * (4 if plain.model.field.is_table() else 1), plain.model.space)
+        samples = pixels.sampled(views, pixels.PIXELS * (4 if run.model.field.is_table() else 1), run.model.space)
     except UserError as error:
         problem = f"the scene cannot be read: {str(error).removesuffix('.')}"
     if not devices.from_all_hosts(bool(samples)).all():
         raise _NoPhotos(problem)
-    samples = [one._replace(camera=plain.refined(one.camera)) for one in samples]
+    samples = [one._replace(camera=run.refined(one.camera)) for one in samples]
 
-    def psnr(run: Trained, changes: Sequence[np.ndarray] = ()) -> float:
-        renderer = ImageRenderer(run.model, fitting.applied(run.params, changes), run.occupancy)
-        return pixels.psnr(samples, renderer, plain.exposure)
+    def psnr(variant: Trained, changes: Sequence[np.ndarray] = ()) -> float:
+        renderer = ImageRenderer(variant.model, fitting.applied(variant.params, changes), variant.occupancy)
+        return pixels.psnr(samples, renderer, run.exposure)
 
+    return scene, psnr, "validation views" if held_out else "training views, since the scene has no validation views"
+
+
+def cost(run: Trained, variant: Trained) -> str:
+    """A sentence on the PSNR that a variant of the run loses."""
+    try:
+        _, psnr, which = _scorer(run)
+    except _NoPhotos as why:
+        return f"What that costs in dB is not known, because {why}."
+    before, after = psnr(run), psnr(variant)
+    return f"That costs {max(before - after, 0):.2f} dB, from {before:.2f} to {after:.2f}, on a sample of the {which}."
+
+
+def _fit(plain: Trained, baked: Trained, steps: int | None, progress: Progress) -> tuple[list[np.ndarray], str]:
+    """The changes that fitting makes, and a sentence on the PSNR before and after."""
+    progress("Comparing with the photos", 0.0)
+    scene, psnr, which = _scorer(plain)
     before, after = psnr(plain), psnr(baked)
-    which = "validation views" if held_out else "training views, since the scene has no validation views"
     said = f"Baking takes PSNR from {before:.2f} to {after:.2f} dB"
     if steps is None:
         steps = fitting.usual_steps(plain) if before - after > _WORTH_FITTING else 0

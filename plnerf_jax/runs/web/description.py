@@ -1,53 +1,113 @@
-"""A trained model as the page needs it: the shader with its constants, the tables, and the colour network."""
+"""A baked run as the page needs it: the shader with its constants and its colour network, and the grid of distances."""
 
-import base64
-from collections.abc import Sequence
+import shlex
 from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from plnerf_jax.fields.base import Params, exp
+from plnerf_jax.fields.base import exp
 from plnerf_jax.fields.feature_grid import FeatureGrid
+from plnerf_jax.rendering import baked_density, marching
 from plnerf_jax.rendering.model import Model
-from plnerf_jax.rendering.strategies import deferred, guided
+from plnerf_jax.rendering.strategies import baked, deferred
 from plnerf_jax.runs.run import Run
-from plnerf_jax.runs.web import tables
-from plnerf_jax.runs.web.tables import Quantised
+from plnerf_jax.runs.web import network, packing
+from plnerf_jax.runs.web.packing import padded
 from plnerf_jax.system.errors import require
-from plnerf_jax.volume import built_in, curves, sampling
+from plnerf_jax.volume import built_in, sampling
 
-_MOST_SAMPLES = 48  # Of the page's slider, unless the run has more. The shader keeps an array of this length.
-_GAUSS_POINTS, _DEPTH_COLOURS = 8, 17
 _MOST_LAYERS = 6  # A deeper network sees its input again.
+_MOVING_QUANTILES, _MOVING_STEP = 4, 2.0
 
 
 class Description(NamedTuple):
     scene: dict[str, Any]  # For the page's script.
     blocks: dict[str, list[str]]  # Each table's, as text.
-    run: Run  # It renders what the page should, and a device is checked against it.
 
 
-def check_exportable(model: Model, training_again: str) -> None:
-    """Refuses what the shader does not mirror. `training_again` is a command that trains what it does."""
-    field: Any = model.field
-    renderer, remedy = model.renderer, f"To train a run that can be exported: {training_again}"
+def check_exportable(run: Run) -> None:
+    """Refuses a model that the shader does not mirror, with a command that trains one that it does."""
+    field: Any = run.model.field
+    strategy = run.config.strategy if run.is_baked else run.model.strategy
+    scene = f" --data_dir={shlex.quote(run.config.data.dir)}" if run.config.data.dir else ""
+    preset = "instant_capture.gin" if run.config.training.fit_exposure else "instant.gin"
+    remedy = (
+        f"To train a run that can be exported: python -m plnerf_jax.train --gin_configs={preset}{scene} --minutes=10"
+    )
     require(
-        type(field) is FeatureGrid and type(model.strategy) is deferred.Deferred,
-        f"The page renders only the fast model, and this run is a {type(field).__name__} under @{model.strategy.name}. "
+        type(field) is FeatureGrid and type(strategy) is deferred.Deferred,
+        f"The page renders only the fast model, and this run is a {type(field).__name__} under @{strategy.name}. "
         f"{remedy}",
     )
     for lacking, setting in (
         (field.activation is not exp, "another FeatureGrid.activation than @exp"),
         (field.depth > _MOST_LAYERS, f"a FeatureGrid.depth over {_MOST_LAYERS}"),
-        (field.table_levels().sizes.sum() * -(-field.features // 4) > tables.MOST_ROWS, "so large a table"),
-        (renderer.skip, "Renderer.skip"),
+        (field.table_levels().sizes.sum() * -(-field.features // 4) > packing.MOST_TEXELS, "so large a table"),
     ):
         require(not lacking, f"The page cannot render a run with {setting}. {remedy}")
+
+
+def described(run: Run, depth_range: tuple[float, float]) -> Description:
+    """All of a baked run but what `packing.fitted` gives.
+
+    `depth_range` has the distances, in the input's units, that the ends of the colour map stand for.
+    """
+    model, params, settings = run.model, run.params["fine"], _settings(run.model)
+    field: Any = model.field
+    voxels: Any = run.occupancy
+    constants = _of_space(model) | {
+        "OPAQUE_FAR": model.opaque_far,
+        "CENTRE_BINS": model.renderer.centre_bins,
+        "DARK": marching.DARK,
+        "CLEAR": marching.CLEAR,
+        "CURVED": baked_density.CURVED,
+        "MOST_RATIO": baked.MOST_RATIO,
+        "VOXELS_LOW": tuple(voxels.box[0]),
+        "VOXELS_HIGH": tuple(voxels.box[1]),
+        "VOXELS": voxels.lattice.cells,
+        "SPACING": voxels.lattice.spacing,
+        "RAW_LIMITS": tuple(voxels.limits),
+        "BODY_CENTRED": field.body_centred,
+        "TEXELS_IN_ROW": -(-field.features // 4),
+        "GROUPS": field.levels * -(-field.features // 4),
+        "DENSITY_BIAS": float(params["density"]["bias"][0]),
+        "DENSITY_CAP": float(params.get("cap", 1e4)),
+        "DEPTH_RANGE": tuple(model.space.scale * distance for distance in depth_range),
+    }
+    parts = ["#version 300 es\nprecision highp float;\nprecision highp int;\n/* RULE */"]
+    parts += [f"const {_type(value)} {name} = {_literal(value)};" for name, value in constants.items()]
+    parts += [read(f"shader/{name}.glsl") for name in ("space", "volume", "marching", "tables", "deferred")]
+    shader = (
+        "\n".join(parts).replace("/* LEVELS */", _levels(run)).replace("/* NETWORK */", network.source(field, params))
+    )
+    scene = {
+        "shader": shader,
+        "constants": {name: constants[name] for name in ("ISOLATED", "MIDDLE", "TEXELS_IN_ROW")},
+        "scale": model.space.scale,
+        "rows": len(params["table"]),
+        "grid": voxels.grid.shape,
+        "settings": settings,
+        "rules": [rule.__name__ for rule in built_in.RULES],
+        "moving": {
+            "quantiles": min(settings["quantiles"], _MOVING_QUANTILES),
+            "step": max(settings["step"], _MOVING_STEP),
+        },
+    }
+    distances = np.maximum(-np.asarray(voxels.grid), 0).astype(np.uint8)
+    return Description(scene, {"grid": [packing.as_text(distances.tobytes())]})
+
+
+def read(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _settings(model: Model) -> dict[str, Any]:
+    """Those that script/shading.js takes."""
+    renderer = model.renderer
     for lacking, setting, value in (
-        (renderer.quadrature not in built_in.RULES, "quadrature", "@linear_colour"),
-        (renderer.sampler not in (sampling.surrogate, sampling.precise), "sampler", "@surrogate"),
-        (renderer.resample_blur, "resample_blur", "False"),
+        (renderer.quadrature not in built_in.RULES, "quadrature", "@midpoint"),
+        (renderer.sampler not in (sampling.surrogate, sampling.precise), "sampler", "@precise"),
         (renderer.jitter_tests, "jitter_tests", "False"),
     ):
         require(
@@ -55,46 +115,9 @@ def check_exportable(model: Model, training_again: str) -> None:
             f"The page's shader lacks this run's Renderer.{setting}. To export it with another, add "
             f"--gin_bindings='Renderer.{setting} = {value}'.",
         )
-
-
-def described(run: Run, depth_range: tuple[float, float]) -> Description:
-    """`depth_range` has the distances, in the input's units, that the ends of the colour map stand for."""
-    import matplotlib
-
-    model, params = run.model, run.params
-
-    def table(name: str) -> tuple[np.ndarray, Any]:
-        return params[name]["table"], model.modules[name].table_levels()
-
-    features = list(tables.of_features(*table("fine")))
-    densities = [*tables.of_densities(*table("first_proposal")), *tables.of_densities(*table("second_proposal"))]
-    constants = _of_space(model) | _of_sampling(model) | _of_tables(model.field, params["fine"], features, densities)
-    constants["DEPTH_RANGE"] = tuple(model.space.scale * distance for distance in depth_range)
-    constants["DEPTH_COLOURS"] = [
-        tuple(c[:3]) for c in matplotlib.colormaps["turbo"](np.linspace(0, 1, _DEPTH_COLOURS))
-    ]
-    source = {name: read(f"shader/{name}.glsl") for name in ("space", "tables", "volume", "deferred")}
-    opening = "#version 300 es\nprecision highp float;\nprecision highp int;\n/* RULE */"
-    shader = [opening, *(_declared(*pair) for pair in constants.items()), source["space"], source["tables"]]
-    shader += [_levels("LEVELS", features), _levels("PROPOSAL_LEVELS", densities)]
-    scene = {
-        "shader": "\n".join([*shader, source["volume"], "/* NETWORK */", source["deferred"]]),
-        "constants": {name: constants[name] for name in ("ISOLATED", "MIDDLE", "MOST_SAMPLES")},
-        "scale": model.space.scale,
-        "network": _layers(model.field, params["fine"]),
-        "settings": {"rule": model.renderer.quadrature.__name__, "samples": _samples(model)},
-    }
-    blocks = {"features": list(tables.blocks(features)), "densities": list(tables.blocks(densities))}
-    return Description(scene, blocks, run)
-
-
-def read(name: str) -> str:
-    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
-
-
-def _samples(model: Model) -> int:
-    assert isinstance(model.strategy, deferred.Deferred)
-    return model.renderer.num_fine * model.strategy.image_factor
+    sampler = "precise" if renderer.sampler is sampling.precise else "surrogate"
+    marched = {name: getattr(model.strategy, name) for name in ("step", "quantiles", "reweight")}
+    return {"rule": renderer.quadrature.__name__, "sampler": sampler} | marched
 
 
 def _of_space(model: Model) -> dict[str, Any]:
@@ -119,78 +142,29 @@ def _of_space(model: Model) -> dict[str, Any]:
     }
 
 
-def _of_sampling(model: Model) -> dict[str, Any]:
-    renderer, strategy = model.renderer, model.strategy
-    assert isinstance(strategy, deferred.Deferred)
-    proposed = max(renderer.num_coarse, strategy.num_between)
-    return {
-        "NUM_COARSE": renderer.num_coarse,
-        "NUM_BETWEEN": strategy.num_between,
-        "MOST_PROPOSED": proposed,
-        "MOST_SAMPLES": max(proposed, _samples(model), _MOST_SAMPLES),
-        "OPAQUE_FAR": model.opaque_far,
-        "PRECISE": renderer.sampler is sampling.precise,
-        "CENTRE_BINS": renderer.centre_bins,
-        "PADDING": float(renderer.resample_padding),
-        "SPREAD": strategy.spread + (0.5 - strategy.spread) * max(1 - 1 / strategy.annealed_by, 0.0),
-        "THINNING": guided.THINNING,
-        "LEAD": guided.LEAD,
-        "EMPTY": deferred.EMPTY,
-        "GAUSS": curves.gauss(_GAUSS_POINTS),
-    }
-
-
-def _of_tables(field: Any, params: Params, features: list[Quantised], densities: list[Quantised]) -> dict[str, Any]:
-    return {
-        "GROUPS": len(features),
-        "BODY_CENTRED": field.body_centred,
-        "VIEW_OCTAVES": field.view_octaves,
-        "LEVEL_WEIGHT": [float(field.level_weights()[part.level]) for part in features],
-        "SPACING": [float(part.of.spacings[part.level]) for part in features],
-        "FEATURE_LOW": [tuple(part.low) for part in features],
-        "FEATURE_RANGE": [tuple(part.range) for part in features],
-        "DENSITY_KERNEL": list(map(tuple, _in_groups(params["density"]["kernel"], field.features).reshape(-1, 4))),
-        "DENSITY_BIAS": float(params["density"]["bias"][0]),
-        "PROPOSAL_LOW": [float(part.low[0]) for part in densities],
-        "PROPOSAL_RANGE": [float(part.range[0]) for part in densities],
-    }
-
-
-def _in_groups(kernel: np.ndarray, size: int) -> np.ndarray:
-    """A kernel whose inputs come so many at a time, with each such group padded to whole `vec4`s."""
-    return tables.padded(np.reshape(kernel, (-1, size, kernel.shape[1])), 1).reshape(-1, kernel.shape[1])
-
-
-def _layers(field: Any, params: Params) -> list[dict[str, Any]]:
-    """In the layout that script/network.js describes, with inputs and outputs counted in fours."""
-    features, views = np.split(np.asarray(params["hidden"]["kernel"]), [field.levels * field.features])
-    first = params["hidden"] | {"kernel": np.vstack([_in_groups(features, field.features), _in_groups(views, 3)])}
-    layers = []
-    for layer in (first, *(params["trunk"][f"layer_{i}"] for i in range(field.depth - 1)), params["rgb"]):
-        rows = tables.padded(np.vstack([layer["bias"], tables.padded(layer["kernel"], 0)]), 1)
-        weights = base64.b64encode(rows.reshape(len(rows), -1, 4).swapaxes(0, 1).astype("<f4").tobytes()).decode()
-        layers.append({"inputs": len(rows) // 4, "outputs": rows.shape[1] // 4, "weights": weights})
-    return layers
-
-
-def _levels(name: str, parts: Sequence[Quantised]) -> str:
-    entries, start = [], 0
-    for rows, _, _, level, levels in parts:
+def _levels(run: Run) -> str:
+    """A statement of shader/tables.glsl for each four features of each level."""
+    field: Any = run.model.field
+    levels, params, lines = field.table_levels(), run.params["fine"], []
+    opened = np.clip(0.5 * field.levels * (1 + float(params["opened"])) - np.arange(field.levels), 0, 1)
+    ranges = padded(127 * packing.units(run) * (opened * field.level_weights())[:, None], 1).reshape(
+        field.levels, -1, 4
+    )
+    kernel = network.in_groups(params["density"]["kernel"], field.features).reshape(ranges.shape)
+    for index, (level, texel) in enumerate(np.ndindex(ranges.shape[:2])):
         mask = 0 if levels.dense[level] else 2**levels.table_bits - 1
         strides = ", ".join(f"{stride}u" for stride in levels.strides[level])
-        entries.append(f"Level({_literal(levels.lattices[level].cells)}, uvec3({strides}), {mask}u, {start}u)")
-        start += len(rows)
-    return f"const Level {name}[] = Level[]({', '.join(entries)});"
-
-
-def _declared(name: str, value: Any) -> str:
-    """A GLSL constant. A tuple is a vector, and a list an array."""
-    if isinstance(value, list):
-        return f"const {_type(value[0])} {name}[] = {_type(value[0])}[]({', '.join(map(_literal, value))});"
-    return f"const {_type(value)} {name} = {_literal(value)};"
+        first = levels.sizes[:level].sum() * ranges.shape[1] + texel
+        lines += [
+            f"features[{index}] = {_literal(tuple(ranges[level, texel]))} * unfaded(cone.w / {levels.spacings[level]})",
+            f"  * blended(point * {_literal(levels.lattices[level].cells)}, uvec3({strides}), {mask}u, {first}u);",
+            f"raw += dot(features[{index}], {_literal(tuple(kernel[level, texel]))});",
+        ]
+    return "\n  ".join(lines)
 
 
 def _type(value: Any) -> str:
+    """In GLSL, where a tuple is a vector."""
     return f"vec{len(value)}" if isinstance(value, tuple) else type(value).__name__
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from plnerf_jax.runs.web.description import Description, read
 
-_SCRIPTS = "vectors frame cameras tables network shading renderer device controls comparison page"
+_SCRIPTS = "vectors frame cameras tables voxels shading renderer device controls comparison page"
 # Follows each block, so that the bar moves while a large page is still arriving.
 _ARRIVED = '<script>document.getElementById("progress").value++</script>'
 _MOST_INLINE_BYTES = 1e6

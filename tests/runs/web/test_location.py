@@ -40,7 +40,7 @@ def moved(camera, place):
 @functools.cache
 def placed(kind, place):
     """`made_up`, with refined poses, as it is when its input lies there."""
-    run, (turn, shift) = made_up(kind), PLACES[place]
+    run, (turn, shift) = made_up(kind).unbaked, PLACES[place]
     settings = run.config.with_values({"Training.refine_poses": True, "Training.fit_exposure": True})
     draw = np.random.default_rng(0)
     more = jax.tree.map(
@@ -87,7 +87,7 @@ def survey(folder, place):
         Image.new("RGB", (camera.width, camera.height), (20 * i, 90, 200)).save(folder / f"{i}.png")
         frames.append({"file_path": f"{i}.png", "transform_matrix": [*camera.camera_to_world.tolist(), [0, 0, 0, 1]]})
     (folder / "transforms.json").write_text(json.dumps({"fl_x": camera.fx, "fl_y": camera.fy, "frames": frames}))
-    run = made_up("unbounded")
+    run = made_up("unbounded").unbaked
     values = {"Data.dir": str(folder), "Data.kind": "unbounded", "Data.holdout": 4, "Training.fit_exposure": False}
     settings = run.config.with_values(values)
     scene = load_scene(settings.data)
@@ -98,6 +98,7 @@ def survey(folder, place):
     return run, json.loads(json.dumps(report.as_json(scene)))["splits"]
 
 
+@pytest.mark.slow
 def test_a_geocentric_scene_is_trained_in_a_frame_that_does_not_show_where_it_lies(tmp_path):
     here, there = (survey(tmp_path / place, place)[0] for place in ("here", "there"))
     np.testing.assert_allclose(numbers_in(here), numbers_in(there), atol=1e-4)
@@ -124,7 +125,7 @@ def test_a_view_from_check_opens_the_page_to_any_other(place, opened, tmp_path):
         chromium.rendered(page, nearby)
     rounded = held_out.moved(held_out.camera_to_world.round(6))
     for camera in (rounded, nearby, as_camera(splits["train"][0])):
-        assert_alike(chromium.rendered(page, camera), run.render(camera).rgb)
+        assert_alike(chromium.rendered(page, camera), run.baked().render(camera).rgb)
 
 
 @pytest.mark.slow
@@ -133,4 +134,4 @@ def test_far_from_the_origin_a_view_takes_its_refined_pose_and_its_exposure(kind
     run = placed(kind, "here")
     page, given = opened(run), run.cameras[3]
     for camera in (given, given.moved(given.camera_to_world + np.outer([0.1, -0.05, 0.02], [0, 0, 0, 1]))):
-        assert_alike(chromium.rendered(page, camera), run.render(camera).rgb)
+        assert_alike(chromium.rendered(page, camera), run.baked().render(camera).rgb)

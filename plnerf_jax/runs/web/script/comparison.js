@@ -2,8 +2,8 @@
 
 const COMPARISON = {
   sides: [
-    { label: "Constant density", settings: { rule: "midpoint", samples: 4 } },
-    { label: "Linear density", settings: { rule: "linear_colour", samples: 4 } },
+    { label: "Constant density", settings: { rule: "midpoint", sampler: "surrogate", step: 3, reweight: false } },
+    { label: "Linear density", settings: { rule: "log_linear", sampler: "precise", step: 3, reweight: false } },
   ],
   explanation:
     "Both sides read the field at only four points along each ray. On the left, density is constant around each " +

@@ -4,12 +4,12 @@ uniform mat4x3 pose;  // Camera to the normal frame.
 uniform vec4 intrinsics;  // fx, fy, cx, cy.
 uniform float skew;
 uniform bool distorted;
-uniform float lens[12];  // k1 to k4, d1 to d3, p1, p2, sx, sy and fisheye.
+uniform highp float lens[12];  // k1 to k4, d1 to d3, p1, p2, sx, sy and fisheye.
 
-struct Ray {
-  vec3 origin, direction, view;
-  float radius, near, far, lead;
-};
+// The pixel's ray, as in `Rays`. `span` has its near and far ends.
+vec3 origin, direction, view;
+vec2 span;
+float radius, lead;
 
 vec2 distort(vec2 p) {
   float r2 = dot(p, p);
@@ -36,13 +36,13 @@ vec3 directionThrough(vec2 pixel) {
   return normalize(mat3(pose) * (local * vec3(1.0, -1.0, -1.0)));
 }
 
-float toPlane(vec3 direction, float depth) {
-  return (pose[3].z + depth) / max(-direction.z, 1e-3);
+float toPlane(vec3 towards, float depth) {
+  return (pose[3].z + depth) / max(-towards.z, 1e-3);
 }
 
 // Where a ray crosses the plane at this depth, in normalised device coordinates.
-vec3 onPlane(vec3 direction, float depth) {
-  vec3 point = pose[3] + toPlane(direction, depth) * direction;
+vec3 onPlane(vec3 towards, float depth) {
+  vec3 point = pose[3] + toPlane(towards, depth) * towards;
   return vec3(point.xy * NDC_ZOOM, -point.z - 2.0) / max(-point.z, 1e-6);
 }
 
@@ -55,51 +55,52 @@ float stretch(float s) {
   return !UNBOUNDED || s < KNEE ? s : KNEE * inversesqrt(clamp(3.0 - 2.0 * s / KNEE, 1e-7, 1.0));
 }
 
-Ray clippedToBox(Ray ray) {
-  vec3 pace = mix(ray.direction, vec3(1e-12), lessThan(abs(ray.direction), vec3(1e-12)));
-  vec3 a = (BOX_LOW - ray.origin) / pace, b = (BOX_HIGH - ray.origin) / pace;
+// The part of a range of s that is within a box.
+vec2 clipped(vec2 range, vec3 low, vec3 high) {
+  vec3 pace = mix(direction, vec3(1e-12), lessThan(abs(direction), vec3(1e-12)));
+  vec3 a = (low - origin) / pace, b = (high - origin) / pace;
   vec3 enters = min(a, b), leaves = max(a, b);
-  ray.near = clamp(max(enters.x, max(enters.y, enters.z)), ray.near, ray.far);
-  ray.far = clamp(min(leaves.x, min(leaves.y, leaves.z)), ray.near, ray.far);
-  return ray;
+  float near = clamp(max(enters.x, max(enters.y, enters.z)), range.x, range.y);
+  return vec2(near, clamp(min(leaves.x, min(leaves.y, leaves.z)), near, range.y));
 }
 
-// `ConeLimit.applied`.
-float limited(float radius, vec3 origin) {
-  return min(radius, CONE_LIMIT.x / max(distance(origin, MIDDLE) / CONE_LIMIT.y, 1.0));
-}
-
-Ray rayThrough(vec2 pixel) {
-  vec3 view = directionThrough(pixel);
+// Sets the ray.
+void aim(vec2 pixel) {
+  direction = view = directionThrough(pixel);
   vec3 beside = directionThrough(pixel + vec2(1.0, 0.0)), below = directionThrough(pixel + vec2(0.0, 1.0));
   if (FORWARD) {
-    vec3 start = onPlane(view, NEAR), end = onPlane(view, FAR);
-    float radius = (distance(onPlane(beside, FAR), end) + distance(onPlane(below, FAR), end)) / sqrt(12.0);
-    return Ray(start, normalize(end - start), view, limited(radius, start), 0.0, distance(start, end), toPlane(view, NEAR));
+    vec3 end = onPlane(view, FAR);
+    origin = onPlane(view, NEAR);
+    direction = normalize(end - origin);
+    span = vec2(0.0, distance(origin, end));
+    radius = distance(onPlane(beside, FAR), end) + distance(onPlane(below, FAR), end);
+    lead = toPlane(view, NEAR);
+  } else {
+    origin = pose[3];
+    span = vec2(parameter(NEAR), parameter(FAR));
+    if (ROAMING) {
+      float away = distance(origin, MIDDLE), shift = away - clamp(away, ROAMING_FROM.x, ROAMING_FROM.y);
+      span = vec2(max(span.x + shift, min(span.x, 0.02)), span.y + max(shift, 0.0));
+    }
+    if (AXIAL) span /= -dot(view, pose[2]);
+    radius = distance(beside, view) + distance(below, view);
   }
-  vec2 range = vec2(parameter(NEAR), parameter(FAR));
-  if (ROAMING) {
-    float away = distance(pose[3], MIDDLE), shift = away - clamp(away, ROAMING_FROM.x, ROAMING_FROM.y);
-    range = vec2(max(range.x + shift, min(range.x, 0.02)), range.y + max(shift, 0.0));
-  }
-  if (AXIAL) range /= -dot(view, pose[2]);
-  float radius = (distance(beside, view) + distance(below, view)) / sqrt(12.0);
-  return Ray(pose[3], view, view, limited(radius, pose[3]), range.x, range.y, 0.0);
+  radius = min(radius / sqrt(12.0), CONE_LIMIT.x / max(distance(origin, MIDDLE) / CONE_LIMIT.y, 1.0));
 }
 
 // The point of the field's frame at s, and in w the radius of the pixel's cone there.
-vec4 pointAt(Ray ray, float s) {
+vec4 pointAt(float s) {
   float along = stretch(s);
-  vec3 point = ray.origin + along * ray.direction;
-  if (!UNBOUNDED) return vec4(point, FORWARD ? ray.radius : ray.radius * along);
+  vec3 point = origin + along * direction;
+  if (!UNBOUNDED) return vec4(point, FORWARD ? radius : radius * along);
   vec3 reach = abs(point - MIDDLE) / HALF_SIDES;
   float norm = max(max(reach.x, reach.y), max(reach.z, 1.0)), shrink = (2.0 - 1.0 / norm) / norm;
-  return vec4(MIDDLE + (point - MIDDLE) * shrink, ray.radius * along * shrink);
+  return vec4(MIDDLE + (point - MIDDLE) * shrink, radius * along * shrink);
 }
 
 // From the camera to s, in the normal frame's units.
-float distanceTo(Ray ray, float s) {
+float distanceTo(float s) {
   if (!FORWARD) return stretch(s);
-  float depth = 2.0 / max(1.0 - ray.origin.z - s * ray.direction.z, 1e-6);
-  return ray.lead + (depth - NEAR) / -ray.view.z;
+  float depth = 2.0 / max(1.0 - origin.z - s * direction.z, 1e-6);
+  return lead + (depth - NEAR) / -view.z;
 }
