@@ -1,4 +1,4 @@
-"""A converted NeRF's rendering and fine-tuning, dense and with skipping, timed in turn with the PL-NeRF authors' code.
+"""A converted NeRF's rendering and fine-tuning in several ways, timed in turn with the PL-NeRF authors' code.
 
 python -m experiments.benchmarks.against_authors --run=RUN --authors=THEIR_CHECKOUT --python=PYTHON_WITH_TORCH
 
@@ -32,15 +32,18 @@ WAYS = {
     "dense": [],
     "skip": ["include 'skip.gin'", "Renderer.strategy = @hierarchical"],
     "fixed_step": ["include 'fixed_step.gin'"],
+    "baked": [],  # It only renders.
 }
 # What is timed at once: this many steps, and this many views of so many pixels across.
 STEPS = {"dense": 1, "skip": 2, "fixed_step": 4}
-VIEWS = {"dense": 1, "skip": 4, "fixed_step": 5}
-SIDES = {"dense": 32, "skip": 64, "fixed_step": 128}
+VIEWS = {"dense": 1, "skip": 4, "fixed_step": 5, "baked": 2}
+SIDES = {"dense": 32, "skip": 64, "fixed_step": 128, "baked": 400}
 
 
 def opened(folder: str, way: str) -> runs.Run:
     run = runs.Run.open(folder)
+    if way == "baked":
+        return run.baked()
     settings = reloaded(run.config.to_gin(), *WAYS[way])
     model = dataclasses.replace(run.model, renderer=settings.renderer)
     params, update = {name: run.params[name] for name in model.networks}, compiled_grid_update(model)
@@ -49,16 +52,19 @@ def opened(folder: str, way: str) -> runs.Run:
 
 
 def tasks_of(run: runs.Run, way: str) -> dict[str, Callable[[], object]]:
-    scene, params = load_scene(run.config.data), devices.replicate(run.params)
+    scene = load_scene(run.config.data)
+    views, params = scene.views("test"), devices.replicate(run.params)
+    cameras = [views[i * len(views) // VIEWS[way]].camera.resized(SIDES[way], SIDES[way]) for i in range(VIEWS[way])]
+    tasks = {"render": lambda: [run.render(camera) for camera in cameras]}
+    if way not in STEPS:
+        return tasks
     # So low a rate that every round times the same field. The occupancy update is timed apart.
     training = dataclasses.replace(run.config.training, batch_size=RAYS, learning_rate=1e-9, one_view=False)
     training = dataclasses.replace(training, occupancy_every=10**9)
     start = Snapshot(State(run.params, None, run.occupancy), 10_001)
-    trainer, views = Trainer(run.model, training, Pixels(scene.views("train")), start), scene.views("test")
-    cameras = [views[i * len(views) // VIEWS[way]].camera.resized(SIDES[way], SIDES[way]) for i in range(VIEWS[way])]
-    return {
+    trainer = Trainer(run.model, training, Pixels(scene.views("train")), start)
+    return tasks | {
         "step": timing.stepping(trainer, STEPS[way]),
-        "render": lambda: [run.render(camera) for camera in cameras],
         "update": lambda: jax.block_until_ready(compiled_grid_update(run.model)(params)),
     }
 
@@ -83,42 +89,51 @@ def main() -> None:
     parser.add_argument("--python", default=sys.executable)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scores", action="store_true")
+    parser.add_argument("--ways", nargs="+", choices=WAYS, default=list(WAYS))
     parser.add_argument("--serve", choices=WAYS, help="be the worker for this way")
     flags = parser.parse(None)
     if flags.serve:
         workers.serve(tasks_of(opened(flags.run, flags.serve), flags.serve))
     elif flags.scores:
-        for way in WAYS:
+        for way in flags.ways:
             print(f"{way}: {score(opened(flags.run, way)):.2f} dB", flush=True)
     elif flags.authors:
-        compare(flags.run, [flags.python, "-m", "experiments.benchmarks.authors_worker", flags.authors], flags.rounds)
+        compare(
+            flags.run,
+            [flags.python, "-m", "experiments.benchmarks.authors_worker", flags.authors],
+            flags.ways,
+            flags.rounds,
+        )
     else:
         parser.error("give --authors")
 
 
-def compare(folder: str, theirs: list[str], rounds: int) -> None:
+def compare(folder: str, theirs: list[str], ways: list[str], rounds: int) -> None:
     renderer = runs.Run.open(folder).config.renderer
     setting = [renderer.quadrature.__name__, renderer.num_coarse, renderer.num_fine]
     ours = [sys.executable, "-m", "experiments.benchmarks.against_authors", f"--run={folder}"]
-    lines = {"authors": [*theirs, *setting]} | {way: [*ours, f"--serve={way}"] for way in WAYS}
+    lines = {"authors": [*theirs, *setting]} | {way: [*ours, f"--serve={way}"] for way in ways}
     with contextlib.ExitStack() as stack:
         everyone = {who: stack.enter_context(workers.started(line)) for who, line in lines.items()}
-        tasks = {f"{who} {task}": one.task(task) for task in ("step", "render") for who, one in everyone.items()}
-        tasks |= {f"{way} update": everyone[way].task("update") for way in WAYS if WAYS[way]}
+        stepping = [who for who in everyone if who != "baked" and ways != ["baked"]]
+        tasks = {f"{who} step": everyone[who].task("step") for who in stepping}
+        tasks |= {f"{who} render": one.task("render") for who, one in everyone.items()}
+        tasks |= {f"{way} update": everyone[way].task("update") for way in ways if WAYS[way]}
         seconds = timing.alternate(tasks, rounds)
     print(f"{len(devices.usable_cores())} cores with {vector_instructions()}. Seconds for {RAYS} rays:")
     for who, worker in everyone.items():
         update = seconds.get(f"{who} update", 0)
-        step = seconds[f"{who} step"] / STEPS.get(who, 1)
-        step += update / config.load([], WAYS.get(who, [])).training.occupancy_every
-        render = seconds[f"{who} render"] / VIEWS.get(who, 1) * RAYS / SIDES.get(who, 32) ** 2
-        gains = seconds["authors step"] / step, seconds["authors render"] / render
-        said = [
-            f"{np.median(t):.3f} s, {np.median(g):.1f}× ({g.min():.1f} to {g.max():.1f})"
-            for t, g in zip((step, render), gains, strict=True)
-        ]
+        times = {"render": seconds[f"{who} render"] / VIEWS.get(who, 1) * RAYS / SIDES.get(who, 32) ** 2}
+        if who in stepping:
+            every = config.load([], WAYS.get(who, [])).training.occupancy_every
+            times["step"] = seconds[f"{who} step"] / STEPS.get(who, 1) + update / every
+        gains = {task: seconds[f"authors {task}"] / times[task] for task in times}
+        said = "; ".join(
+            f"{task} {np.median(times[task]):.3g} s, {np.median(g):.1f}× ({g.min():.1f} to {g.max():.1f})"
+            for task, g in gains.items()
+        )
         grid = f"; the step has its share of a {np.median(update):.1f} s occupancy update" if WAYS.get(who) else ""
-        print(f"{who}: step {said[0]}; rendering {said[1]}; {worker.peak_gigabytes:.2f} GB{grid}")
+        print(f"{who}: {said}; {worker.peak_gigabytes:.2f} GB{grid}")
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ BLOCK = 4  # The voxels along a side of a block.
 CURVED = 0.7  # In contracted space a ray bends, so it skips only this share of the distance that is known to be empty.
 FARTHEST = 255  # The greatest distance that the grid holds.
 _SIDE = BLOCK + 1  # A block repeats its neighbours' first vertices, so that interpolation stays within it.
-_FIRST_SKIPS = 8
+_FIRST_SKIPS = 12
 
 Vectors = list[Float[Array, "..."]]  # An array for each axis, which a CPU vectorises better than one of [..., 3].
 
