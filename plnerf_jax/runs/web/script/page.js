@@ -84,30 +84,32 @@ class Page {
     }
     const nextFrame = new Promise(requestAnimationFrame);
     let pixels = movingPixels(renderer.rate / (isPressed("compare") ? 2 : 1));
-    let sharp = await this.#show(renderer, pixels, () => false);
+    let sharp = await this.#show(renderer, pixels, () => false, true);
     await nextFrame;
     if (playing || sharp || outdated()) return;
     await new Promise((resume) => ((this.#wake = resume), setTimeout(resume, 1000 * REST_SECONDS)));
     while (!sharp && !outdated()) sharp = await this.#show(renderer, (pixels *= 10), outdated);
   }
 
-  /** With at most this many pixels. Returns whether the picture is now as sharp as it gets. */
-  async #show(renderer, pixels, outdated) {
+  /** With at most this many pixels, and cheaper settings if `quick`. Returns whether it is now as sharp as it gets. */
+  async #show(renderer, pixels, outdated, quick = false) {
     const [view, depth, split, touched] = [this.controls.view(), isPressed("depth"), isPressed("compare"), this.#touched];
     const [fits, full] = [pixels, MOST_PIXELS].map((count) => Math.sqrt(count / (view.width * view.height)));
     const most = Math.min(full, devicePixelRatio);
     // In steps, so that the picture does not shimmer as the rate wavers.
     const zoom = fits >= most ? most : 2 ** (Math.floor(4 * Math.log2(fits)) / 4);
     const size = [view.width, view.height].map((side) => Math.max(Math.round(side * zoom), 1));
-    const sides = (split ? COMPARISON.sides : [{}]).map((side) => settingsWith(this.scene, { ...side.settings, depth }));
+    const changes = split ? COMPARISON.sides.map((side) => side.settings) : [quick ? this.scene.moving : {}];
+    const sides = changes.map((change) => settingsWith(this.scene, { ...change, depth }));
+    const sharp = zoom === most && (split || !quick);
     if (!(await renderer.draw(resized(view, ...size), sides, outdated))) return false;
     for (const { style } of [element("picture"), element("split")]) {
       Object.assign(style, { width: `${view.width}px`, height: `${view.height}px` });
     }
     [element("key").hidden, element("split").hidden] = [!depth, !split];
     this.#present(renderer);
-    if (touched || zoom === most) document.body.classList.add("live");
-    return zoom === most;
+    if (touched || sharp) document.body.classList.add("live");
+    return sharp;
   }
 
   #present(renderer) {
