@@ -48,7 +48,7 @@ chromium:
 firefox:
 	@{ command -v firefox-esr && command -v Xvfb; } || $(call APT,firefox-esr xvfb libegl1 libgl1 libgl1-mesa-dri)
 
-# Drives the viewer and the exported page in the browsers on your PATH, and leaves screenshots in runs/screenshots.
+# Drives the viewer and the exported page in the browsers on your PATH. The viewer's screenshots go to runs/screenshots.
 test-browser: .venv/.test
 	$(BIN)/python -m pytest -v $(BROWSER_TESTS)
 

@@ -13,9 +13,10 @@ from tests.runs.web.test_page import made_up
 KINDS = ("bounded", "forward", "unbounded")
 TITLE = '</title></script><img src=x onerror="throw 1"> $scene'
 WINDOW = {"width": 340, "height": 200}
-# Keeps the camera that was last drawn in `drawn`, and holds the GPU up for as long as `stalled` is true.
+# Keeps the last camera in `drawn` and each setting's values in `given`, and holds the GPU up while `stalled` is true.
 SPY = """
 window.drawn = {};
+window.given = {};
 window.stalled = false;
 window.wrap = (name, wrapper) => {
   const plain = WebGL2RenderingContext.prototype[name];
@@ -27,6 +28,9 @@ wrap("getUniformLocation", (plain, program, name) => {
 });
 wrap("uniformMatrix4x3fv", (plain, at, turned, values) => plain(at, turned, (drawn[at.name] = values)));
 wrap("uniform4f", (plain, at, ...values) => plain(at, ...(drawn[at.name] = values)));
+for (const name of ["uniform1f", "uniform1i"]) {
+  wrap(name, (plain, at, value) => (plain(at, value), (window.given[at?.name] ??= new Set()).add(value)));
+}
 wrap("getSyncParameter", (plain, ...given) => stalled ? WebGL2RenderingContext.UNSIGNALED : plain(...given));
 """
 

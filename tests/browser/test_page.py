@@ -180,16 +180,19 @@ def test_it_says_when_it_is_sharpening_what_depth_means_and_what_each_control_is
         assert min(box["width"], box["height"]) >= 44 and (control.inner_text() or control.get_attribute("aria-label"))
 
 
-def test_the_split_shows_one_rule_on_each_side_of_its_divider(page):
+def test_the_split_shows_one_method_on_each_side_with_equal_reads(page):
+    page.evaluate("window.given = {}")
     page.click("#compare")
     seen = {}
-    for percent in (0, 100, 25):
+    for percent in (0, 100, 47):
         page.locator("#divider").fill(str(percent))
         seen[percent] = picture(page)
-    at = seen[25].shape[1] // 4
-    assert np.abs(seen[0] - seen[100]).mean() > 0.2 and page.inner_text("#explanation").count(". ") == 1
-    np.testing.assert_array_equal(seen[25][:, : at - 2], seen[100][:, : at - 2])
-    np.testing.assert_array_equal(seen[25][:, at + 2 :], seen[0][:, at + 2 :])
+    at = round(0.47 * seen[47].shape[1])
+    differs = np.abs(seen[0] - seen[100]).max(axis=(0, 2)) > 0
+    assert differs[: at - 2].any() and differs[at + 2 :].any() and page.inner_text("#explanation").count(". ") == 1
+    assert page.evaluate("[given.stepVoxels.size, given.quantiles.size, given.exact.size]") == [1, 1, 2]
+    np.testing.assert_array_equal(seen[47][:, : at - 2], seen[100][:, : at - 2])
+    np.testing.assert_array_equal(seen[47][:, at + 2 :], seen[0][:, at + 2 :])
 
 
 def test_a_lost_context_is_restored(page, kind):

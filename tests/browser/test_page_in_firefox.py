@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from plnerf_jax.evaluation.metrics import psnr
 from tests import chromium, firefox
 from tests.browser import pages
-from tests.runs.web.test_page import assert_alike, made_up
+from tests.runs.web.test_page import made_up
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +29,8 @@ def test_it_draws_as_python_does_and_moves_and_recovers(kind, tab, tmp_path):
     load("whole.html", text)
     first = pages.picture(tab)
     assert first.std() > 5 and not pages.notice(tab)
-    assert_alike(chromium.rendered(tab, camera), made_up(kind).roaming().render(camera).rgb)
+    # Mesa rounds a filtered voxel to 8 bits, as a GPU may. With GALLIVM_PERF=no_aos_sampling it does not.
+    assert psnr(chromium.rendered(tab, camera), made_up(kind).roaming().render(camera).rgb) > 42
     tab.drag((170, 40), (200, 50))
     assert np.abs(pages.picture(tab) - first).mean() > 0.2
     pages.assert_survives_losing_its_context(tab, camera, restored=True)
