@@ -8,7 +8,7 @@ const COMPARISON = {
     { label: "Linear density", settings: { ...COARSE, rule: "linear", sampler: "precise" } },
   ],
   explanation:
-    `Both sides read density at the same points along each ray, ${COARSE.step} voxels apart so that errors show, and ` +
-    "read colour equally often. The left holds density constant around each point, which is NeRF's rule shifted by " +
-    "half a step, and the right joins the points by lines and samples that exactly, as PL-NeRF does.",
+    "On the left, density is constant around each sample (NeRF's rule, shifted by half a step), and on the right it " +
+    "is linear between samples and inverted exactly (PL-NeRF's). Both read the scene equally often, " +
+    `${COARSE.step} voxels apart so that their errors show, and which errs less depends on the scene.`,
 };
