@@ -42,16 +42,16 @@ class Baked(WithinBox, Strategy):
     """
 
     # The number of points at which the field is queried on a ray that hits something. Unless the scene is an isolated
-    # object, `Run.baked` takes 8.
+    # object, `Run.baked` takes 6 if it is forward-facing, and otherwise 8.
     quantiles: int = 4
-    step: float = 1.0  # The distance between reads of density, in voxels. In those other scenes it is 2.
+    step: float = 1.0  # The distance between reads of density, in voxels. In those scenes it is 2.5 and 2.
     # The field's box holds about this number of voxels, cubed. None chooses it from the photos and the memory.
     resolution: int | None = None
     # Scale the optical depth that each quantile stands for by the field's own density there, over the voxels'. That
     # makes up for most of what the voxels lose, and takes no further query.
     reweight: bool = True
-    # The steps for which the field is trained on after baking, under this renderer. None takes up to 1000 if baking
-    # loses more than 0.15 dB.
+    # The steps for which the field is trained on after baking, under this renderer. None takes up to 1000, except for
+    # a table that loses less than 0.15 dB.
     fit_steps: int | None = None
     trained_with: Strategy = Strategy()  # Not a setting.
 

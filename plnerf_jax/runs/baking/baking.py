@@ -129,8 +129,9 @@ def _fit(plain: Trained, baked: Trained, steps: int | None, progress: Progress) 
     scene, psnr, which = _scorer(plain)
     before, after = psnr(plain), psnr(baked)
     said = f"Baking takes PSNR from {before:.2f} to {after:.2f} dB"
-    if steps is None:
-        steps = fitting.usual_steps(plain) if before - after > _WORTH_FITTING else 0
+    if steps is None:  # A network's sample is too small to tell so slight a loss, and its bake takes long anyway.
+        worth = before - after > _WORTH_FITTING or not plain.model.field.is_table()
+        steps = fitting.usual_steps(plain) if worth else 0
     changes = fitting.changes(baked, scene.views("train"), steps, progress) if steps else []
     if changes and (fitted := psnr(baked, changes)) > after:
         return changes, f"{said}, and {steps} steps of fitting to {fitted:.2f}, on a sample of the {which}."
