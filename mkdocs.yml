@@ -22,6 +22,6 @@ markdown_extensions:
 nav:
   - index.md
   - Learn: [method.md, tour.md, library.md, extending.md, recipes.md, instant.md]
-  - Use: [configuration.md, data.md, posing.md, captures.md, budget.md, runs.md, gpus.md, outputs.md, viewer.md, web.md, experiments.md, paper.md, authors.md]
+  - Use: [configuration.md, data.md, posing.md, captures.md, budget.md, runs.md, gpus.md, outputs.md, baking.md, viewer.md, web.md, experiments.md, paper.md, authors.md]
   - Measurements: [results.md, performance.md]
   - Reference: [settings.md, api.md, upgrading.md]

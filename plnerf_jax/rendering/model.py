@@ -121,7 +121,9 @@ class Model:
         proposals = [module for module in self.modules.values() if module != self.modules["fine"]]
         params, rays, _ = self.trial()
         keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), _TRIAL_RAYS))
-        total = queries.traced(self.render, params, rays, keys, counted=lambda f: (f in proposals) == of_proposals)
+        total = queries.traced(
+            self._trial_render, params, rays, keys, counted=lambda f: (f in proposals) == of_proposals
+        )
         return round((total or 0) / _TRIAL_RAYS)
 
     @property
@@ -175,6 +177,9 @@ class Model:
     def trial(self) -> tuple[Params, Rays, list[Pass]]:
         """The shapes of the parameters, of a few rays and of their passes, found without computing anything."""
         return _trial(self)
+
+    def _trial_render(self, params: Params, rays: Rays, keys: Array) -> list[Pass]:
+        return self.render(params, rays, keys, self.strategy.trial_occupancy(self.field))
 
     def render(
         self,
@@ -332,7 +337,7 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
     def render(key: Array) -> tuple[Params, Rays, list[Pass]]:
         vectors, numbers = jnp.ones((_TRIAL_RAYS, 3)), jnp.ones(_TRIAL_RAYS)
         params, rays = model.init(key), Rays(*[vectors] * 3, *[numbers] * 4).of_photo(-1)
-        return params, rays, model.render(params, rays, jax.random.split(key, _TRIAL_RAYS))
+        return params, rays, model._trial_render(params, rays, jax.random.split(key, _TRIAL_RAYS))
 
     # Without their sharding, which is that of whichever `pmap` happened to call first.
     shapes = jax.eval_shape(lambda: render(jax.random.key(0)))
@@ -341,4 +346,4 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
 
 @functools.lru_cache(maxsize=16)
 def _footprint(model: Model) -> blocks.Footprint:
-    return blocks.Footprint.of(model.render, *model.trial()[:2])._replace(workspace=model.field.workspace())
+    return blocks.Footprint.of(model._trial_render, *model.trial()[:2])._replace(workspace=model.field.workspace())

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from plnerf_jax.evaluation import metrics, pictures
 from plnerf_jax.runs import duration
+from plnerf_jax.runs.baking.finishing import batch_size_at
 from plnerf_jax.runs.logs import Logs
 from plnerf_jax.runs.run import Run
 from plnerf_jax.scenes.scene import View
@@ -102,7 +103,7 @@ class Reporter:
         if self._paces:
             pace = float(np.median(self._paces))
             left = pace * (self._training.steps - step)
-            said += [f"{self._training.batch_size / pace:,.0f} rays/s", f"{duration.in_words(left)} left"]
+            said += [f"{batch_size_at(self._training, step - 1) / pace:,.0f} rays/s", f"{duration.in_words(left)} left"]
             if len(self._paces) == 2 and not self._compiled:
                 duration.warn_if_long(min(self._paces) * (self._training.steps - step))
         self._compiled, self._step = False, step

@@ -189,9 +189,10 @@ class Run(Trained):
     def _baked_under(self, model: Model, usual: Renderer, progress: Progress | None) -> Self:
         asked, present = model.strategy, self.model.strategy
         assert isinstance(asked, Baked)
-        if isinstance(present, Baked) and (present.resolution, present.fit_steps) == (
-            asked.resolution,
-            asked.fit_steps,
+        if (
+            isinstance(present, Baked)
+            and present.resolution == asked.resolution
+            and present.fit_steps == asked.fit_steps
         ):
             return dataclasses.replace(self, model=model)
         unbaked = self.unbaked or self

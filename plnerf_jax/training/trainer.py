@@ -63,7 +63,7 @@ def initial_state(model: Model, training: Training, views: int = 1) -> State:
 def _seeded_state(model: Model, training: Training, views: int, seed: int) -> State:
     params = model.init(jax.random.fold_in(jax.random.key(seed), 2**31 + model.field.stage))
     params |= parameters.initial(training, views)
-    occupancy = None
+    occupancy = model.strategy.trial_occupancy(model.field)
     if model.masked:  # The mask stays on the cells of the stage that found it.
         occupancy = Occupancy.full(model.at_stage(0).occupancy_lattice)
     elif model.renderer.skipping.enabled:

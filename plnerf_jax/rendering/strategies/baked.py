@@ -21,7 +21,7 @@ from plnerf_jax.rendering.settings import Renderer
 from plnerf_jax.rendering.strategies.base import Strategy
 from plnerf_jax.rendering.strategies.deferred import mean_features
 from plnerf_jax.rendering.strategies.hooks import WithinBox
-from plnerf_jax.system.errors import require
+from plnerf_jax.system.errors import UserError, require
 from plnerf_jax.system.tuning import behind_barrier, fusion_barrier, platform
 from plnerf_jax.volume.lastaxis import running_total
 from plnerf_jax.volume.rules import Rule, constant
@@ -91,6 +91,9 @@ class Baked(WithinBox, Strategy):
     def to_density(self, field: Field, outputs: Array) -> Array:
         return self.trained_with.to_density(field, outputs)
 
+    def trial_occupancy(self, field: Field) -> BakedDensity:
+        return BakedDensity.empty(field.box)
+
     def rule_of_passes(self, renderer: Renderer) -> Rule:
         return constant
 
@@ -100,7 +103,8 @@ class Baked(WithinBox, Strategy):
 
     def render(self, context: RenderContext, params: Params) -> list[Pass]:
         field, rays, count = context.field, jax.lax.stop_gradient(context.rays), self.quantiles
-        baked = context.occupancy if isinstance(context.occupancy, BakedDensity) else BakedDensity.empty(field.box)
+        if not isinstance(baked := context.occupancy, BakedDensity):
+            raise UserError("@baked needs baked density. Take run.baked(), and give its occupancy to Model.render.")
         density = functools.partial(self._density, field)
         march = March(baked, density, context.space, context.renderer, self.step, context.opaque_far)
         u = (jnp.arange(count) + context.uniform(1, 1)) / count

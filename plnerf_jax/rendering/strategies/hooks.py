@@ -88,6 +88,10 @@ class StrategyHooks:
         """Whether most queries are skipped or look up a grid, so that large blocks of rays stay in cache."""
         return renderer.skip or field.is_table()
 
+    def trial_occupancy(self, field: Field) -> Any:
+        """What stands for the occupancy grid where only shapes are wanted, if it cannot render without one."""
+        return None
+
     def may_hit(self, context: RenderContext, params: Params) -> Bool[Array, "rays"] | bool:
         """False for the rays that a cheap test finds empty. Images give them the background without rendering them."""
         return True

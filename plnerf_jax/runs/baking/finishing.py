@@ -58,8 +58,8 @@ class FinishingTrainer(Trainer):
         self._before: Snapshot  # The whole state when `_baked` took over.
 
     def advance(self, limit: int) -> Stats:
-        part, end = self._part_at(self.step)
-        begins = not self.step or self._part_at(self.step - 1)[0] != part
+        part, end = _part_at(self.training, self.step)
+        begins = not self.step or _part_at(self.training, self.step - 1)[0] != part
         if self._baked and begins:
             whole, self._baked = self.snapshot(), None
             self.restart(whole)
@@ -89,12 +89,6 @@ class FinishingTrainer(Trainer):
     def regularisers(self) -> dict[str, float]:
         return self._baked.regularisers() if self._baked else super().regularisers()
 
-    def _part_at(self, step: int) -> tuple[int, int]:
-        """Which bake this step uses, or -1 before them or `_BAKES` after; and the step at which that part ends."""
-        steps, share = self.training.planned_at(step).steps, self.training.baked_share
-        starts = [math.ceil(steps * (_UNTIL - share * (1 - i / _BAKES))) for i in range(_BAKES + 1)]
-        return sum(start <= step for start in starts) - 1, min(x for x in (*starts, steps + 1) if x > step)
-
     def _with_more_rays(self) -> Training:
         return dataclasses.replace(self.training, batch_size=_MORE_RAYS * self.training.batch_size)
 
@@ -122,6 +116,18 @@ class FinishingTrainer(Trainer):
         baked.seconds += time.perf_counter() - started
         baked.compile_seconds += compiling.seconds() - compiled
         return baked
+
+
+def batch_size_at(training: Training, step: int) -> int:
+    """The number of rays in this step."""
+    return training.batch_size * (_MORE_RAYS if 0 <= _part_at(training, step)[0] < _BAKES else 1)
+
+
+def _part_at(training: Training, step: int) -> tuple[int, int]:
+    """Which bake this step uses, or -1 before them or `_BAKES` after; and the step at which that part ends."""
+    steps, share = training.planned_at(step).steps, training.baked_share
+    starts = [math.ceil(steps * (_UNTIL - share * (1 - i / _BAKES))) for i in range(_BAKES + 1)]
+    return sum(start <= step for start in starts) - 1, min(x for x in (*starts, steps + 1) if x > step)
 
 
 def _by_network(function: Callable[..., Any], *moments: Any) -> Any:

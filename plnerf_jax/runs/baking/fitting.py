@@ -23,9 +23,12 @@ _WITHOUT = dict.fromkeys(("depth_weight", "sparsity_weight", "planarity_weight",
 
 
 def usual_steps(run: Trained) -> int:
-    """A tenth of the run's, within limits. A run that has hardly begun, or has stages ahead, takes none."""
+    """A tenth of the run's, within limits.
+
+    A run takes none if it has hardly begun, has stages ahead, or has extra outputs, which no loss would hold in place.
+    """
     steps, field = min(run.step // 10, _MOST_STEPS), run.model.field
-    return steps if steps >= _LEAST_STEPS and field.stage == len(field.stage_starts()) else 0
+    return steps if steps >= _LEAST_STEPS and field.stage == len(field.stage_starts()) and not run.model.extras else 0
 
 
 def changes(baked: Trained, views: Sequence[View], steps: int, progress: Progress) -> list[np.ndarray]:

@@ -94,6 +94,7 @@ def study_frozen(
     The field is queried at `points` on each ray, as points, even if it was trained on cones or with deferred shading.
     The rules are the five usual ones, the run's own, and `rules`, which are functions or their names in gin.
     """
+    run = run.unbaked or run
     require_within("--rays", rays, 1, 10**6)
     require_within("--points", points, 1, 10**6)
     require(

@@ -29,6 +29,7 @@ def inspect_ray(run: Run, camera: Camera, column: float, row: float, rules: Sequ
         -0.5 <= column < camera.width and -0.5 <= row < camera.height,
         f"There is no pixel ({column}, {row}). Give a column and a row within {camera.width}×{camera.height}.",
     )
+    run = run.unbaked or run
     model, table = run.model, run.model.space.camera_table([run.refined(camera)])
     dense = jax.tree.map(
         np.asarray, _dense(model, run.params, run.occupancy, table, np.array([column, row], np.float32))

@@ -62,6 +62,11 @@ def test_its_pass_has_the_weights_of_its_nodes(run):
     assert final.opacity.max() > 0.5 and (np.diff(final.positions) >= 0).all()
 
 
+def test_without_its_voxels_a_baked_model_refuses_to_render(run):
+    with pytest.raises(UserError, match="needs baked density"):
+        run.baked().model.render(run.params, rays_at_origin(2))
+
+
 def test_a_bake_is_kept_until_the_weights_change(run, bakes):
     before = files(run)
     assert [name[:16] for name in before] == [digest(run.params)] * 2
