@@ -157,7 +157,8 @@ def _levels(run: Run) -> str:
         first = levels.sizes[:level].sum() * ranges.shape[1] + texel
         lines += [
             f"features[{index}] = {_literal(tuple(ranges[level, texel]))} * unfaded(cone.w / {levels.spacings[level]})",
-            f"  * blended(point * {_literal(levels.lattices[level].cells)}, uvec3({strides}), {mask}u, {first}u);",
+            f"  * blended(point * {_literal(levels.lattices[level].cells)}, uvec3({strides}), {mask}u, {first}u,",
+            f"    heldIndices[{index}], heldTexels[{index}]);",
             f"raw += dot(features[{index}], {_literal(tuple(kernel[level, texel]))});",
         ]
     return "\n  ".join(lines)

@@ -1,4 +1,4 @@
-"""The colour network for the page: without the units that hardly ever fire, and written out in GLSL."""
+"""The colour network for the page: without the units that never fire, and written out in GLSL."""
 
 import dataclasses
 import functools
@@ -16,12 +16,11 @@ from plnerf_jax.rendering.baked_density import BLOCK
 from plnerf_jax.runs.run import Run
 from plnerf_jax.runs.web.packing import padded
 
-_POINTS = 2**15
-_IDLE = 1e-6  # A unit is left out if the mean square of what it adds to the next layer is less.
+_POINTS = 2**16
 
 
 def narrowed(run: Run) -> Run:
-    """A baked run with no weights out of the units that are idle all over its voxels, seen from any direction."""
+    """A baked run with no weights out of the units that fire nowhere in its voxels, seen from any direction."""
     voxels: Any = run.occupancy
     params, random = jax.tree.map(np.asarray, run.params["fine"]), np.random.default_rng(0)
     if not len(blocks := np.argwhere(np.asarray(voxels.grid) > 0)):
@@ -29,19 +28,20 @@ def narrowed(run: Run) -> Run:
     corners = random.choice(blocks, _POINTS)
     points = voxels.box[0] + (corners + random.random(corners.shape)) * BLOCK * voxels.lattice.spacing
     first, *later = _layers(params)
-    sums = np.asarray(_inputs(run.model.field, params, points, unit(random.normal(size=points.shape))))
-    sums = sums @ first["kernel"] + first["bias"]
+    field: Any = run.model.field
+    # A ray's features are faded by its cone and averaged along it, so they are smaller than those of a point.
+    shrunk = np.repeat(random.random((_POINTS, field.levels)), field.features, axis=1) ** 0.5
+    inputs = _inputs(field, params, points, shrunk, unit(random.normal(size=points.shape)))
+    sums = np.asarray(inputs) @ first["kernel"] + first["bias"]
     for layer in later:
-        outputs = np.maximum(sums, 0)
-        adds = (outputs**2).mean(axis=0) * (layer["kernel"] ** 2).mean(axis=1)
-        layer["kernel"] = layer["kernel"] * (adds >= min(_IDLE, adds.max()))[:, None]
-        sums = outputs @ layer["kernel"] + layer["bias"]
+        layer["kernel"] = layer["kernel"] * (sums > 0).any(axis=0)[:, None]
+        sums = np.maximum(sums, 0) @ layer["kernel"] + layer["bias"]
     return dataclasses.replace(run, params=run.params | {"fine": params})
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _inputs(field: Any, params: Params, points: Array, views: Array) -> Array:
-    features = field.apply_method("geometry", params, Samples(points))[1]
+def _inputs(field: Any, params: Params, points: Array, shrunk: Array, views: Array) -> Array:
+    features = field.apply_method("geometry", params, Samples(points))[1] * shrunk
     return jnp.concatenate([features, encode(views, field.view_octaves)], axis=-1)
 
 

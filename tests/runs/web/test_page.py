@@ -171,6 +171,16 @@ def test_units_that_never_fire_leave_the_shader(opened):
     assert_alike(chromium.rendered(opened(run), run.cameras[0]), run.render(run.cameras[0]).rgb)
 
 
+@pytest.mark.slow
+def test_a_run_with_no_density_yet_shows_its_background(opened):
+    run = made_up("bounded").unbaked
+    params = jax.tree.map(np.array, run.params)
+    params["fine"]["density"]["bias"][:] = -30
+    page = opened(dataclasses.replace(run, params=params))
+    page.wait_for_selector("body[data-state=resting]")
+    assert (chromium.rendered(page, run.cameras[0]) == 1).all()
+
+
 def refused_by_phones(shader):
     """Adreno keeps a struct's members in 16 bits. Mali refuses an array that is not declared with a precision."""
     code, types = re.sub("//.*", "", shader), r"(?:float|u?int|[iu]?vec\d|mat\d(?:x\d)?)"

@@ -34,7 +34,10 @@ void main() {
   if (marched == 0.0) return;
 
   float opacity = 0.0, depth = 0.0;
-  for (int j = 0; j < GROUPS; j++) mean[j] = vec4(0.0);
+  for (int j = 0; j < GROUPS; j++) {
+    mean[j] = vec4(0.0);
+    heldIndices[j] = uvec4(0u);
+  }
   for (int k = 0; k < quantiles; k++) {
     vec2 found = quantile(1.0 - marched * min((float(k) + 0.5) * share, 1.0 - DARK));
     float own = geometry(pointAt(found.x));

@@ -3,7 +3,10 @@
 // Rows lie in order in layers of 2048 by 512 texels, so that any table fits WebGL2's least limits.
 uniform highp sampler2DArray table;
 
-highp vec4 features[GROUPS];  // Of the last point that was read.
+// Of the last point that was read: its features, and the indices and the values of the four texels behind each.
+highp vec4 features[GROUPS];
+highp uvec4 heldIndices[GROUPS];
+highp mat4 heldTexels[GROUPS];
 
 vec4 texel(uint index) {
   return texelFetch(table, ivec3(index & 2047u, (index >> 11) & 511u, index >> 20), 0);
@@ -11,7 +14,7 @@ vec4 texel(uint index) {
 
 // Four features of a level, from -1 to 1, at a point that is counted in its cells. A hashed level has its primes as
 // `strides`, and any other has a `mask` of 0. `first` is the texel of its first row.
-vec4 blended(vec3 at, uvec3 strides, uint mask, uint first) {
+vec4 blended(vec3 at, uvec3 strides, uint mask, uint first, inout uvec4 held, inout mat4 texels) {
   if (BODY_CENTRED) at = at.yxx + at.zzy;
   vec3 f = fract(at);
   float most = max(f.x, max(f.y, f.z)), least = min(f.x, min(f.y, f.z)), middle = f.x + f.y + f.z - most - least;
@@ -26,8 +29,10 @@ vec4 blended(vec3 at, uvec3 strides, uint mask, uint first) {
   uvec4 y = uvec4(BODY_CENTRED ? (a + c - b + 2) >> 1 : b) * strides.y;
   uvec4 z = uvec4(BODY_CENTRED ? a + b - c + 2 : c) * strides.z;
   uvec4 index = first + uint(TEXELS_IN_ROW) * (mask == 0u ? x + y + z : (x ^ y ^ z) & mask);
-  return (1.0 - most) * texel(index.x) + (most - middle) * texel(index.y) + (middle - least) * texel(index.z)
-    + least * texel(index.w);
+  // In a coarse level, most of a ray's quantiles lie in one tetrahedron.
+  if (mask != 0u || index != held) texels = mat4(texel(index.x), texel(index.y), texel(index.z), texel(index.w));
+  held = index;
+  return texels * vec4(1.0 - most, most - middle, middle - least, least);
 }
 
 // A level fades out under a cone whose radius is this many of its cells.
