@@ -8,7 +8,7 @@ which is its parameter `s` unless space is contracted. Arrays have the rays on t
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from plnerf_jax.volume.rules import read_at
 DARK = 1 / 400  # A ray whose transmittance falls below this stops, and counts as opaque.
 CLEAR = 1 / 1000  # A ray with less opacity than this counts as empty.
 _STEPS_AT_ONCE = 4
+_UNIT_STEP: Any = np.array([0, 1], np.float32)
 
 
 class _Ray(NamedTuple):
@@ -117,7 +118,7 @@ class March:
         t, before, light, start, opacity, ends, lights = marched
         point, running = self._point(ray, t), self._running(ray, marched)
         tau, step = self._tau(point), self.step * point.voxel
-        mean = jax.vmap(functools.partial(finite_depths, np.float32([0, 1]), rule=self.renderer.quadrature), 1)
+        mean = jax.vmap(functools.partial(finite_depths, _UNIT_STEP, rule=self.renderer.quadrature), 1)
         after = light * jnp.exp(-mean(jnp.where(np.array([[True], [False]]), before, tau))[:, 0] * self._width(t, step))
         ahead = light > 1 - ray.u * opacity
         return _Marched(

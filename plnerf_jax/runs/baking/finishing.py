@@ -70,7 +70,8 @@ class FinishingTrainer(Trainer):
         stats = baked.advance(min(limit, end))
         self.step, self.seconds, self.compile_seconds = baked.step, baked.seconds, baked.compile_seconds
         each = {"opacity": self.model.num_passes, "finite": len(self.model.networks)}
-        return stats._replace(**{name: np.repeat(getattr(stats, name), n, axis=1) for name, n in each.items()})
+        repeated: Any = {name: np.repeat(getattr(stats, name), n, axis=1) for name, n in each.items()}
+        return stats._replace(**repeated)
 
     def snapshot(self, with_optimiser: bool = True) -> Snapshot:
         if not self._baked:
@@ -145,4 +146,5 @@ def _scaled(moments: Any, factor: float) -> Any:
 
 
 def _padded(voxels: BakedDensity, blocks: int) -> Any:
-    return dataclasses.replace(voxels, faces=np.pad(voxels.faces, [(0, blocks - len(voxels.faces)), *[(0, 0)] * 3]))
+    faces: Any = np.pad(voxels.faces, [(0, blocks - len(voxels.faces)), *[(0, 0)] * 3])
+    return dataclasses.replace(voxels, faces=faces)

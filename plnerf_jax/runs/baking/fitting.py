@@ -59,4 +59,4 @@ def applied(params: Params, changes: Sequence[np.ndarray]) -> Params:
     if not changes:
         return params
     leaves, structure = jax.tree.flatten(params["fine"])
-    return params | {"fine": structure.unflatten([old + change for old, change in zip(leaves, changes, strict=True)])}
+    return params | {"fine": jax.tree.unflatten(structure, [old + x for old, x in zip(leaves, changes, strict=True)])}

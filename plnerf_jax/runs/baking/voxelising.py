@@ -98,8 +98,8 @@ def _lattice_around(ends: Ends, spacing: float, margin: int, space: Space) -> La
 
 
 def _voxels_of(lattice: Lattice, points: Float[np.ndarray, "n 3"]) -> Int[np.ndarray, "3 n"]:
-    at = (points - np.float32(lattice.box[0])) / np.float32(lattice.spacing)
-    return np.clip(at, 0, np.float32(lattice.cells) - 1).astype(np.int32).T
+    at = (points - np.array(lattice.box[0], np.float32)) / np.float32(lattice.spacing)
+    return np.clip(at, 0, np.array(lattice.cells, np.float32) - 1).astype(np.int32).T
 
 
 def raw_density(
@@ -176,6 +176,6 @@ def _around(blocks: Blocks, raw: np.ndarray, points: Float[np.ndarray, "n 3"]) -
 def _usual_radii(lattice: Lattice, ends: Ends) -> Float[np.ndarray, "x y z"]:
     """On a coarse grid, the geometric mean radius of the cones that end nearby. A field may be blurred by that much."""
     points, logs = (x[:: len(ends.radii) // 2**18 + 1] for x in (ends.points, np.log(np.maximum(ends.radii, 1e-12))))
-    sums = (np.histogramdd(points, _COARSE, np.transpose(lattice.box), weights=w)[0] for w in (logs, None))
+    sums = (np.histogramdd(points, _COARSE, np.transpose(lattice.box).tolist(), weights=w)[0] for w in (logs, None))
     total, count = (ndimage.gaussian_filter(one, 0.7) for one in sums)
     return np.exp((total + 1e-6 * logs.mean()) / (count + 1e-6)).astype(np.float32)

@@ -100,7 +100,7 @@ def _slopes(field: Any, params: Params, points: Array, radii: Array, shares: Arr
 def _of_blocks(voxels: BakedDensity, points: np.ndarray, shares: np.ndarray) -> Float[np.ndarray, "blocks"]:
     """Rays that end in one block have crossed its neighbours, which so take half of the count."""
     grid = np.asarray(voxels.grid)
-    at = (points.reshape(-1, 3) - np.float32(voxels.box[0])) / np.float32(BLOCK * voxels.lattice.spacing)
+    at = (points.reshape(-1, 3) - np.array(voxels.box[0], np.float32)) / np.float32(BLOCK * voxels.lattice.spacing)
     index = np.ravel_multi_index(tuple(at.astype(np.int32).T), grid.shape, mode="clip")
     hits = np.bincount(index, np.repeat(shares, _DRAWS), grid.size).reshape(grid.shape)
     hits = (hits + ndimage.uniform_filter(hits, 3))[grid > 0] / 2 + _UNSEEN_BLOCK
