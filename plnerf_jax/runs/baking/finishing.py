@@ -29,8 +29,6 @@ from plnerf_jax.training.capture.parameters import PHOTOS
 from plnerf_jax.training.settings import Training
 from plnerf_jax.training.state import State, Stats
 from plnerf_jax.training.trainer import Snapshot, Trainer
-from plnerf_jax.volume.rules import midpoint
-from plnerf_jax.volume.sampling import precise
 
 _UNTIL = 0.95  # The share of the run at which the baked steps end.
 _BAKES = 4
@@ -108,9 +106,7 @@ class FinishingTrainer(Trainer):
 
         moments = _scaled(_by_network(own, whole.state.optimiser), 1 / _MORE_RAYS)
         start = whole._replace(state=State(own(whole.state.params), moments, _padded(voxels, self._blocks)))
-        model = self.model.with_renderer(
-            strategy=Baked(trained_with=self.model.strategy), quadrature=midpoint, sampler=precise
-        )
+        model = self.model.with_renderer(strategy=Baked(trained_with=self.model.strategy))
         self._before, self._state = whole, State(None, None, None)  # Which frees the devices' copies.
         baked = Trainer(model, self._with_more_rays(), self._pixels, start)
         baked.programs, baked.on_compiling = self.programs, self.on_compiling
