@@ -30,9 +30,11 @@ def test_it_warns_exactly_where_the_rules_colour_is_never_read(strategy, caplog)
         profile = registered("rule")["linear_colour"](values)
         return type(profile)(profile.pieces, colour_at=lambda left, right: asked.append(True) or 0.5)
 
+    spied, occupancy = model.with_renderer(quadrature=spy), model.strategy.trial_occupancy(model.field)
     jax.eval_shape(
-        lambda key: model.with_renderer(quadrature=spy).render(model.init(key), rays_at_origin(2))[-1].rgb,
+        lambda key, occupancy: spied.render(model.init(key), rays_at_origin(2), None, occupancy)[-1].rgb,
         jax.random.key(0),
+        occupancy,
     )
     assert warned == [not asked] * len(RULES)
 

@@ -8,9 +8,12 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax import config
 from plnerf_jax.fields import NeRF
+from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.rays import clip_to_box
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
+from plnerf_jax.runs.baking import voxelising
+from plnerf_jax.runs.baking.ray_ends import Ends
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import checking
 from plnerf_jax.volume.rules import linear_left
@@ -23,7 +26,7 @@ PRESETS = ["blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", GRID,
 def pairings():
     """Those that render are slow, except for one of each strategy."""
     quick = {"cones": "mipnerf_linear.gin", "split": GRID, "proposal": HASH_GRID}
-    for preset, name in itertools.product(PRESETS, strategies.BUILT_IN):
+    for preset, name in itertools.product(PRESETS, [name for name in strategies.BUILT_IN if name != "baked"]):
         is_slow = name != "voxels" and "diver" not in preset and preset != quick.get(name, PRESETS[0])
         yield pytest.param(preset, name, marks=[pytest.mark.slow] * is_slow)
 
@@ -43,6 +46,20 @@ def test_each_pairing_renders_or_is_refused_with_those_that_fit(preset, name):
         assert_renders_its_field(settings)
 
 
+@pytest.mark.parametrize("preset", [PRESETS[0], *slow("mipnerf_linear.gin", GRID, HASH_GRID)])
+def test_baked_density_renders_its_field(preset):
+    bindings = "strategy = @baked", "quadrature = @midpoint", "sampler = @precise"
+    settings = config.load([preset, "small.gin", TINY], [*(f"Renderer.{x}" for x in bindings), "baked.quantiles = 64"])
+    assert_renders_its_field(settings)
+
+
+def baked_everywhere(model, params):
+    blocks = voxelising.Blocks(Lattice(model.space.field_box, (32,) * 3), np.ones((8,) * 3, bool))
+    ends = Ends(np.zeros((1, 3), np.float32), np.full(1, 1e-3), length=400.0)  # On so long a ray, nothing is faint.
+    raw = voxelising.raw_density(model, params["fine"], None, blocks, ends, lambda *_: None)
+    return voxelising.quantised(model, blocks, raw, ends)
+
+
 def assert_renders_its_field(settings):
     """Against the integral, in float64, of what the untrained field gives at 600 points along each ray."""
     field = settings.field.clone(activation=mild)
@@ -53,11 +70,13 @@ def assert_renders_its_field(settings):
     points = (rays.origins[:, None] + (s[:, 1:, None] + s[:, :-1, None]) / 2 * rays.directions[:, None]).reshape(-1, 3)
 
     @jax.jit
-    def both(key):
-        params = model.init(key)
-        return model.render(params, rays)[-1].rgb, model.query(params, points, np.repeat(rays.views, 600, axis=0))
+    def both(key, voxels):
+        params, views = model.init(key), np.repeat(rays.views, 600, axis=0)
+        return model.render(params, rays, None, voxels)[-1].rgb, model.query(params, points, views)
 
-    pixels, (tau, rgb) = jax.tree.map(np.float64, both(jax.random.key(0)))
+    key = jax.random.key(0)
+    voxels = baked_everywhere(model, jax.jit(model.init)(key)) if model.strategy.name == "baked" else None
+    pixels, (tau, rgb) = jax.tree.map(np.float64, both(key, voxels))
     depths = tau.reshape(4, 600) * np.diff(s)
     if model.counts_voxels:  # A voxel's optical depth does not depend on how much of it a ray crosses.
         cells = np.floor((np.asarray(points) + 1.5) / field.lattice().cell_size).reshape(4, 600, 3) @ [1, 100, 10_000]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from plnerf_jax import config, runs, sweeps
-from plnerf_jax.rendering import Model
+from plnerf_jax.rendering import Model, supersampling
 from plnerf_jax.runs import budget, corrections, loop
 from plnerf_jax.runs.logs import read_metrics
 from plnerf_jax.scenes.loading import load_scene
@@ -204,7 +204,7 @@ def test_a_small_or_far_view_is_the_mean_of_the_pixels_that_were_trained_on(trai
     np.testing.assert_allclose(run.render(camera.reduced(2)).rgb, full.reshape(12, 2, 12, 2, 3).mean((1, 3)), atol=1e-5)
     assert np.abs(run.render(camera.reduced(2)).rgb - trained.render(camera.reduced(2)).rgb).max() > 0.01
     far = camera.moved(camera.camera_to_world * [1, 1, 1, 2])
-    counts = [runs.run.supersampling.rays_across(c, run.cameras, run.model.space, 3) for c in (far, far.reduced(4))]
+    counts = [supersampling.rays_across(c, run.cameras, run.model.space, 3) for c in (far, far.reduced(4))]
     assert counts == [2, 3]
 
 

@@ -99,9 +99,10 @@ def test_the_l2_penalty_balances_the_photos_gradient_where_the_dense_loss_does()
     table, second, rate, l2 = np.zeros((2, 1)), np.array([0.5, 3.0]), 1e-4, 0.25
     for _ in range(600):
         table = table - 64 * rate * 2 * (table - 1) / np.sqrt(second)[:, None]
-        table = np.asarray(sparse_tables.decayed(table, second, rate, l2, 0.0)[0])
+        table = np.asarray(sparse_tables.decayed(table, second, rate, l2, 0.0, warm=False)[0])
     np.testing.assert_allclose(table, 0.8, atol=0.005)
-    assert abs(sparse_tables.decayed(np.ones((1, 1)), np.zeros(1), 0.01, 1e-9, 0.0)[0]) < 1e-5, "No ray holds this row."
+    unheld = sparse_tables.decayed(np.ones((1, 1)), np.zeros(1), 0.01, 1e-9, 0.0, warm=False)[0]
+    assert abs(unheld) < 1e-5, "No ray holds this row."
 
 
 @pytest.mark.slow
