@@ -42,9 +42,9 @@ class Baked(WithinBox, Strategy):
     """
 
     # The number of points at which the field is queried on a ray that hits something. Unless the scene is an isolated
-    # object, `Run.baked` takes 6 if it is forward-facing, and otherwise 8.
+    # object, `Run.baked` takes 6.
     quantiles: int = 4
-    step: float = 1.0  # The distance between reads of density, in voxels. In those scenes it is 2.5 and 2.
+    step: float = 1.0  # The distance between reads of density, in voxels. In a forward-facing scene it takes 2.5.
     # The field's box holds about this number of voxels, cubed. None chooses it from the photos and the memory.
     resolution: int | None = None
     # Scale the optical depth that each quantile stands for by the field's own density there, over the voxels'. That

@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 def bindings(run: Trained) -> list[str]:
     """How a run is rendered once it is baked. An object has sharper surfaces than other scenes have."""
     space = run.model.space
-    quantiles, step = (4, 1.0) if space.isolated else (6, 2.5) if space.kind == "forward" else (8, 2.0)
+    quantiles, step = 4 if space.isolated else 6, 2.5 if space.kind == "forward" else 1.0
     lines = ["strategy = @baked", "quadrature = @midpoint", "sampler = @precise", "skip = False"]
     lines += ["tighten = False"] * run.config.renderer.tighten
     return [*(f"Renderer.{line}" for line in lines), f"baked.quantiles = {quantiles}", f"baked.step = {step}"]
