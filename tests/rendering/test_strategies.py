@@ -55,7 +55,7 @@ def test_baked_density_renders_its_field(preset):
 
 def baked_everywhere(model, params):
     blocks = voxelising.Blocks(Lattice(model.space.field_box, (32,) * 3), np.ones((8,) * 3, bool))
-    ends = Ends(np.zeros((1, 3), np.float32), np.full(1, 1e-3), length=400.0)  # On so long a ray, nothing is faint.
+    ends = Ends(np.zeros((1, 3), np.float32), np.full(1, 1e-3), faint=0.01)
     raw = voxelising.raw_density(model, params["fine"], None, blocks, ends, lambda *_: None)
     return voxelising.quantised(model, blocks, raw, ends)
 

@@ -112,7 +112,8 @@ class Baked(WithinBox, Strategy):
 
         # The optical depth of the stretch of the ray that each quantile stands for.
         left = 1 - opacity[:, None] * (np.arange(count + 1, dtype=np.float32) / count)
-        depths = behind_barrier(-jnp.diff(jnp.log(jnp.maximum(left, _LEAST_LIGHT))))
+        depths = -jnp.diff(jnp.log(jnp.maximum(left, _LEAST_LIGHT)))
+        depths = behind_barrier(depths * self.trained_with.obliquity(field, rays.directions))
         samples = context.cones(s) if self.on_cones(field) else Samples(context.space.points(context.rays, s))
         at = context.queries(samples, stream=0)
         field, own = field.baked(params["fine"], at.samples, None)

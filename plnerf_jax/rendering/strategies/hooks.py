@@ -106,6 +106,10 @@ class StrategyHooks:
         """The field's outputs as density, which is per unit of length."""
         return outputs
 
+    def obliquity(self, field: Field, directions: Float[Array, "rays 3"]) -> Float[Array, "rays 1"] | float:
+        """The optical depth that a ray gathers for each unit of length and of density."""
+        return 1.0
+
     def rule_of_passes(self, renderer: Renderer) -> Rule:
         """The rule by which depth is read from a finished pass."""
         return renderer.quadrature

@@ -85,6 +85,10 @@ class Voxels(Strategy):
     def to_density(self, field: Field, outputs: Array) -> Array:
         return outputs / _lattice(field).spacing
 
+    def obliquity(self, field: Field, directions: Float[Array, "rays 3"]) -> Float[Array, "rays 1"]:
+        """A voxel gives its whole optical depth however little of it is crossed, and an oblique ray crosses more."""
+        return jnp.abs(directions).sum(axis=-1, keepdims=True)
+
     def positions(self, rendered: Pass, x: Float[Array, "rays k"]) -> Float[Array, "rays k"]:
         return jax.vmap(jnp.interp)(x, rendered.s, rendered.positions)
 

@@ -17,7 +17,8 @@ from plnerf_jax.runs.trained import Trained
 from plnerf_jax.system import devices
 from plnerf_jax.volume.sampling import at_optical_depths
 
-FAINT = 4.0  # Density is left out if a whole ray of it would have less optical depth than this.
+_HAZE_DEPTH = 4.0  # Density is left out as haze if a whole ray of it would have less optical depth than this.
+_HAZE_SHARE = 0.05  # Haze also has at most half the density in which this share of the rays end, so smoke is kept.
 _DRAWS = 6  # For each ray.
 _RAYS_AT_ONCE = 2048  # On each device, unless a few blocks have more.
 
@@ -27,7 +28,7 @@ class Ends(NamedTuple):
 
     points: Float[np.ndarray, "n 3"]
     radii: Float[np.ndarray, "n"]  # Of the pixel's cone there.
-    length: float  # The mean range of `s` on those rays.
+    faint: float  # The highest density that is left out as haze. No point here lies in it.
 
 
 def drawn(run: Trained, count: int, progress: Callable[[float], None]) -> Ends:
@@ -39,13 +40,19 @@ def drawn(run: Trained, count: int, progress: Callable[[float], None]) -> Ends:
     state = devices.share((run.params, run.occupancy, run.model.space.camera_table(cameras)))
     each = min(max(_RAYS_AT_ONCE, 8 * run.model.block_size), 2**16, count)
     found = devices.map_rows(compiled_ends(run.model), state, (view, pixel, seeds), each, progress)
-    points, radii, counted, lengths = found
-    return Ends(points[counted], radii[counted], float(lengths.mean()))
+    points, radii, tau, lengths = found
+    faint = _HAZE_DEPTH / float(lengths.mean())
+    if (tau > 0).any():
+        faint = min(faint, float(np.quantile(tau[tau > 0], _HAZE_SHARE)) / 2)
+    return Ends(points[tau > faint], radii[tau > faint], faint)
 
 
 @functools.lru_cache(maxsize=4)
 def compiled_ends(model: Model) -> Callable[..., tuple[Array, ...]]:
-    """A `pmap` that gives some draws from each ray's weights, their cones' radii, which count, and its length."""
+    """A `pmap` that gives draws from each ray's weights, their cones' radii, their densities, and the ray's length.
+
+    A draw that passes through the scene has no density.
+    """
     space, model = model.space, model.with_renderer(noise=0.0)
 
     def block(state: Any, inputs: tuple[Rays, Array]) -> tuple[Array, Array, Array]:
@@ -57,8 +64,7 @@ def compiled_ends(model: Model) -> Callable[..., tuple[Array, ...]]:
         s = model.strategy.positions(final, x)
         tau = model.strategy.to_density(model.field, jax.vmap(jnp.interp)(x, final.s, final.tau))
         opacity = (final.weights[:, :-1] if model.opaque_far else final.weights).sum(axis=-1, keepdims=True)
-        counted = (u < opacity) & (tau * (rays.far - rays.near)[:, None] > FAINT)
-        return space.points(rays, s), space.footprints(rays, s), counted
+        return space.points(rays, s), space.footprints(rays, s), jnp.where(u < opacity, tau, 0.0)
 
     def ends(state: Any, view: Array, pixel: Array, seeds: Array) -> tuple[Array, ...]:
         params, occupancy, cameras = state

@@ -147,7 +147,7 @@ def compiled_raw(model: Model) -> Callable[..., Array]:
 def quantised(model: Model, blocks: Blocks, raw: Float[np.ndarray, "n 4 4 4"], ends: Ends) -> BakedDensity:
     """In 8 bits. A vertex becomes 0 unless it or a neighbour is more than faint, which leaves few blocks occupied."""
     require(not np.isnan(raw).any(), "The field's density is NaN in places, so it cannot be baked. Train it again.")
-    faint, around = _faint(model, ends.length), _around(blocks, raw, ends.points[:: len(ends.points) // 2**16 + 1])
+    faint, around = _raw_below(model, ends.faint), _around(blocks, raw, ends.points[:: len(ends.points) // 2**16 + 1])
     low, high = np.quantile(np.append(around[around > _NOTHING], faint), [_CLIPPED, 1 - _CLIPPED])
     low, high = min(low, faint - 1), max(high, faint + 1)
     near = with_margin(blocks.kept, raw > faint, blocks.kept, before=1)
@@ -158,12 +158,12 @@ def quantised(model: Model, blocks: Blocks, raw: Float[np.ndarray, "n 4 4 4"], e
     return BakedDensity.of_blocks(blocks.lattice.box, blocks.kept, near * values, np.array([low, high]))
 
 
-def _faint(model: Model, length: float) -> float:
-    """The highest raw density that is `ray_ends.FAINT` on a ray of this length."""
+def _raw_below(model: Model, density: float) -> float:
+    """The highest raw density whose activation is at most `density`."""
     raw = np.sinh(np.linspace(-10, 10, 4001, dtype=np.float32))
     with users_bindings(model):
         tau = np.asarray(jax.jit(lambda raw: model.strategy.to_density(model.field, model.field.activation(raw)))(raw))
-    return float(raw[tau * length <= ray_ends.FAINT].max(initial=raw[0]))
+    return float(raw[tau <= density].max(initial=raw[0]))
 
 
 def _around(blocks: Blocks, raw: np.ndarray, points: Float[np.ndarray, "n 3"]) -> np.ndarray:

@@ -180,9 +180,10 @@ def test_each_binding_changes_the_picture(run, binding):
 @pytest.mark.parametrize("field", slow("MipNeRF", "DIVeR", "FeatureGrid", "capture"))
 def test_any_field_is_baked(trained_field, field, tmp_path):
     run = copied(trained_field(field), tmp_path)
-    plain = run.render(run.cameras[1]).rgb
     baked = run.with_bindings([f"baked.fit_steps = {10 * (field == 'capture')}"], baked=True)
-    assert psnr(baked.render(run.cameras[1]).rgb, plain) > psnr(plain.mean(axis=(0, 1)) + 0 * plain, plain) + 8
+    plain, found = (one.layers(run.cameras[1]) for one in (run, baked))
+    assert psnr(found.rgb, plain.rgb) > psnr(plain.rgb.mean(axis=(0, 1)) + 0 * plain.rgb, plain.rgb) + 8
+    assert found.opacity.mean() == pytest.approx(plain.opacity.mean(), abs=0.03)  # These short runs are mostly smoke.
 
 
 @pytest.mark.slow
