@@ -14,6 +14,7 @@ from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.volume.rules import constant, linear_colour, linear_emission
 from tests.helpers import TINY, Balls, rays_at_origin, slow
+from tests.rendering.bakes import baked_everywhere
 
 BLACK = Space(isolated=True, background=(0.0, 0.0, 0.0))
 PHOTOS = np.array([0, 3, -1, 7, 2, 5], np.int32)
@@ -54,7 +55,9 @@ def assert_composited(model, occupancy=None, like_colour=True):
 def test_each_strategy_tells_the_photo_and_composites_extras_as_it_does_colour(name):
     preset = {"voxels": "diver", "cones": "mipnerf", "multinerf": "mipnerf"}.get(name, "blender")
     settings = config.load([f"{preset}_linear.gin", "small.gin", TINY], f"Renderer.strategy = @{name}")
-    assert_composited(Model(telling(settings.field), settings.renderer, BLACK), like_colour=name != "deferred")
+    model = Model(telling(settings.field), settings.renderer, BLACK)
+    voxels = baked_everywhere(model, jax.jit(model.init)(jax.random.key(0))) if name == "baked" else None
+    assert_composited(model, voxels, like_colour=name != "deferred")
 
 
 @pytest.mark.slow

@@ -8,16 +8,14 @@ import pytest
 import plnerf_jax as pl
 from plnerf_jax import config
 from plnerf_jax.fields import NeRF
-from plnerf_jax.geometry.lattice import Lattice
 from plnerf_jax.geometry.rays import clip_to_box
 from plnerf_jax.geometry.space import Space
 from plnerf_jax.rendering import Model, Renderer, Strategy, strategies
-from plnerf_jax.runs.baking import voxelising
-from plnerf_jax.runs.baking.ray_ends import Ends
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training import checking
 from plnerf_jax.volume.rules import linear_left
 from tests.helpers import GRID, HASH_GRID, TINY, Balls, rays_at_origin, slow
+from tests.rendering.bakes import baked_everywhere
 from tests.rendering.test_model import PARAMS, brute_force
 
 PRESETS = ["blender_linear.gin", "mipnerf_linear.gin", "diver_linear.gin", GRID, HASH_GRID]
@@ -51,13 +49,6 @@ def test_baked_density_renders_its_field(preset):
     bindings = "strategy = @baked", "quadrature = @midpoint", "sampler = @precise"
     settings = config.load([preset, "small.gin", TINY], [*(f"Renderer.{x}" for x in bindings), "baked.quantiles = 64"])
     assert_renders_its_field(settings)
-
-
-def baked_everywhere(model, params):
-    blocks = voxelising.Blocks(Lattice(model.space.field_box, (32,) * 3), np.ones((8,) * 3, bool))
-    ends = Ends(np.zeros((1, 3), np.float32), np.full(1, 1e-3), faint=0.01)
-    raw = voxelising.raw_density(model, params["fine"], None, blocks, ends, lambda *_: None)
-    return voxelising.quantised(model, blocks, raw, ends)
 
 
 def assert_renders_its_field(settings):

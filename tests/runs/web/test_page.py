@@ -143,7 +143,7 @@ def test_a_page_fits_its_size_and_draws_what_is_left_of_the_run(opened, tmp_path
         with caplog.at_level(logging.INFO):
             page = opened(run, megabytes=megabytes, title="é" * 5000 * (megabytes > least))
         assert 0.85 * megabytes < (tmp_path / "scene.html").stat().st_size / 1e6 <= megabytes < whole
-        assert f"to fit {megabytes:g} MB" in caplog.text
+        assert f"to fit the page into {megabytes:g} MB" in caplog.text
         page.wait_for_selector("body[data-state=resting]")  # So it has passed its check against the reduced run.
         scores.append(psnr(chromium.rendered(page, camera), run.render(camera).rgb))
     assert scores[0] > 30 and scores[1] > scores[0] + 6
