@@ -122,7 +122,7 @@ class Model:
         params, rays, _ = self.trial()
         keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), _TRIAL_RAYS))
         total = queries.traced(
-            self._trial_render, params, rays, keys, counted=lambda f: (f in proposals) == of_proposals
+            self.trial_render, params, rays, keys, counted=lambda f: (f in proposals) == of_proposals
         )
         return round((total or 0) / _TRIAL_RAYS)
 
@@ -178,7 +178,8 @@ class Model:
         """The shapes of the parameters, of a few rays and of their passes, found without computing anything."""
         return _trial(self)
 
-    def _trial_render(self, params: Params, rays: Rays, keys: Array) -> list[Pass]:
+    def trial_render(self, params: Params, rays: Rays, keys: Array | None = None) -> list[Pass]:
+        """`render` for when only shapes are wanted. It needs no occupancy grid or baked density."""
         return self.render(params, rays, keys, self.strategy.trial_occupancy(self.field))
 
     def render(
@@ -337,7 +338,7 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
     def render(key: Array) -> tuple[Params, Rays, list[Pass]]:
         vectors, numbers = jnp.ones((_TRIAL_RAYS, 3)), jnp.ones(_TRIAL_RAYS)
         params, rays = model.init(key), Rays(*[vectors] * 3, *[numbers] * 4).of_photo(-1)
-        return params, rays, model._trial_render(params, rays, jax.random.split(key, _TRIAL_RAYS))
+        return params, rays, model.trial_render(params, rays, jax.random.split(key, _TRIAL_RAYS))
 
     # Without their sharding, which is that of whichever `pmap` happened to call first.
     shapes = jax.eval_shape(lambda: render(jax.random.key(0)))
@@ -346,4 +347,4 @@ def _trial(model: Model) -> tuple[Params, Rays, list[Pass]]:
 
 @functools.lru_cache(maxsize=16)
 def _footprint(model: Model) -> blocks.Footprint:
-    return blocks.Footprint.of(model._trial_render, *model.trial()[:2])._replace(workspace=model.field.workspace())
+    return blocks.Footprint.of(model.trial_render, *model.trial()[:2])._replace(workspace=model.field.workspace())

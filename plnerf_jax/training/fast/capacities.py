@@ -35,7 +35,7 @@ class Counted(NamedTuple):
 @functools.lru_cache(maxsize=16)
 def compacts_anyway(model: Model) -> bool:
     """Whether the model compacts samples even without an occupancy grid."""
-    return bool(jax.eval_shape(functools.partial(Capacity().run, model.render), *model.trial()[:2])[1].size)
+    return bool(jax.eval_shape(functools.partial(Capacity().run, model.trial_render), *model.trial()[:2])[1].size)
 
 
 def counting(loss: Callable[..., Any], capacity: Capacity) -> Callable[..., Any]:

@@ -12,6 +12,7 @@ import plnerf_jax as pl
 from plnerf_jax import eval as eval_command
 from plnerf_jax import render, runs
 from plnerf_jax.evaluation.metrics import psnr
+from plnerf_jax.runs import same_scene
 from plnerf_jax.runs.baking import baking
 from plnerf_jax.system.errors import UserError
 from plnerf_jax.training.checkpoints import digest
@@ -196,3 +197,17 @@ def test_fitting_wins_back_what_coarse_voxels_lose_and_is_stored(run, monkeypatc
     assert score["psnr"] > runs.evaluate(baked(0))["psnr"] + 0.1 and score["weights"] == digest(run.params)
     monkeypatch.delattr(baking.fitting, "changes")
     assert digest(baked(60).params) == digest(fitted.params) != digest(run.params)
+
+
+@pytest.mark.parametrize("field", slow("NeRF", "capture"))
+def test_an_accelerator_bakes_fits_and_renders_alike(trained_field, field, tmp_path, monkeypatch):
+    def picture(folder):
+        run = copied(trained_field(field), folder)
+        baked = run.with_bindings(["baked.resolution = 16", "baked.fit_steps = 0"], baked=True)
+        changes = baking.fitting.changes(baked, same_scene.load(run).views("train"), 5, lambda *_: None)
+        return baked.render(run.cameras[1]).rgb, np.concatenate(changes, axis=None, dtype=float)
+
+    expected, expected_changes = picture(tmp_path / "cpu")
+    monkeypatch.setenv("PLNERF_CARD", "T4")
+    found, changes = picture(tmp_path / "card")
+    assert psnr(found, expected) > 50 and np.corrcoef(changes, expected_changes)[0, 1] > 0.9
